@@ -1,0 +1,54 @@
+"""Simulate Lévy-driven integrals on JAX, with the optimal jump cutoff and a known error."""
+
+from .cutoffs import (
+    AbstractCutoff,
+    ConstantCutoff,
+    GridCutoff,
+    KernelCutoff,
+    PowerCutoff,
+    log_distance,
+)
+from .functionals import cost, variance
+from .grid import Grid
+from .kernels import AbstractKernel, CustomKernel, GammaKernel, PowerKernel
+from .measures import (
+    CGMY,
+    NIG,
+    AbstractMeasure,
+    CustomMeasure,
+    Gamma,
+    Stable,
+    TemperedStableSubordinator,
+    TruncatedStable,
+    VarianceGamma,
+)
+from .optimization import Solution, closed_form_cutoff, fixed_cutoff, optimize_cutoff
+
+__all__ = [
+    "CGMY",
+    "NIG",
+    "AbstractCutoff",
+    "AbstractKernel",
+    "AbstractMeasure",
+    "ConstantCutoff",
+    "CustomKernel",
+    "CustomMeasure",
+    "Gamma",
+    "GammaKernel",
+    "Grid",
+    "GridCutoff",
+    "KernelCutoff",
+    "PowerCutoff",
+    "PowerKernel",
+    "Solution",
+    "Stable",
+    "TemperedStableSubordinator",
+    "TruncatedStable",
+    "VarianceGamma",
+    "closed_form_cutoff",
+    "cost",
+    "fixed_cutoff",
+    "log_distance",
+    "optimize_cutoff",
+    "variance",
+]

@@ -1,0 +1,173 @@
+"""Times next to a singularity, kept as (anchor, direction, log lag).
+
+An interval is cut into arms. Each arm runs from an anchor, where a function may be singular, to a
+far end where it is not. The depth of a point is log(length / lag): 0 at the far end, and infinite
+at the anchor.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .logspace import LOG_ZERO, safe_log
+
+# Nodes reach lags of e^-100 of their arm; below that, functions follow their end slope.
+NODE_DEPTH = 100.0
+_GRADING = math.log1p(NODE_DEPTH)
+
+
+class Nodes(eqx.Module):
+    """The times `anchor + direction * exp(log_lag)`; the three arrays have one shape."""
+
+    anchor: Array
+    direction: Array
+    log_lag: Array
+
+    @staticmethod
+    def at(times: Array) -> "Nodes":
+        return Nodes(times, jnp.ones_like(times), jnp.full_like(times, LOG_ZERO))
+
+    @property
+    def times(self) -> Array:
+        return self.anchor + self.direction * jnp.exp(self.log_lag)
+
+    @property
+    def log_times(self) -> Array:
+        at_origin = self.anchor == 0
+        return jnp.where(at_origin, self.log_lag, jnp.log(jnp.where(at_origin, 1.0, self.times)))
+
+
+class Spans(eqx.Module):
+    """Stretches of time, each covering the lags `exp(log_length - x)` for 0 <= x <= depth."""
+
+    anchor: Array
+    direction: Array
+    log_length: Array
+    depth: Array
+
+    def nodes(self, depth: Array) -> Nodes:
+        return Nodes(*jnp.broadcast_arrays(self.anchor, self.direction, self.log_length - depth))
+
+    def take(self, index: Any) -> "Spans":
+        return jax.tree.map(lambda x: x[index], self)
+
+
+class Geometry(eqx.Module):
+    """Arms in order of time, and `size` graded nodes on them, also in order of time.
+
+    Arm i covers `edges[i]` to `edges[i + 1]`, and is anchored at its left end if its direction is
+    +1, at its right end if it is -1.
+    """
+
+    edges: Any
+    direction: Any
+    size: int = eqx.field(static=True)
+
+    @property
+    def length(self) -> Array:
+        return self.edges[-1] - self.edges[0]
+
+    @property
+    def arms(self) -> Spans:
+        edges, direction = jnp.asarray(self.edges), jnp.asarray(self.direction)
+        anchor = jnp.where(direction > 0, edges[:-1], edges[1:])
+        return Spans(anchor, direction, jnp.log(jnp.diff(edges)), jnp.full_like(anchor, jnp.inf))
+
+    def _share(self, arm: Array) -> tuple[Array, Array]:
+        """The index of an arm's first node, and its number of nodes."""
+        each, extra = divmod(self.size, len(self.direction))
+        return arm * each + jnp.minimum(arm, extra), each + (arm < extra)
+
+    def count(self, arm: Array) -> Array:
+        return self._share(arm)[1]
+
+    def index(self, arm: Array, rank: Array) -> Array:
+        """The index of the node that is `rank`-th from the far end of `arm`."""
+        first, count = self._share(arm)
+        rank = jnp.clip(rank, 0, count - 1)
+        return first + jnp.where(jnp.asarray(self.direction)[arm] > 0, count - 1 - rank, rank)
+
+    def ranks(self) -> tuple[Array, Array]:
+        """The arm and the rank of every node."""
+        arms = len(self.direction)
+        each, extra = divmod(self.size, arms)
+        index = jnp.arange(self.size)
+        arm = jnp.maximum(index // (each + 1), (index - extra) // each)
+        first, count = self._share(arm)
+        forward = jnp.asarray(self.direction)[arm] > 0
+        return arm, jnp.where(forward, first + count - 1 - index, index - first)
+
+    def depth(self, arm: Array, rank: Array) -> Array:
+        """The depth at a rank, which may be fractional."""
+        return jnp.expm1(_GRADING * (rank + 0.5) / self.count(arm))
+
+    def rank(self, arm: Array, depth: Array) -> Array:
+        return jnp.log1p(depth) / _GRADING * self.count(arm) - 0.5
+
+    def nodes(self, shift: float = 0.0) -> Nodes:
+        """The nodes, or the points `shift` of a step deeper than them."""
+        arm, rank = self.ranks()
+        return self.arms.take(arm).nodes(self.depth(arm, rank + shift))
+
+    def log_weights(self) -> Array:
+        """The logarithm of the stretch of time that each node stands for."""
+        arm, rank = self.ranks()
+        depth = self.depth(arm, rank)
+        log_share = jnp.log((1 + depth) * _GRADING / self.count(arm)) - depth
+        return self.arms.log_length[arm] + log_share
+
+    def arm_at(self, times: Array, direction: Array) -> Array:
+        """The arm that one enters on leaving `times` in `direction`."""
+        inner = jnp.asarray(self.edges)[1:-1]
+        if inner.size == 0:
+            return jnp.zeros(jnp.shape(times), dtype=int)
+        arm = jnp.searchsorted(inner, times, side="right")
+        return arm - ((direction < 0) & (arm > 0) & (inner[arm - 1] == times))
+
+    def locate(self, nodes: Nodes) -> tuple[Array, Array]:
+        """The arm and depth of any times. The depth is NaN outside the interval."""
+        arms = self.arms
+        own = self.arm_at(nodes.anchor, nodes.direction)
+        depth = arms.log_length[own] - nodes.log_lag
+        # Nodes with this geometry's own anchors keep all their digits.
+        native = (arms.anchor[own] == nodes.anchor) & (arms.direction[own] == nodes.direction)
+        native &= depth > -1e-12
+        other = self.arm_at(nodes.times, nodes.direction)
+        lag = (nodes.anchor - arms.anchor[other]) + nodes.direction * jnp.exp(nodes.log_lag)
+        lag = jnp.where(native, 1.0, jnp.abs(lag))
+        depth = jnp.where(native, depth, arms.log_length[other] - safe_log(lag))
+        first, last = self.edges[0], self.edges[-1]
+        slack = 1e-12 * jnp.maximum(jnp.abs(first), jnp.abs(last))
+        inside = (nodes.times >= first - slack) & (nodes.times <= last + slack)
+        return jnp.where(native, own, other), jnp.where(inside, jnp.maximum(depth, 0), jnp.nan)
+
+
+def split_arms(geometry: Geometry, times: np.ndarray, end: float) -> tuple[Spans, np.ndarray]:
+    """Cut a concrete geometry at `times`, and drop what lies after `end`.
+
+    Returns the pieces, each at most twice as deep at one end as at the other, and for each the
+    index of the first of `times` that does not precede it.
+    """
+    edges, direction = np.asarray(geometry.edges), np.asarray(geometry.direction)
+    ladder = np.concatenate([[0.0], 2.0 ** np.arange(-1, 13)])
+    cuts = np.append(times, end)
+    pieces = []
+    for left, right, sign in zip(edges[:-1], edges[1:], direction, strict=True):
+        anchor = left if sign > 0 else right
+        inside = np.unique(cuts[(cuts > left) & (cuts < right)])
+        marks = np.log((right - left) / np.abs(inside - anchor))[:: -int(sign)]
+        depths = np.unique(np.concatenate([ladder, marks]))
+        # Counting the cuts passed, rather than comparing times, is exact next to the anchor.
+        passed = np.searchsorted(marks, depths, side="right")
+        stop = np.append(inside, right)[len(inside) - passed if sign > 0 else passed]
+        log_length = np.log(right - left) - depths
+        width = np.diff(depths, append=np.inf)
+        columns = np.broadcast_arrays(anchor, sign, log_length, width, stop)
+        pieces.append(np.stack(columns)[:, stop <= end])
+    *spans, stop = np.concatenate(pieces, axis=1)
+    return Spans(*spans), np.searchsorted(times, stop)

@@ -1,0 +1,239 @@
+"""Cutoffs: a simulation keeps the jumps with |z| > r(t)."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from ._numerics import validation
+from ._numerics.continuation import Continued
+from ._numerics.interpolation import Interpolant
+from ._numerics.logspace import LOG_NO_CAP, LOG_ZERO, cap_at, log_size, safe_log
+from ._numerics.precision import Values, double_precision, is_traced, is_tracing
+from ._numerics.pytrees import Printable, freeze, thaw
+from ._numerics.timeaxis import Nodes
+from .grid import AbstractGrid, LogFunction, check_grid
+
+
+class AbstractCutoff(Printable):
+    """A level r(t) >= 0. A subclass gives `_log_level`."""
+
+    @abc.abstractmethod
+    def _log_level(self) -> LogFunction:
+        """log r as a pytree function of nodes. Any tables are built here, once."""
+
+    def _pieces(self) -> int:
+        """How many smooth pieces the integrator should expect."""
+        return 1
+
+    @double_precision
+    def __call__(self, t: ArrayLike) -> Values:
+        """r(t)."""
+        times = validation.in_range("t", t)
+        level = _level_at(thaw(self), times)
+        if not is_traced(level) and np.isnan(level).any():
+            bad = np.atleast_1d(times)[np.isnan(np.atleast_1d(level))][0]
+            raise ValueError(f"t = {bad:g} is outside the interval where this cutoff is defined")
+        return level
+
+
+CutoffLike = AbstractCutoff | Callable[..., Any]
+
+
+@eqx.filter_jit
+def _level_at(cutoff: AbstractCutoff, times: Array) -> Array:
+    return jnp.exp(cutoff._log_level()(Nodes.at(times)))
+
+
+def checked_cap(cap: ArrayLike) -> Values:
+    return validation.scalar("cap", cap, 0, math.inf, "(]")
+
+
+def _constant(log_level: Array, nodes: Nodes) -> Array:
+    return jnp.broadcast_to(jnp.clip(log_level, LOG_ZERO, LOG_NO_CAP), nodes.log_lag.shape)
+
+
+class ConstantCutoff(AbstractCutoff):
+    """r(t) = level. Give `log_level` in its place for a level that would underflow.
+
+    >>> ConstantCutoff(0.01)
+    ConstantCutoff(level=0.01)
+    """
+
+    log_level: Values
+
+    def __init__(self, level: ArrayLike | None = None, *, log_level: ArrayLike | None = None):
+        if (level is None) == (log_level is None):
+            raise TypeError("give exactly one of level and log_level")
+        if level is None:
+            self.log_level = validation.scalar("log_level", log_level, ends="[]")
+            return
+        value = validation.scalar("level", level, 0, math.inf, "[]")
+        with np.errstate(divide="ignore"):
+            self.log_level = jnp.log(value) if is_traced(value) else np.log(value)
+
+    @property
+    @double_precision
+    def level(self) -> Values:
+        return jnp.exp(self.log_level)
+
+    def _shown(self) -> dict[str, Any]:
+        plain = not is_tracing() and np.all(self.log_level > -700)
+        return {"level": self.level} if plain else {"log_level": self.log_level}
+
+    def _log_level(self) -> LogFunction:
+        return Partial(_constant, self.log_level)
+
+
+def _power(cutoff: "PowerCutoff", nodes: Nodes) -> Array:
+    return cap_at(safe_log(cutoff.c) + cutoff.exponent * nodes.log_times, log_size(cutoff.cap))
+
+
+class PowerCutoff(AbstractCutoff):
+    """r(t) = min(c t^exponent, cap).
+
+    >>> PowerCutoff(c=2, exponent=0.5, cap=1)([0.01, 0.81]).round(12).tolist()
+    [0.2, 1.0]
+    """
+
+    c: Values
+    exponent: Values
+    cap: Values
+
+    def __init__(self, c: ArrayLike, exponent: ArrayLike, cap: ArrayLike = math.inf):
+        self.c = validation.positive("c", c)
+        self.exponent = validation.scalar("exponent", exponent)
+        self.cap = checked_cap(cap)
+
+    def _log_level(self) -> LogFunction:
+        return Partial(_power, self)
+
+
+def level_of_effect(log_weight: LogFunction, log_c: Array, log_cap: Array, nodes: Nodes) -> Array:
+    """The logarithm of the size, at most the cap, at which a jump's effect |g z| is c."""
+    return cap_at(log_c - log_weight(nodes), log_cap)
+
+
+class KernelCutoff(AbstractCutoff):
+    """r(t) = min(c / |g(t)|, cap): keep a jump when its effect |g z| exceeds c.
+
+    This is the optimal cutoff. It takes log c, since c itself can underflow.
+    """
+
+    grid: AbstractGrid
+    log_c: Values
+    cap: Values
+
+    def __init__(self, grid: AbstractGrid, log_c: ArrayLike, cap: ArrayLike = 1.0):
+        check_grid(grid)
+        self.grid = grid
+        self.log_c = validation.scalar("log_c", log_c, ends="(]")
+        self.cap = checked_cap(cap)
+
+    def _log_level(self) -> LogFunction:
+        return Partial(level_of_effect, self.grid._log_weight(), self.log_c, log_size(self.cap))
+
+
+class GridCutoff(AbstractCutoff):
+    """A free-form cutoff: `log_values` is log r at the grid's nodes, and the only trainable leaf.
+
+    Between nodes log r is a local cubic in the logarithm of the lag, and below the first node it
+    keeps its end slope. With a `cap`, r never exceeds it and meets it in a sharp kink.
+    """
+
+    log_values: Values
+    _layout: Any
+
+    def __init__(self, grid: AbstractGrid, log_values: ArrayLike, cap: ArrayLike = math.inf):
+        check_grid(grid)
+        geometry = grid._geometry()
+        self.log_values = validation.in_range("log_values", log_values)
+        if self.log_values.shape != (geometry.size,):
+            raise ValueError(
+                f"log_values must have one value for each of the grid's {geometry.size} nodes, "
+                f"got shape {self.log_values.shape}"
+            )
+        self._layout = freeze((geometry, checked_cap(cap)))
+
+    def _pieces(self) -> int:
+        return self.log_values.shape[-1]
+
+    def _log_level(self) -> LogFunction:
+        geometry, cap = thaw(self._layout)
+        log_cap = log_size(cap)
+        return Interpolant(geometry, cap_at(jnp.asarray(self.log_values), log_cap), log_cap)
+
+
+def _positive_part(function: Continued, nodes: Nodes) -> Array:
+    sign, log_value = function(nodes)
+    return jnp.where(sign < 0, jnp.nan, jnp.minimum(log_value, LOG_NO_CAP))
+
+
+class _FunctionCutoff(AbstractCutoff):
+    """A user's plain function of t, continued next to the anchors of a grid."""
+
+    fn: Callable[..., Any]
+    _edges: Values
+
+    def _continued(self) -> Continued:
+        return Continued("the cutoff", self.fn, jnp.asarray(self._edges))
+
+    def _log_level(self) -> LogFunction:
+        return Partial(_positive_part, self._continued())
+
+
+def as_cutoff(grid: AbstractGrid, cutoff: Any, name: str = "cutoff") -> AbstractCutoff:
+    """Any accepted form of cutoff, ready to pass to a compiled function. Needs x64 on."""
+    if isinstance(cutoff, AbstractCutoff):
+        return thaw(cutoff)
+    if not callable(cutoff):
+        hint = "; pass its .cutoff" if hasattr(cutoff, "cutoff") else ""
+        raise TypeError(
+            f"{name} must be a cutoff such as ConstantCutoff(0.01) or a function of t, "
+            f"got {cutoff!r:.80}{hint}"
+        )
+    edges = grid._geometry().edges
+    wrapped = _FunctionCutoff(validation.user_function(name, cutoff), edges)
+    if not is_tracing():
+        eqx.filter_jit(_FunctionCutoff._continued)(wrapped).warn_if_unsettled(edges[0], edges[-1])
+    return wrapped
+
+
+@eqx.filter_jit
+def at_nodes(grid: AbstractGrid, cutoff: AbstractCutoff) -> tuple[Array, Array]:
+    """The grid's times, and log r at them."""
+    nodes = grid._geometry().nodes()
+    return nodes.times, cutoff._log_level()(nodes)
+
+
+def refuse_invalid(grid: AbstractGrid, cutoff: AbstractCutoff, name: str = "cutoff") -> None:
+    """Raise if a concrete cutoff is negative or NaN at a node."""
+    times, log_level = jax.device_get(at_nodes(grid, cutoff))
+    if np.isnan(log_level).any():
+        raise ValueError(
+            f"{name} must be a number >= 0 at every time of the grid, but is negative, NaN or "
+            f"undefined at t = {times[np.isnan(log_level)][-1]:.6g}"
+        )
+
+
+@double_precision
+def log_distance(grid: AbstractGrid, a: CutoffLike, b: CutoffLike) -> Values:
+    """The worst |log a - log b| over the grid's nodes."""
+    check_grid(grid)
+    cutoffs = {name: as_cutoff(grid, cutoff, name) for name, cutoff in (("a", a), ("b", b))}
+    first, second = (at_nodes(grid, cutoff)[1] for cutoff in cutoffs.values())
+    gap = jnp.abs(first - second)
+    if not is_tracing():
+        for name, cutoff in cutoffs.items():
+            refuse_invalid(grid, cutoff, name)
+    # One cutoff is 0 or infinite where the other is not.
+    unbounded = ((first >= LOG_NO_CAP) != (second >= LOG_NO_CAP)) | (gap > -LOG_ZERO / 2)
+    return validation.nan_if(jnp.isnan(gap).any(), jnp.where(unbounded, jnp.inf, gap).max())

@@ -1,0 +1,141 @@
+"""The time axis: a kernel, and nodes graded towards its singularities."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ._numerics import validation
+from ._numerics.logspace import LOG_NO_CAP
+from ._numerics.precision import Values, double_precision, is_traced, is_tracing
+from ._numerics.pytrees import Printable
+from ._numerics.timeaxis import Geometry, Nodes
+from .kernels import AbstractKernel
+
+MAX_SIZE = 2_000_000
+MIN_NODES_PER_ARM = 4
+
+# A pytree that maps nodes to the logarithm of a function of time.
+LogFunction = Callable[[Nodes], Array]
+
+
+class AbstractGrid(Printable):
+    """What the functionals and solvers need: a geometry, and the weight of a jump at each time.
+
+    A grid never stores values of its kernel: they would have no gradient in its parameters.
+    """
+
+    @abc.abstractmethod
+    def _geometry(self) -> Geometry:
+        """Holds NumPy arrays if the grid is concrete, even under `jit`."""
+
+    @abc.abstractmethod
+    def _log_weight(self) -> LogFunction:
+        """log |g|. Any tables are built here, once, and not at each evaluation."""
+
+
+@eqx.filter_jit
+def grid_nodes(grid: AbstractGrid) -> Nodes:
+    return grid._geometry().nodes()
+
+
+def _log_magnitude(kernel: AbstractKernel, nodes: Nodes) -> Array:
+    return kernel._evaluate(nodes).log_scale
+
+
+class Grid(AbstractGrid):
+    """The interval [0, horizon] for the integral of `kernel`, with `size` nodes.
+
+    The nodes carry a free-form cutoff. They are graded towards 0 and towards both sides of each of
+    the kernel's breakpoints. Integrals adapt on their own, so their accuracy does not depend on
+    `size`. The default is 512 nodes, and 512 more for each breakpoint.
+
+    >>> from jaxcut import PowerKernel
+    >>> Grid(PowerKernel(sigma=0.3))
+    Grid(kernel=PowerKernel(sigma=0.3), horizon=1, size=512)
+    """
+
+    kernel: AbstractKernel
+    horizon: Values
+    size: int = eqx.field(static=True)
+    _breakpoints: tuple[float, ...] = eqx.field(static=True)
+    _ends_on_breakpoint: bool = eqx.field(static=True)
+
+    def __init__(self, kernel: AbstractKernel, horizon: ArrayLike = 1.0, size: int | None = None):
+        validation.instance("kernel", kernel, AbstractKernel, "a kernel such as PowerKernel(0.3)")
+        self.kernel = kernel
+        self.horizon = validation.positive("horizon", horizon)
+        points = kernel._breakpoints()
+        if is_traced(self.horizon):
+            # The number of arms is static, so a traced horizon must lie past every breakpoint.
+            self._breakpoints, self._ends_on_breakpoint = points, False
+            self.horizon = jnp.where(self.horizon > max(points, default=0), self.horizon, jnp.nan)
+        else:
+            self._breakpoints = tuple(point for point in points if point < self.horizon)
+            self._ends_on_breakpoint = float(self.horizon) in points
+        arms = 2 * len(self._breakpoints) + 1 + self._ends_on_breakpoint
+        default = 512 * (len(self._breakpoints) + 1)
+        size = default if size is None else size
+        self.size = validation.integer("size", size, MIN_NODES_PER_ARM * arms, MAX_SIZE)
+
+    def __check_init__(self) -> None:
+        if not is_tracing():
+            self._check_kernel()
+
+    @double_precision
+    def _check_kernel(self) -> None:
+        times, log_weight = jax.device_get(_sample_kernel(self))
+        bad = np.isnan(log_weight) | (log_weight == LOG_NO_CAP)
+        if bad.any():
+            raise ValueError(f"the kernel must be finite, but is not at t = {times[bad][-1]:.6g}")
+        self.kernel._check(float(self.horizon))
+
+    def _geometry(self) -> Geometry:
+        xp: Any = jnp if is_traced(self.horizon) else np
+        anchors = [0.0, *self._breakpoints] + [self.horizon] * self._ends_on_breakpoint
+        edges: list[Any] = [0.0]
+        for left, right in zip(anchors, anchors[1:], strict=False):
+            edges += [(left + right) / 2, right]
+        edges += [self.horizon] * (not self._ends_on_breakpoint)
+        return Geometry(xp.array(edges), (-1.0) ** np.arange(len(edges) - 1), self.size)
+
+    def _log_weight(self) -> LogFunction:
+        return jax.tree_util.Partial(_log_magnitude, self.kernel)
+
+    @property
+    @double_precision
+    def times(self) -> Values:
+        """The nodes, in order. Next to a breakpoint several round to the same time."""
+        return grid_nodes(self).times
+
+    @property
+    @double_precision
+    def log_times(self) -> Values:
+        """The logarithms of the nodes."""
+        return grid_nodes(self).log_times
+
+
+@eqx.filter_jit
+def _sample_kernel(grid: Grid) -> tuple[Array, Array]:
+    nodes = grid._geometry().nodes()
+    return nodes.times, grid._log_weight()(nodes)
+
+
+def check_grid(grid: Any) -> None:
+    validation.instance("grid", grid, AbstractGrid, "a Grid or a VolterraGrid")
+
+
+def check_plain_grid(grid: Any, user: str) -> None:
+    """Refuse anything but a `Grid`."""
+    if isinstance(grid, AbstractGrid) and not isinstance(grid, Grid):
+        raise TypeError(
+            f"{user} needs a Grid, got a {type(grid).__name__}, whose weight is a mean over "
+            "observation times and not a kernel; simulate it with Volterra"
+        )
+    validation.instance("grid", grid, Grid, "a Grid")

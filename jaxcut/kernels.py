@@ -1,0 +1,114 @@
+"""Kernels: the deterministic weight g(t) of a jump at time t."""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from ._numerics import validation
+from ._numerics.continuation import Continued
+from ._numerics.logspace import Scaled
+from ._numerics.precision import Values, double_precision, is_traced
+from ._numerics.pytrees import Printable
+from ._numerics.timeaxis import Nodes
+
+MAX_BREAKPOINTS = 1000
+
+
+class AbstractKernel(Printable):
+    """A function g on t > 0. A subclass gives `_evaluate`, and `_breakpoints` if it has any."""
+
+    @abc.abstractmethod
+    def _evaluate(self, nodes: Nodes) -> Scaled:
+        """The sign of g and log |g|."""
+
+    def _breakpoints(self) -> tuple[float, ...]:
+        return ()
+
+    def _check(self, horizon: float) -> None:
+        """Raise or warn if g is unfit on (0, horizon]. Called with concrete values only."""
+
+    @double_precision
+    def __call__(self, t: ArrayLike) -> Values:
+        """g(t), for t >= 0."""
+        times = validation.in_range("t", t, 0, ends="[)")
+        return self._evaluate(Nodes.at(jnp.asarray(times))).value
+
+
+class PowerKernel(AbstractKernel):
+    """g(t) = t^-sigma, for sigma >= 0. With sigma = 0 the integral is the Lévy process itself.
+
+    >>> float(PowerKernel(sigma=0.5)(0.25))
+    2.0
+    """
+
+    sigma: Values
+
+    def __init__(self, sigma: ArrayLike):
+        self.sigma = validation.scalar("sigma", sigma, 0, ends="[)")
+
+    def _evaluate(self, nodes: Nodes) -> Scaled:
+        return Scaled(jnp.ones_like(nodes.log_lag), -self.sigma * nodes.log_times)
+
+
+class GammaKernel(AbstractKernel):
+    """g(t) = t^beta exp(-rate t), for any beta and rate >= 0.
+
+    With beta = 0 it is the kernel of the Ornstein-Uhlenbeck process.
+
+    >>> GammaKernel(beta=-0.3, rate=2)
+    GammaKernel(beta=-0.3, rate=2)
+    """
+
+    beta: Values
+    rate: Values
+
+    def __init__(self, beta: ArrayLike, rate: ArrayLike):
+        self.beta = validation.scalar("beta", beta)
+        self.rate = validation.scalar("rate", rate, 0, ends="[)")
+
+    def _evaluate(self, nodes: Nodes) -> Scaled:
+        log_value = self.beta * nodes.log_times - self.rate * nodes.times
+        return Scaled(jnp.ones_like(log_value), log_value)
+
+
+class CustomKernel(AbstractKernel):
+    """Your own g(t), written with `jax.numpy`.
+
+    List its steps, zeros and singularities after 0 as `breakpoints`: grids are graded on both sides
+    of each. To differentiate in its parameters, pass an `equinox.Module` or a
+    `jax.tree_util.Partial`.
+
+    >>> step = CustomKernel(lambda t: jnp.where(t < 0.5, 1.0, -2.0), breakpoints=[0.5])
+    >>> step([0.25, 0.75]).tolist()
+    [1.0, -2.0]
+    """
+
+    fn: Callable[..., Any]
+    breakpoints: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(self, fn: Callable[..., Any], *, breakpoints: Sequence[float] = ()):
+        self.fn = validation.user_function("fn", fn)
+        if is_traced(breakpoints):
+            raise TypeError("breakpoints shape the grid, so they cannot be traced")
+        points = np.unique(validation.in_range("breakpoints", breakpoints, 0, math.inf, "[)"))
+        if points.size > MAX_BREAKPOINTS:
+            raise ValueError(f"at most {MAX_BREAKPOINTS} breakpoints, got {points.size}")
+        self.breakpoints = tuple(points[points > 0].tolist())
+
+    def _breakpoints(self) -> tuple[float, ...]:
+        return self.breakpoints
+
+    def _continued(self) -> Continued:
+        return Continued("the kernel", self.fn, jnp.array((0.0, *self.breakpoints)))
+
+    def _evaluate(self, nodes: Nodes) -> Scaled:
+        return self._continued()(nodes)
+
+    def _check(self, horizon: float) -> None:
+        eqx.filter_jit(CustomKernel._continued)(self).warn_if_unsettled(0.0, horizon)

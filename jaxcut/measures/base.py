@@ -1,0 +1,77 @@
+"""What every Lévy measure provides."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics import validation
+from .._numerics.logspace import Scaled, log_size, log_sum
+from .._numerics.precision import Values, double_precision
+from .._numerics.pytrees import Printable
+
+
+class Primitives(eqx.Module):
+    """A measure's additive parts, as pytree functions of the logarithm of a size.
+
+    The first three return logarithms, with a new leading axis for the positive and negative side.
+
+    Attributes:
+        log_intensities: |z| times the density, which is the density of log |z|.
+        log_tails: the mass beyond rho.
+        log_second_moments: the integral of z^2 up to rho.
+        drift: the b(rho) with Z_t = b t + (jumps beyond rho) + (the others, compensated).
+    """
+
+    log_intensities: Callable[[Array], Array]
+    log_tails: Callable[[Array], Array]
+    log_second_moments: Callable[[Array], Array]
+    drift: Callable[[Array], Scaled]
+
+    def log_tail(self, log_rho: Array) -> Array:
+        return log_sum(self.log_tails(log_rho))
+
+    def log_variance(self, log_rho: Array) -> Array:
+        return log_sum(self.log_second_moments(log_rho))
+
+
+class AbstractMeasure(Printable):
+    """A pure-jump Lévy process Z: its Lévy measure and its drift."""
+
+    @abc.abstractmethod
+    def _primitives(self) -> Primitives:
+        """Any tables are built here, once, and not at each evaluation."""
+
+    def _largest_jump(self) -> float:
+        return math.inf
+
+    @double_precision
+    def tail(self, rho: ArrayLike) -> Values:
+        """N(rho): the expected number of jumps with |z| > rho in unit time."""
+        return _evaluate(self, Primitives.log_tail, _checked_size(rho))
+
+    @double_precision
+    def small_jump_variance(self, rho: ArrayLike) -> Values:
+        """V(rho): the variance of the jumps with |z| <= rho in unit time."""
+        return _evaluate(self, Primitives.log_variance, _checked_size(rho))
+
+
+def _checked_size(rho: ArrayLike) -> Values:
+    return validation.in_range("rho", rho, 0, math.inf, "[]")
+
+
+@eqx.filter_jit
+def _evaluate(
+    measure: AbstractMeasure, log_function: Callable[[Primitives, Array], Array], rho: Array
+) -> Array:
+    value = jnp.exp(log_function(measure._primitives(), log_size(rho)))
+    return validation.nan_if(validation.has_nan(measure) | jnp.isnan(rho), value)
+
+
+def check_measure(measure: Any) -> None:
+    validation.instance("measure", measure, AbstractMeasure, "a measure such as Stable(1.5)")

@@ -1,0 +1,9 @@
+"""Choosing a cutoff: the free-form search, the closed form and the classical baselines.
+All pose a `problem.Problem` and return a `Solution`."""
+
+from .closed_form import closed_form_cutoff
+from .fixed import fixed_cutoff
+from .search import optimize_cutoff
+from .solution import Solution
+
+__all__ = ["Solution", "closed_form_cutoff", "fixed_cutoff", "optimize_cutoff"]

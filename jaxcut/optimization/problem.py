@@ -1,0 +1,174 @@
+"""The problem that every solver poses: its arguments, its feasible range and its refusals."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from .._numerics import validation
+from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, log_size, reported, safe_log
+from .._numerics.precision import Values, is_traced
+from .._numerics.timeaxis import Geometry
+from ..cutoffs import ConstantCutoff, checked_cap
+from ..functionals import NO_INTEGRAL, Rates, integral_exists, log_total, panels_per_arm
+from ..grid import AbstractGrid, LogFunction, check_grid
+from ..measures.base import AbstractMeasure, Primitives, check_measure
+
+DEFAULT_EXTRA_JUMPS = 1000.0
+# A target this close to that of r = cap, in logarithms, is taken to equal it.
+_ROUNDING = 1e-13
+
+
+class Request(eqx.Module):
+    """A solver's checked arguments. At most one of `budget` and `target_variance` is set."""
+
+    grid: AbstractGrid
+    measure: AbstractMeasure
+    budget: Values
+    target_variance: Values
+    cap: Values
+
+    def __init__(
+        self,
+        grid: AbstractGrid,
+        measure: AbstractMeasure,
+        budget: ArrayLike | None,
+        target_variance: ArrayLike | None,
+        cap: ArrayLike,
+    ):
+        check_grid(grid)
+        check_measure(measure)
+        if budget is not None and target_variance is not None:
+            raise ValueError("give budget or target_variance, not both: each fixes the other")
+        self.grid, self.measure = grid, measure
+        self.budget = None if budget is None else validation.scalar("budget", budget, 0, ends="[)")
+        self.target_variance = (
+            None
+            if target_variance is None
+            else validation.positive("target_variance", target_variance)
+        )
+        limit = checked_cap(cap)
+        xp: Any = jnp if is_traced(limit) else np
+        self.cap = xp.minimum(limit, measure._largest_jump())
+
+
+class Range(NamedTuple):
+    """Where a request stands among the feasible ones."""
+
+    exists: Array
+    log_least_cost: Array
+    log_mass: Array
+    log_most_variance: Array
+    at_cap: Array
+    feasible: Array
+
+
+class Problem(eqx.Module):
+    """A request with its tables built, inside a compiled function."""
+
+    geometry: Geometry
+    primitives: Primitives
+    log_weight: LogFunction
+    log_cap: Array
+    log_target: Array
+    range: Range
+    fixes_variance: bool = eqx.field(static=True)
+    panels: int = eqx.field(static=True)
+
+    def __init__(self, request: Request, effort: int):
+        self.geometry = geometry = request.grid._geometry()
+        self.primitives = request.measure._primitives()
+        self.log_weight = request.grid._log_weight()
+        self.log_cap = log_size(request.cap)
+        self.fixes_variance = request.target_variance is not None
+        self.panels = panels_per_arm(geometry, effort=effort)
+
+        log_tails = self.primitives.log_tail(jnp.append(self.log_cap, LOG_ZERO))
+        log_least, log_mass = jnp.log(geometry.length) + log_tails
+        log_least = jnp.where(log_least < -745, LOG_ZERO, log_least)
+        log_most = jnp.array(jnp.nan)
+        if self.fixes_variance:
+            self.log_target = jnp.log(request.target_variance)
+            capped = Partial(Rates.variance, self.rates(self.capped_level()))
+            log_most, _ = log_total(capped, geometry, self.panels)
+            slack, allowed = log_most - self.log_target, jnp.array(True)
+        elif request.budget is None:
+            self.log_target = jnp.logaddexp(log_least, np.log(DEFAULT_EXTRA_JUMPS))
+            slack, allowed = self.log_target - log_least, log_mass > LOG_LIMIT
+        else:
+            self.log_target = safe_log(request.budget)
+            slack, allowed = self.log_target - log_least, self.log_target < log_mass - _ROUNDING
+        exists = integral_exists(geometry, self.primitives, self.log_weight)
+        at_cap = jnp.abs(slack) <= _ROUNDING
+        feasible = exists & (at_cap | (allowed & (slack > 0))) & ~validation.has_nan(request)
+        self.range = jax.lax.stop_gradient(
+            Range(exists, log_least, log_mass, log_most, at_cap, feasible)
+        )
+
+    def capped_level(self) -> LogFunction:
+        return ConstantCutoff(log_level=self.log_cap)._log_level()
+
+    def rates(self, log_level: LogFunction) -> Rates:
+        return Rates(self.primitives, self.log_weight, log_level)
+
+    def totals(self, log_level: LogFunction) -> tuple[Array, Array]:
+        """The logarithms of a cutoff's cost and variance, and their worst relative error."""
+        logs, error = log_total(
+            Partial(Rates.both, self.rates(log_level)), self.geometry, self.panels
+        )
+        return logs, error.max()
+
+    def excess(self, log_totals: Array) -> Array:
+        """The constraint in logarithms: positive if the cutoff is too low, and 0 when it is met."""
+        if self.fixes_variance:
+            return self.log_target - log_totals[1]
+        return log_totals[0] - self.log_target
+
+    def log_c_at_cap(self) -> Array:
+        """The least c at which every time is capped: the cap times the largest weight."""
+        ends = self.geometry.arms.nodes(np.array([[0.0], [LOG_INFINITY]]))
+        largest = jnp.maximum(
+            self.log_weight(self.geometry.nodes()).max(), self.log_weight(ends).max()
+        )
+        return reported(self.log_cap + largest)
+
+    def admits(self, log_totals: Array) -> Array:
+        """Whether the request is feasible, now that the variance at the cap is known."""
+        return self.range.feasible & ~(self.range.at_cap & (log_totals[1] > LOG_LIMIT))
+
+
+def refuse(request: Request, limits: Range, admitted: Array) -> None:
+    """Raise for a concrete request that is not feasible, giving the range that is."""
+    if is_traced(admitted) or admitted:
+        return
+    limits = jax.device_get(limits)
+    if not limits.exists:
+        raise ValueError(NO_INTEGRAL)
+    with np.errstate(over="ignore"):
+        least, mass, most = np.exp(
+            [limits.log_least_cost, limits.log_mass, limits.log_most_variance]
+        )
+    if request.target_variance is not None:
+        raise ValueError(
+            f"target_variance must be in (0, {most:.10g}], got {request.target_variance:.10g}: "
+            f"dropping every jump up to cap = {request.cap:g} loses no more; raise cap to lose more"
+        )
+    if request.budget is None:
+        raise ValueError(
+            f"this measure is finite, with {mass:.10g} jumps per path, so there is no default "
+            "budget: give budget or target_variance, or keep every jump with ConstantCutoff(0)"
+        )
+    if limits.at_cap:
+        cause = "the cutoff would equal the cap everywhere, and its variance is infinite"
+    elif request.budget < least:
+        cause = f"the jumps beyond cap = {request.cap:g} are always kept; raise cap to keep fewer"
+    else:
+        cause = "the measure has no more jumps; ConstantCutoff(0) keeps them all"
+    raise ValueError(
+        f"budget must be between {least:.10g} and {mass:.10g}, got {request.budget:.10g}: {cause}"
+    )
