@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from ._numerics import validation
+from ._numerics.compilation import compiled
 from ._numerics.continuation import Continued
 from ._numerics.interpolation import Interpolant
 from ._numerics.logspace import LOG_NO_CAP, LOG_ZERO, cap_at, log_size, safe_log
@@ -48,7 +49,7 @@ class AbstractCutoff(Printable):
 CutoffLike = AbstractCutoff | Callable[..., Any]
 
 
-@eqx.filter_jit
+@compiled
 def _level_at(cutoff: AbstractCutoff, times: Array) -> Array:
     return jnp.exp(cutoff._log_level()(Nodes.at(times)))
 
@@ -207,7 +208,7 @@ def as_cutoff(grid: AbstractGrid, cutoff: Any, name: str = "cutoff") -> Abstract
     return wrapped
 
 
-@eqx.filter_jit
+@compiled
 def at_nodes(grid: AbstractGrid, cutoff: AbstractCutoff) -> tuple[Array, Array]:
     """The grid's times, and log r at them."""
     nodes = grid._geometry().nodes()

@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ._numerics import validation
+from ._numerics.compilation import compiled
 from ._numerics.logspace import LOG_ZERO, Scaled, log_sum
 from ._numerics.precision import Values, double_precision, is_traced
 from ._numerics.quadrature import Integral, Integrand, integrate
@@ -70,13 +71,15 @@ def integral_exists(geometry: Geometry, primitives: Primitives, log_weight: LogF
     return ~jnp.any((logs[1] > LOG_ZERO / 2) & (logs[0] - logs[1] < 1e-6))
 
 
-def refined(attempt: Callable[[int], tuple[Any, Array]], what: str) -> Any:
+def refined(
+    attempt: Callable[[int], tuple[Any, Array]], what: str, wanted: float = _WANTED_ERROR
+) -> Any:
     """Call `attempt(effort)`, which returns a result and its error, until it is accurate."""
     for effort in (1, 16, 256):
         result, error = attempt(effort)
         if is_traced(error):
             return validation.nan_if(error > WORST_ERROR, result)
-        if not error > _WANTED_ERROR:
+        if not error > wanted:
             break
     if error > _WARNING_ERROR:
         validation.warn(
@@ -86,7 +89,7 @@ def refined(attempt: Callable[[int], tuple[Any, Array]], what: str) -> Any:
     return result
 
 
-@eqx.filter_jit
+@compiled
 def _total(
     rate: Callable[[Rates, Nodes], Scaled],
     grid: AbstractGrid,
@@ -153,7 +156,7 @@ def _drift_and_variance(grid: Grid, rates: Rates, nodes: Nodes) -> Scaled:
     return Scaled(factors, jnp.stack([log_kernel + log_drift, rates.variance(nodes).log_scale]))
 
 
-@eqx.filter_jit
+@compiled
 def _span_integrals(
     grid: Grid, measure: AbstractMeasure, cutoff: AbstractCutoff, spans: Spans, panels: int
 ) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ._numerics import validation
+from ._numerics.compilation import compiled
 from ._numerics.logspace import LOG_NO_CAP
 from ._numerics.precision import Values, double_precision, is_traced, is_tracing
 from ._numerics.pytrees import Printable
@@ -40,7 +41,7 @@ class AbstractGrid(Printable):
         """log |g|. Any tables are built here, once, and not at each evaluation."""
 
 
-@eqx.filter_jit
+@compiled
 def grid_nodes(grid: AbstractGrid) -> Nodes:
     return grid._geometry().nodes()
 
@@ -121,7 +122,7 @@ class Grid(AbstractGrid):
         return grid_nodes(self).log_times
 
 
-@eqx.filter_jit
+@compiled
 def _sample_kernel(grid: Grid) -> tuple[Array, Array]:
     nodes = grid._geometry().nodes()
     return nodes.times, grid._log_weight()(nodes)

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import validation
+from .._numerics.compilation import compiled
 from .._numerics.logspace import Scaled, log_size, log_sum
 from .._numerics.precision import Values, double_precision
 from .._numerics.pytrees import Printable
@@ -65,7 +66,7 @@ def _checked_size(rho: ArrayLike) -> Values:
     return validation.in_range("rho", rho, 0, math.inf, "[]")
 
 
-@eqx.filter_jit
+@compiled
 def _evaluate(
     measure: AbstractMeasure, log_function: Callable[[Primitives, Array], Array], rho: Array
 ) -> Array:

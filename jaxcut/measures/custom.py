@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import antiderivative, quadrature, validation
+from .._numerics.compilation import compiled
 from .._numerics.logspace import LOG_ZERO, Scaled, safe_log
 from .._numerics.precision import Values, double_precision, is_traced, is_tracing
 from .._numerics.pytrees import stop_gradient
@@ -170,7 +171,7 @@ class _Drift(eqx.Module):
         return Scaled(sign * (up - down) + drift * jnp.exp(jnp.minimum(-top, 600.0)), top)
 
 
-@eqx.filter_jit
+@compiled
 def _survey(measure: CustomMeasure) -> tuple[Array, Array, Array]:
     """Sizes across the mesh, the density at them, and the quadrature's relative error."""
     mesh = measure._mesh()
@@ -183,7 +184,7 @@ def _survey(measure: CustomMeasure) -> tuple[Array, Array, Array]:
     return z, measure._density_at(z), error / jnp.sum(width * (values @ quadrature.WEIGHTS))
 
 
-@eqx.filter_jit
+@compiled
 def _end_slopes(measure: CustomMeasure) -> Array:
     """Outward slopes of the log intensity, by (at the ends or halfway there, side, end)."""
 
@@ -210,7 +211,7 @@ def _check_density(measure: CustomMeasure) -> None:
         if broken.size and broken[0] <= last_alive + 1:
             where = z[side, broken[broken <= last_alive + 1][-1]]
             raise ValueError(
-                f"density must be finite on its support, but is NaN or infinite at z = {where:.6g}; "
+                f"density must be finite on its support, but is not at z = {where:.6g}; "
                 "set support, or rewrite a formula that cancels there"
             )
     if not weight.any():

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from .._numerics import validation
+from .._numerics.compilation import compiled
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, reported
 from .._numerics.precision import is_traced
 from .._numerics.pytrees import stop_gradient
@@ -50,7 +50,7 @@ def _equation(family: Family, problem: Problem, x: Array) -> tuple[Array, tuple[
     return jnp.where(settled, 0.0, problem.excess(log_totals)), (log_totals, stop_gradient(error))
 
 
-@eqx.filter_jit
+@compiled
 def _match(family: Family, request: Request, effort: int) -> tuple[Match, Array]:
     problem = Problem(request, effort)
     equation = Partial(_equation, family, problem)

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
+from .._numerics.compilation import compiled
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import cap_at, reported
 from .._numerics.precision import double_precision, is_traced, is_tracing
@@ -29,6 +30,8 @@ from .solution import History, Solution
 _FULL_STEP = optax.sgd(1.0)
 # A grid is too coarse if log r is off by the first between nodes, or its sums by the second.
 _COARSE_GAP, _COARSE_DEFECT = 1e-4, 1e-3
+# The integrator counts the joins of an interpolant as error, far above their true effect.
+_WANTED_ERROR = 5e-8
 
 
 class _Found(NamedTuple):
@@ -66,7 +69,7 @@ def _gap_between_nodes(problem: Problem, log_r: Array, multiplier: Array) -> Arr
     return jnp.where(matters, gap, 0.0).max()
 
 
-@eqx.filter_jit
+@compiled
 def _search(
     request: Request,
     init: AbstractCutoff | None,
@@ -148,7 +151,9 @@ def optimize_cutoff(
     limit = np.int64(validation.integer("max_steps", max_steps, 1, 10**9))
 
     found: _Found = refined(
-        lambda effort: _search(request, start, stepper, goal, limit, effort), "solution"
+        lambda effort: _search(request, start, stepper, goal, limit, effort),
+        "solution",
+        _WANTED_ERROR,
     )
     refuse(request, found.range, found.admitted)
     converged = found.admitted & (found.residual <= goal)

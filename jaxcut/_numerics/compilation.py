@@ -1,0 +1,44 @@
+"""`jit` with compiler options for direct calls on a CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .precision import is_tracing
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+Options = tuple[tuple[str, Any], ...]
+
+# XLA's older code generator compiles the solvers in 60% of the time, and they run as fast.
+_QUICK_TO_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False),)
+
+
+@functools.cache
+def _supported(options: Options) -> bool:
+    """XLA's options come and go, so try them on an empty program."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiled(function: Callable[P, T], options: Options = _QUICK_TO_COMPILE) -> Callable[P, T]:
+    """`equinox.filter_jit`, with `options` where JAX allows them: outside any transformation."""
+    nested = eqx.filter_jit(function)
+    direct = eqx.filter_jit(function, compiler_options=dict(options))  # type: ignore[call-overload]
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        chosen = nested if is_tracing() or not _supported(options) else direct
+        return chosen(*args, **kwargs)
+
+    return call
