@@ -26,6 +26,8 @@ _MAX_ROUNDS = 20
 _TOLERANCE = 1e-12
 # An integrand that decays more slowly than this in depth is taken to diverge.
 _LEAST_DECAY = 1e-10
+# Below this logarithm, rounding hides the decay of an integrand that is 0 for any purpose.
+_NEGLIGIBLE = -1e15
 _PANELS_AT_ONCE = 8192
 
 # Clenshaw-Curtis on [0, 1]. The rule includes both ends, so no step can hide next to one.
@@ -84,7 +86,7 @@ def _panels(
     # Below the last panel the integrand keeps its end exponent.
     last = jnp.isinf(span.depth) & (left + 1.5 * width > _MAX_DEPTH)
     decay = (log_term[..., 0] - log_term[..., -1]) / width
-    has_rest = last & (log_term[..., -1] > -LOG_LIMIT) & (factor[..., -1] != 0)
+    has_rest = last & (log_term[..., -1] > _NEGLIGIBLE) & (factor[..., -1] != 0)
     diverges = jnp.any(has_rest & (decay < _LEAST_DECAY), axis=-1)
     reach = jnp.where(has_rest, 1 / jnp.maximum(decay, _LEAST_DECAY), 0.0)
 

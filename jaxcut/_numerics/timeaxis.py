@@ -50,7 +50,7 @@ class Spans(eqx.Module):
     log_length: Array
     depth: Array
 
-    def nodes(self, depth: Array) -> Nodes:
+    def nodes(self, depth: Array | np.ndarray) -> Nodes:
         return Nodes(*jnp.broadcast_arrays(self.anchor, self.direction, self.log_length - depth))
 
     def take(self, index: Any) -> "Spans":
@@ -170,4 +170,4 @@ def split_arms(geometry: Geometry, times: np.ndarray, end: float) -> tuple[Spans
         columns = np.broadcast_arrays(anchor, sign, log_length, width, stop)
         pieces.append(np.stack(columns)[:, stop <= end])
     *spans, stop = np.concatenate(pieces, axis=1)
-    return Spans(*spans), np.searchsorted(times, stop)
+    return Spans(*spans), np.asarray(np.searchsorted(times, stop))

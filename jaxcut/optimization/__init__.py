@@ -2,8 +2,9 @@
 All pose a `problem.Problem` and return a `Solution`."""
 
 from .closed_form import closed_form_cutoff
+from .dynamic import dynamic_cutoff
 from .fixed import fixed_cutoff
 from .search import optimize_cutoff
 from .solution import Solution
 
-__all__ = ["Solution", "closed_form_cutoff", "fixed_cutoff", "optimize_cutoff"]
+__all__ = ["Solution", "closed_form_cutoff", "dynamic_cutoff", "fixed_cutoff", "optimize_cutoff"]

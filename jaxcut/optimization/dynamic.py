@@ -1,0 +1,152 @@
+"""Dynamic Cutting: the cutoff whose rate of kept jumps is a power of time."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from .._numerics import validation
+from .._numerics.compilation import compiled
+from .._numerics.logspace import LOG_LIMIT, LOG_NO_CAP, LOG_ZERO, log_size, log_sum, reported
+from .._numerics.precision import Values, double_precision, is_traced
+from .._numerics.pytrees import stop_gradient
+from .._numerics.timeaxis import Nodes
+from ..cutoffs import AbstractCutoff
+from ..grid import Grid, LogFunction, check_plain_grid
+from ..measures.base import AbstractMeasure, Primitives
+from .matching import match
+from .problem import Problem, Request
+from .solution import Solution
+
+# The lowest log r. A measure with N(rho) ~ log(1 / rho) reaches it at about 1e99 jumps a unit time.
+_FLOOR = -LOG_LIMIT / 10
+_MAX_STEPS = 100
+
+
+def _solve_tail(primitives: Primitives, log_rate: Array, log_cap: Array) -> tuple[Array, Array]:
+    """The largest log rho with N(rho) >= rate, and -d log N / d log rho there.
+
+    Newton steps guarded by bisection, both on arcsinh scales: log rho spans a hundred decades.
+    """
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        y, low, high, _, done, count = state
+        log_tail = primitives.log_tail(y)
+        slope = jnp.exp(log_sum(primitives.log_intensities(y)) - log_tail)
+        gap = log_tail - log_rate
+        low, high = jnp.where(gap >= 0, y, low), jnp.where(gap >= 0, high, y)
+        stretch = jnp.hypot(1.0, y)
+        far = (jnp.arcsinh(log_tail) - jnp.arcsinh(log_rate)) * jnp.hypot(1.0, log_tail)
+        far = jnp.sinh(jnp.arcsinh(y) + far / slope / stretch)
+        newton = jnp.where(jnp.abs(gap) < 1e-3, y + gap / slope, far)
+        middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
+        inside = (newton >= low) & (newton <= high) & ((count < 12) | (count % 2 == 0))
+        moved = jnp.where(done, y, jnp.where(inside, newton, middle))
+        # A Newton step from so close leaves only rounding.
+        done |= (inside & (jnp.abs(gap) < 1e-9)) | ~(high - low > 1e-15 * stretch)
+        return moved, low, high, slope, done, count + 1
+
+    zero = jnp.zeros_like(log_rate)
+    start = zero + jnp.minimum(log_cap, 0.0) - 1
+    state: tuple[Array, ...]
+    state = start, zero + _FLOOR, zero + log_cap, zero, jnp.isnan(log_rate), jnp.array(0)
+    y, _, _, slope, _, _ = jax.lax.while_loop(
+        lambda state: ~state[4].all() & (state[5] < _MAX_STEPS), step, state
+    )
+    return y, slope
+
+
+def _log_inverse_tail(primitives: Primitives, log_cap: Array, log_rate: Array) -> Array:
+    """log min(sup{rho: N(rho) >= rate}, cap), differentiable through N(rho) = rate."""
+    fixed, fixed_cap = stop_gradient((primitives, log_cap))
+    least, most = fixed.log_tail(jnp.stack([fixed_cap, jnp.array(_FLOOR)]))
+    capped, floored = log_rate <= jnp.maximum(least, -LOG_LIMIT), log_rate >= most
+    free = (log_rate > jnp.maximum(least, -LOG_LIMIT)) & (log_rate < most)
+    y, slope = _solve_tail(
+        fixed, jax.lax.stop_gradient(jnp.where(free, log_rate, jnp.nan)), fixed_cap
+    )
+    gap = jnp.where(free, primitives.log_tail(y) - log_rate, 0.0)
+    y += (gap - jax.lax.stop_gradient(gap)) / jnp.where(free & (slope > 0), slope, 1.0)
+    # A finite measure has fewer jumps than the rate asks for, and keeps them all.
+    lowest = jnp.where(fixed.log_tail(jnp.array(LOG_ZERO)) < LOG_LIMIT, LOG_ZERO, _FLOOR)
+    return jnp.select([capped, floored, free], [log_cap, lowest, y], jnp.nan)
+
+
+def _level(
+    primitives: Primitives, epsilon: Array, log_scale: Array, log_cap: Array, nodes: Nodes
+) -> Array:
+    log_rate = math.log(2) - log_scale - epsilon * nodes.log_times
+    return _log_inverse_tail(primitives, log_cap, log_rate)
+
+
+class DynamicCutoff(AbstractCutoff):
+    """r(t) = min(tau((t h)^epsilon), cap), as `dynamic_cutoff` returns it.
+
+    `log_scale` is epsilon log h, which keeps its meaning at epsilon = 0.
+    """
+
+    measure: AbstractMeasure
+    epsilon: Values
+    log_scale: Values
+    cap: Values
+
+    def _log_level(self) -> LogFunction:
+        primitives = self.measure._primitives()
+        return Partial(_level, primitives, self.epsilon, self.log_scale, log_size(self.cap))
+
+
+def _family(epsilon: Array, problem: Problem, log_scale: Array) -> LogFunction:
+    return Partial(_level, problem.primitives, epsilon, log_scale, problem.log_cap)
+
+
+@compiled
+def _constant_and_loss(cutoff: DynamicCutoff) -> tuple[Array, Array]:
+    """log tau(h^epsilon), and the jumps per path that the floor on log r takes away."""
+    primitives, epsilon = cutoff.measure._primitives(), cutoff.epsilon
+    log_rate = math.log(2) - cutoff.log_scale
+    log_c = _log_inverse_tail(primitives, jnp.array(LOG_NO_CAP), log_rate)
+    most, mass = primitives.log_tail(jnp.array([_FLOOR, LOG_ZERO]))
+    log_loss = most + (log_rate - most) / epsilon + jnp.log(epsilon / (1 - epsilon))
+    log_c = jnp.where(log_c >= LOG_NO_CAP, jnp.inf, reported(log_c))
+    return log_c, jax.lax.stop_gradient(jnp.where(mass > LOG_LIMIT, jnp.exp(log_loss), 0.0))
+
+
+@double_precision
+def dynamic_cutoff(
+    grid: Grid,
+    measure: AbstractMeasure,
+    epsilon: ArrayLike,
+    *,
+    budget: ArrayLike | None = None,
+    target_variance: ArrayLike | None = None,
+    cap: ArrayLike = 1.0,
+) -> Solution:
+    """Dynamic Cutting, r(t) = min(tau((t h)^epsilon), cap), with h matched to a cost or an error.
+
+    Here tau(s) = sup{rho: N(rho) >= 2 / s}, so below the cap jumps are kept at the rate
+    2 (t h)^-epsilon, whatever the kernel. The solution's `c` is tau(h^epsilon), the level at t = 1
+    before the cap: for a stable measure, r(t) = min(c t^(epsilon / alpha), cap).
+
+    `epsilon` is in [0, 1), and 0 gives the fixed cutoff. The other arguments are those of
+    `closed_form_cutoff`, except that the grid must be a `Grid`.
+
+    >>> import jaxcut as jc
+    >>> dynamic_cutoff(jc.Grid(jc.PowerKernel(0.25)), jc.Stable(alpha=1.0), 0.5, budget=400)
+    Solution(cost=400, variance=0.02, c=0.01, converged=True)
+    """
+    check_plain_grid(grid, "dynamic_cutoff")
+    power = validation.scalar("epsilon", epsilon, 0, 1, "[)")
+    request = Request(grid, measure, budget, target_variance, cap)
+    found = match(Partial(_family, power), request, "Dynamic Cutting cutoff with this epsilon")
+    cutoff = DynamicCutoff(measure, power, found.x, request.cap)
+    log_c, loss = _constant_and_loss(cutoff)
+    solution = found.solution(cutoff, jnp.where(found.range.at_cap, jnp.log(request.cap), log_c))
+    if not is_traced(solution) and loss > 1e-6 * solution.cost:
+        validation.warn(
+            f"epsilon = {power:g} asks this measure for levels below exp({_FLOOR:.0e}), where the "
+            f"cutoff is held; that moves {loss / solution.cost:.0e} of its jumps to later times"
+        )
+    return solution
