@@ -1,5 +1,6 @@
 """Simulate Lévy-driven integrals on JAX, with the optimal jump cutoff and a known error."""
 
+from . import stable
 from .cutoffs import (
     AbstractCutoff,
     ConstantCutoff,
@@ -22,9 +23,21 @@ from .measures import (
     TruncatedStable,
     VarianceGamma,
 )
-from .optimization import Solution, closed_form_cutoff, fixed_cutoff, optimize_cutoff
+from .optimization import (
+    Solution,
+    closed_form_cutoff,
+    dynamic_cutoff,
+    fixed_cutoff,
+    optimize_cutoff,
+)
+from .simulation import AbstractProcess, Estimate, LevyIntegral, estimate, simulate
 
 __all__ = [
+    "AbstractProcess",
+    "Estimate",
+    "LevyIntegral",
+    "estimate",
+    "simulate",
     "CGMY",
     "NIG",
     "AbstractCutoff",
@@ -47,6 +60,8 @@ __all__ = [
     "VarianceGamma",
     "closed_form_cutoff",
     "cost",
+    "dynamic_cutoff",
+    "stable",
     "fixed_cutoff",
     "log_distance",
     "optimize_cutoff",

@@ -1,0 +1,147 @@
+"""Adaptive piecewise polynomials, in NumPy: the tables of a sampler are built on the host."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .quadrature import POINTS
+
+MAX_PIECES = 4_000_000
+
+# (tag, left, width) -> (which pieces are finished, arrays with one row per piece)
+Examiner = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, tuple[np.ndarray, ...]]]
+
+
+def subdivide(
+    tag: np.ndarray, left: np.ndarray, width: np.ndarray, examine: Examiner
+) -> list[np.ndarray]:
+    """Halve intervals until `examine` accepts them.
+
+    Returns the tag, left end, width and the examiner's arrays, in order of tag and position.
+    """
+    rounds, count = [], 0
+    while True:
+        finished, found = examine(tag, left, width)
+        rounds.append([column[finished] for column in (tag, left, width, *found)])
+        count += int(finished.sum())
+        tag, left, width = tag[~finished], left[~finished], width[~finished] / 2
+        if not len(tag):
+            break
+        if count + 2 * len(tag) > MAX_PIECES:
+            raise ValueError(
+                f"the kernel, cutoff or density is too rough to tabulate in {MAX_PIECES:,} pieces"
+            )
+        tag, left, width = np.tile(tag, 2), np.concatenate([left, left + width]), np.tile(width, 2)
+    columns = [np.concatenate(column) for column in zip(*rounds, strict=True)]
+    order = np.lexsort((columns[1], columns[0]))
+    return [column[order] for column in columns]
+
+
+@functools.cache
+def _least_squares(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    powers = np.vander(POINTS - 0.5, degree + 1, increasing=True)
+    return np.linalg.pinv(powers).T, powers.T
+
+
+def fit_polynomials(
+    values: np.ndarray, degree: int, tolerance: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit each row of `values`, given at POINTS, and return coefficients and worst residuals.
+
+    The variable runs from -1/2 to 1/2. A row that a line fits gets a line, since a sampler pays for
+    each coefficient. Residuals within the rounding of the values count as 0.
+    """
+    middle = values[:, len(POINTS) // 2, None]
+    rounding = 4e-15 * np.abs(values).min(axis=1)
+    fits = []
+    for order in (1, degree):
+        solve, powers = _least_squares(order)
+        coefficients = (values - middle) @ solve
+        residual = np.abs(coefficients @ powers - (values - middle)).max(axis=1)
+        coefficients[:, :1] += middle
+        padded = np.pad(coefficients, ((0, 0), (0, degree - order)))
+        fits.append((padded, np.maximum(residual - rounding, 0.0)))
+    (line, line_residual), (curve, curve_residual) = fits
+    straight = line_residual <= tolerance
+    return np.where(straight[:, None], line, curve), np.where(
+        straight, line_residual, curve_residual
+    )
+
+
+def trimmed(coefficients: np.ndarray) -> np.ndarray:
+    """Without the powers above the first that no row uses."""
+    return coefficients if coefficients[:, 2:].any() else coefficients[:, :2]
+
+
+def horner(coefficients: np.ndarray, row: np.ndarray, x: np.ndarray) -> np.ndarray:
+    value = coefficients[:, -1][row]
+    for column in coefficients.T[-2::-1]:
+        value = value * x + column[row]
+    return value
+
+
+class Piecewise(NamedTuple):
+    """Polynomials on consecutive pieces. The function is constant beyond them."""
+
+    left: np.ndarray
+    width: np.ndarray
+    coefficients: np.ndarray
+
+    @staticmethod
+    def fit(
+        function: Callable[[np.ndarray], np.ndarray],
+        left: np.ndarray,
+        width: np.ndarray,
+        degree: int,
+        tolerance: Callable[
+            [np.ndarray, np.ndarray], tuple[np.ndarray | float, np.ndarray | float]
+        ],
+    ) -> "Piecewise":
+        """`tolerance(x, y)` gives the error allowed in y and in x, for each row of points."""
+
+        def examine(
+            _: np.ndarray, left: np.ndarray, width: np.ndarray
+        ) -> tuple[np.ndarray, tuple[np.ndarray]]:
+            x = left[:, None] + width[:, None] * POINTS
+            y = function(x.ravel()).reshape(x.shape)
+            in_y, in_x = tolerance(x, y)
+            in_x = in_x + 2e-15 * np.abs(x).max(axis=1)
+            allowed = in_y + in_x * np.ptp(y, axis=1) / width
+            coefficients, residual = fit_polynomials(y, degree, allowed)
+            return ~(residual > allowed), (coefficients,)
+
+        _, left, width, coefficients = subdivide(np.zeros(len(left), int), left, width, examine)
+        return Piecewise(left, width, trimmed(coefficients))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        piece = np.searchsorted(self.left[1:], x, side="right")
+        position = np.clip((x - self.left[piece]) / self.width[piece], 0, 1)
+        return horner(self.coefficients, piece, position - 0.5)
+
+    def inverse(self, y: np.ndarray) -> np.ndarray:
+        """The x at which a decreasing function falls to y, by guarded Newton steps."""
+        rows = np.arange(len(self.left))
+        marks = horner(self.coefficients, rows[:, None], POINTS - 0.5).ravel()
+        marks = np.minimum.accumulate(marks)
+        mark = np.searchsorted(-marks[1:-1], -y, side="right")
+        piece, point = np.divmod(mark, len(POINTS))
+        # A value in the seam between two pieces gets an empty bracket at the end of the first.
+        low, high = POINTS[point] - 0.5, POINTS[np.minimum(point + 1, len(POINTS) - 1)] - 0.5
+        share = (marks[mark] - y) / np.maximum(marks[mark] - marks[mark + 1], 1e-200)
+        x = low + (high - low) * np.clip(share, 0, 1)
+        slopes = self.coefficients[:, 1:] * np.arange(1, self.coefficients.shape[1])
+        todo = np.arange(len(y))
+        for _ in range(50):
+            now = x[todo]
+            excess = horner(self.coefficients, piece[todo], now) - y[todo]
+            low, high = np.where(excess > 0, now, low), np.where(excess > 0, high, now)
+            step = now - excess / np.minimum(horner(slopes, piece[todo], now), -1e-200)
+            step = np.where((step >= low) & (step <= high), step, (low + high) / 2)
+            x[todo] = step
+            moving = (np.abs(step - now) > 1e-15) & (np.abs(excess) > 1e-15 * (1 + np.abs(y[todo])))
+            todo, low, high = todo[moving], low[moving], high[moving]
+            if not len(todo):
+                break
+        return self.left[piece] + self.width[piece] * (x + 0.5)

@@ -1,0 +1,85 @@
+"""The law of a jump's effect y = g(t) z, with its time integrated out."""
+
+import numpy as np
+
+from .._numerics.piecewise import Piecewise, horner, subdivide
+from .._numerics.quadrature import POINTS, WEIGHTS
+from .cells import Cells
+from .model import Model
+
+# The tail is tabulated down to this share of the jumps, which 64 random bits cannot reach.
+SMALLEST_SHARE = 1e-21
+_INTEGRAL_TOLERANCE, _TABLE_TOLERANCE = 1e-9, 2e-8
+# Takes values at POINTS to their last Chebyshev coefficients, which bound the rule's error.
+_ROUGHNESS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * POINTS - 1, 16))[-3:].T
+
+
+class _Tail:
+    """log y -> the expected number of jumps whose effect has a given sign and exceeds y."""
+
+    def __init__(self, cells: Cells, tails: list[Piecewise], sign: int, floor: float):
+        self.cells, self.tails, self.floor = cells, tails, floor
+        self.side = (cells.kernel_sign * sign < 0).astype(int)
+        mass = cells.mass[np.arange(len(self.side)), self.side] * (cells.kernel_sign != 0)
+        self.rows = np.flatnonzero(mass > floor)
+
+    def least_effect(self) -> float:
+        cells, rows, x = self.cells, self.rows[:, None], np.linspace(-0.5, 0.5, 257)
+        return (horner(cells.levels[0], rows, x) + horner(cells.log_kernel, rows, x)).min()
+
+    def __call__(self, log_effect: np.ndarray) -> np.ndarray:
+        each = max(2**16 // len(self.rows), 1)
+        parts = [self._integrate(log_effect[i : i + each]) for i in range(0, len(log_effect), each)]
+        return np.log(np.concatenate(parts) + self.floor)
+
+    def _integrate(self, log_effect: np.ndarray) -> np.ndarray:
+        cells, count = self.cells, len(log_effect)
+        total = np.full(count, self.floor)
+
+        def examine(
+            pair: np.ndarray, left: np.ndarray, width: np.ndarray
+        ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+            row, which = self.rows[pair // count, None], pair % count
+            x = left[:, None] + width[:, None] * POINTS
+            needed = log_effect[which, None] - horner(cells.log_kernel, row, x)
+            logs = np.maximum(needed, horner(cells.levels[0], row, x))
+            for side, tail in enumerate(self.tails):
+                chosen = self.side[row[:, 0]] == side
+                logs[chosen] = tail(logs[chosen])
+            density = np.exp(logs + cells.middle[row] - x * cells.width[row]) * cells.width[row]
+            mass = width * (density @ WEIGHTS)
+            allowed = _INTEGRAL_TOLERANCE * (total + np.bincount(which, mass, count))[which]
+            finished = (width * np.abs(density @ _ROUGHNESS).sum(axis=1) <= allowed) | (
+                width < 1e-14
+            )
+            total[:] += np.bincount(which[finished], mass[finished], count)
+            return finished, ()
+
+        pairs = np.arange(count * len(self.rows))
+        subdivide(pairs, np.full(len(pairs), -0.5), np.ones(len(pairs)), examine)
+        return total - self.floor
+
+
+def effect_tails(model: Model, cells: Cells) -> dict[int, Piecewise]:
+    """For each sign that effects take: log |y| -> log of the expected number of larger ones."""
+    mean = cells.mass.sum()
+    log_least = np.log(SMALLEST_SHARE * np.clip(mean, 1e-200, 1.0))
+    tails = [model.tail_table(side, cells.least_level() - 1e-3, mean) for side in range(2)]
+    symmetric = all(map(np.array_equal, *tails))
+    tables: dict[int, Piecewise] = {}
+    for sign in (1, -1):
+        tail = _Tail(cells, tails, sign, np.exp(log_least - 5))
+        if symmetric and tables:
+            tables[sign] = tables[1]
+        elif len(tail.rows):
+            edges = tail.least_effect() + np.append(0, 4.0 ** np.arange(25))
+            edges = edges[: max(np.argmax(tail(edges) < log_least), 1) + 1]
+            tables[sign] = Piecewise.fit(
+                tail,
+                edges[:-1],
+                np.diff(edges),
+                9,
+                # Relative accuracy is kept down to 1e-13 of one jump.
+                lambda _, y: (_TABLE_TOLERANCE + np.exp(log_least + 1 - y.max(axis=1)), 1e-15),
+            )
+    return tables

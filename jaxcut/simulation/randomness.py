@@ -1,0 +1,146 @@
+"""Random words, discrete draws and Poisson counts, in 32-bit integer arithmetic."""
+
+import enum
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+class Stream(enum.IntEnum):
+    """The independent streams of one path's key. JAX's own `split` and `fold_in` use stream 0."""
+
+    COUNTS = 1
+    JUMP_TIMES = 2
+    JUMP_SIZES = 3
+    GAUSSIANS = 4
+    COMMON_EFFECTS = 5
+    RARE_EFFECTS = 6
+
+
+def typed_key(key: Any) -> Array:
+    """One JAX key, from a new-style or an old-style one."""
+    if eqx.is_array(key):
+        if key.dtype == np.uint32 and key.ndim == 1:
+            return jax.random.wrap_key_data(key)
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key
+    raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {key!r:.80}")
+
+
+def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon et al., 2011), which is `jax.random`'s generator.
+
+    On a CPU JAX runs its rounds as a loop through memory. Written out, they fuse with the code that
+    uses the words.
+    """
+    schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
+    high, low = high + schedule[0], low + schedule[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            high = high + low
+            low = ((low << bits) | (low >> (32 - bits))) ^ high
+        high, low = high + schedule[group % 3], low + (schedule[(group + 1) % 3] + group)
+    return high, low
+
+
+def words(key: Array, stream: Stream, index: Array) -> tuple[Array, Array]:
+    """Two random uint32 for each position `index` of a stream."""
+    if str(jax.random.key_impl(key)) == "threefry2x32":
+        data = jax.random.key_data(key)
+    else:
+        data = jax.random.bits(key, (2,), np.uint32)
+    return threefry(data, jnp.uint32(stream), index.astype(np.uint32))
+
+
+def gaussians(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    return jax.random.normal(jax.random.fold_in(key, int(Stream.GAUSSIANS)), shape, dtype)
+
+
+def uniform(high: Array, low: Array, dtype: Any, bits: int = 32) -> Array:
+    """A number in (0, 1] from `bits` bits of `high` and all of `low`.
+
+    Next to 0 it resolves all of them, in float32 too, so that inverting a tail does not clip it.
+    """
+    return (high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-bits
+
+
+def lookup(table: Array, row: Array, column: int = 0) -> Array:
+    """`table[row, column]` as a plain gather of scalars, which XLA vectorises."""
+    flat = row if table.ndim == 1 else row * table.shape[1] + column
+    return jnp.ravel(table).at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def polynomial(table: Array, row: Array, columns: range, x: Array) -> Array:
+    """The polynomial whose coefficients, lowest first, are in `columns` of `table[row]`."""
+    value = lookup(table, row, columns[-1])
+    for column in reversed(columns[:-1]):
+        value = value * x + lookup(table, row, column)
+    return value
+
+
+def padded(table: np.ndarray, least: int = 1024) -> np.ndarray:
+    """With rows of zeros up to a power of two, so that most tables share one compiled sampler."""
+    rows = max(least, 1 << (len(table) - 1).bit_length())
+    return np.pad(table, [(0, rows - len(table))] + [(0, 0)] * (table.ndim - 1))
+
+
+class AliasTable(eqx.Module):
+    """Walker's method: a slot keeps its own outcome below its threshold, else takes its alias."""
+
+    threshold: Array
+    alias: Array
+
+    def __init__(self, weights: np.ndarray, dtype: Any):
+        share = padded(weights if weights.any() else np.ones(1))
+        share = share * (len(share) / share.sum())
+        is_heavy = share >= min(1.0, share.max())
+        light, heavy = np.flatnonzero(~is_heavy), np.flatnonzero(is_heavy)
+        # Heavy slots fill the light ones in order, and one that is overdrawn borrows from the
+        # next. Light slots keep their exact share, so a rare outcome's probability is exact.
+        deficit = np.append(0.0, np.cumsum(1 - share[light]))
+        surplus = np.cumsum(share[heavy] - 1)
+        alias = np.arange(len(share), dtype=np.int32)
+        alias[light] = heavy[np.searchsorted(surplus[:-1], deficit[:-1], side="right")]
+        alias[heavy[:-1]] = heavy[1:]
+        overdrawn = deficit[np.searchsorted(deficit[:-1], surplus, side="left")] - surplus
+        share[heavy] = np.clip(1 - overdrawn, 0, 1)
+        share[heavy[-1]] = 1.0
+        self.threshold, self.alias = jnp.asarray(share, dtype), jnp.asarray(alias)
+
+    def draw(self, high: Array, low: Array) -> tuple[Array, Array]:
+        """An outcome, and an independent uniform number on [-1/2, 1/2]."""
+        spare = 33 - len(self.alias).bit_length()
+        slot = (high >> spare).astype(np.int32)
+        level = uniform(high & (2**spare - 1), low, self.threshold.dtype, spare)
+        threshold = lookup(self.threshold, slot)
+        own = level <= threshold
+        fraction = jnp.where(own, level, level - threshold) / jnp.where(
+            own, threshold, 1 - threshold
+        )
+        return jnp.where(own, slot, lookup(self.alias, slot)), fraction - 0.5
+
+
+class Poisson(eqx.Module):
+    """Poisson counts from a table. `jax.random.poisson` works in float32, and drifts at high rates."""
+
+    least: Array
+    table: AliasTable
+
+    def __init__(self, mean: float, dtype: Any):
+        # The counts left out have a probability below 1e-20, beyond the reach of 64 random bits.
+        spread = 10 * math.sqrt(mean) + 30
+        counts = np.arange(max(int(mean - spread), 0), int(mean + spread))
+        log_weights = np.append(0.0, np.cumsum(np.log(max(mean, 1e-300) / counts[1:])))
+        self.least = jnp.asarray(counts[0], np.int32)
+        self.table = AliasTable(np.exp(log_weights - log_weights.max()), dtype)
+
+    def draw(self, key: Array, position: int = 0) -> Array:
+        return self.least + self.table.draw(*words(key, Stream.COUNTS, jnp.int32(position)))[0]

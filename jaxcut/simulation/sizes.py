@@ -1,0 +1,102 @@
+"""The inverse of a measure's tails, as a table for the device."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.piecewise import Piecewise
+from .cells import Cells
+from .model import Model
+from .randomness import lookup, padded, polynomial
+
+_DEGREE = 5
+_GUIDE_SIZE = 4096
+
+
+def _by_side(negative: Array, pair: Array) -> Array:
+    return jnp.where(negative, pair[1], pair[0])
+
+
+class InverseTail(eqx.Module):
+    """(side, log N) -> log size.
+
+    Pieces come from halving each side's range, so a uniform guide finds them with no search unless
+    they are finer than its steps. A pure power law is one line per side and needs no guide.
+    """
+
+    low: Array
+    high: Array
+    # One row per piece: its left end, its middle, the inverse of its width, and its coefficients.
+    pieces: Array
+    guide: Array | None
+    search_steps: int = eqx.field(static=True)
+
+    def __init__(self, model: Model, cells: Cells, dtype: Any):
+        mean = cells.mass.sum()
+        low = model.log_floor(mean) + 30
+        tails = [model.tail_table(side, cells.least_level() - 1e-3, mean) for side in range(2)]
+        # A side without jumps is never drawn, and borrows the other's table.
+        tops = [float(tail(tail.left[:1])[0]) for tail in tails]
+        best = int(np.argmax(tops))
+        sides = [side if tops[side] > low + 1e-3 else best for side in range(2)]
+        high = np.maximum([tops[side] for side in sides], low + 1e-3)
+        inverses = [
+            Piecewise.fit(
+                tails[side].inverse,
+                np.array([low]),
+                np.array([top - low]),
+                _DEGREE,
+                lambda x, _: (1e-10, 1e-9 + 100 * np.exp(low - x.max(axis=1))),
+            )
+            for side, top in zip(sides, high, strict=True)
+        ]
+        self.low, self.high = jnp.asarray(low, dtype), jnp.asarray(high, dtype)
+        if all(inverse.coefficients.shape == (1, 2) for inverse in inverses):
+            value, rise = np.concatenate([inverse.coefficients for inverse in inverses]).T
+            slope = rise / (high - low)
+            self.pieces = jnp.asarray([value - slope * (low + high) / 2, slope], dtype)
+            self.guide, self.search_steps = None, 0
+            return
+
+        starts = low + (high[:, None] - low) * (np.arange(_GUIDE_SIZE + 1) + 1e-9) / _GUIDE_SIZE
+        guides = [np.searchsorted(i.left[1:], s) for i, s in zip(inverses, starts, strict=True)]
+        ends = starts - 2e-9 * (high[:, None] - low) / _GUIDE_SIZE
+        crowd = max(
+            (np.searchsorted(inverse.left[1:], end[1:]) - guide[:-1]).max()
+            for inverse, end, guide in zip(inverses, ends, guides, strict=True)
+        )
+        self.search_steps = int(crowd).bit_length()
+        tables = [self._rows(inverse) for inverse in inverses]
+        self.pieces = jnp.asarray(padded(np.concatenate(tables)), dtype)
+        self.guide = jnp.asarray(
+            [guides[0][:-1], guides[1][:-1] + len(tables[0])], np.int32
+        ).ravel()
+
+    def _rows(self, inverse: Piecewise) -> np.ndarray:
+        """A side's pieces, and then enough rows that a search never enters."""
+        left, width, coefficients = inverse
+        rows = np.zeros((len(left) + 2**self.search_steps, _DEGREE + 4))
+        rows[:, 0] = np.inf
+        used = np.column_stack([left, left + width / 2, 1 / width, coefficients])
+        rows[: len(left), : used.shape[1]] = used
+        return rows
+
+    def __call__(self, negative: Array, log_tail: Array) -> tuple[Array, Array]:
+        """The log size, and whether the measure has that much mass above the table's least size."""
+        high = _by_side(negative, self.high)
+        exists = log_tail <= high
+        if self.guide is None:
+            value, slope = (_by_side(negative, pair) for pair in self.pieces)
+            return value + slope * log_tail, exists
+        log_tail = jnp.clip(log_tail, self.low, high)
+        step = (log_tail - self.low) * _by_side(negative, _GUIDE_SIZE / (self.high - self.low))
+        step = jnp.minimum(step.astype(np.int32), _GUIDE_SIZE - 1)
+        piece = lookup(self.guide, step + negative.astype(np.int32) * _GUIDE_SIZE)
+        for power in reversed(range(self.search_steps)):
+            further = piece + 2**power
+            piece = jnp.where(log_tail >= lookup(self.pieces, further, 0), further, piece)
+        x = (log_tail - lookup(self.pieces, piece, 1)) * lookup(self.pieces, piece, 2)
+        return polynomial(self.pieces, piece, range(3, _DEGREE + 4), jnp.clip(x, -0.5, 0.5)), exists
