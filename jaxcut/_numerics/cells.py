@@ -1,0 +1,74 @@
+"""Cells of time on which the kernel, seen from any later observation time, is a polynomial.
+
+The interval before time t_i is cut into cells no wider than their distance to t_(i+1). A kernel
+that is singular only at 0 is then analytic around each cell for every time after t_i. Even times
+give one cell per interval, and a long past gives a few that double in width.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+# How much wider than its distance a cell may be, so that rounding cannot split even times.
+SLACK = 1.02
+
+
+def chebyshev_rule(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points in (0, 1), and the matrix from values at them (last axis) to coefficients."""
+    points = chebyshev.chebpts1(order)
+    return (points + 1) / 2, np.linalg.inv(chebyshev.chebvander(points, order - 1)).T
+
+
+def chebyshev_terms(position: Any, scale: Any, order: int) -> list[Any]:
+    """`scale` times the first `order` Chebyshev polynomials on [0, 1], in NumPy or JAX."""
+    x = 2 * position - 1
+    terms = [scale, scale * x]
+    while len(terms) < order:
+        terms.append(2 * x * terms[-1] - terms[-2])
+    return terms[:order]
+
+
+class Cells(eqx.Module):
+    """Cell j covers the lags `near[j]` to `near[j] + width[j]` before `times[interval[j]]`.
+
+    Cells are in order of time. `last`, `count`, `gap` and `density` have an entry per interval.
+    """
+
+    interval: Any
+    near: Any
+    width: Any
+    last: Any
+    count: Any
+    gap: Any
+    density: Any
+
+    def __init__(self, start: float, times: np.ndarray):
+        """`times` must be concrete, increasing, and after `start`."""
+        length = np.diff(times, prepend=start)
+        self.gap = np.append(length[1:], length[-1])
+        reach = np.log1p(length / self.gap)
+        self.count = np.maximum(np.ceil(reach / np.log1p(SLACK)), 1).astype(np.int32)
+        self.density = self.count / reach
+        self.last = np.cumsum(self.count, dtype=np.int32) - 1
+        self.interval = own = np.repeat(np.arange(len(times), dtype=np.int32), self.count)
+        rank = self.last[own] - np.arange(len(own))
+        self.near = self.gap[own] * np.expm1(rank / self.density[own])
+        self.width = self.gap[own] * np.expm1((rank + 1) / self.density[own]) - self.near
+
+    def __len__(self) -> int:
+        return len(self.interval)
+
+    def locate(self, interval: Array, lag: Array) -> tuple[Array, Array]:
+        """The cell of a lag before the end of an interval, and the lag from the cell's own end."""
+        if len(self) == len(self.last):
+            return interval, lag
+        last, count, gap, density = (
+            jnp.asarray(x)[interval] for x in (self.last, self.count, self.gap, self.density)
+        )
+        rank = (jnp.log(1 + lag / gap) * density).astype(jnp.int32)
+        cell = last - jnp.clip(rank, 0, count - 1)
+        return cell, lag - jnp.asarray(self.near)[cell]

@@ -1,0 +1,138 @@
+"""A few functions of s whose combinations give g(t_i - s) for every observation time.
+
+Integrals of the kernel are taken of these features, and then spread to the times. Features are
+summed within groups of nodes; their `probes` are combinations that are as rough as any kernel.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._numerics.cells import Cells
+from .._numerics.timeaxis import Nodes
+from ..volterra_grid import FEW_TIMES, VolterraGrid
+from ..volterra_weight import Response
+from .volterra_expansion import Expansion, expand, on_host
+
+_TOLERANCE = 1e-12
+_PAIRS_AT_ONCE = 2**17
+
+
+class PlainBasis:
+    """One feature for each time, in one group: right for any kernel, at a cubic cost."""
+
+    groups = 1
+
+    def __init__(self, response: Response):
+        self.response = response
+        self.cuts = np.asarray(response.times)
+        self.size = self.probe_count = len(self.cuts)
+
+    def group(self, piece: np.ndarray) -> np.ndarray:
+        return np.zeros_like(piece)
+
+    def features(self, nodes: Nodes, piece: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Factors and logarithmic scales along a new last axis, on the pieces between `cuts`."""
+        columns = Nodes(*(x[..., None] for x in (nodes.anchor, nodes.direction, nodes.log_lag)))
+        return on_host(self.response, np.arange(self.size), columns, piece[..., None])
+
+    def probes(self, factor: np.ndarray, log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return factor, log
+
+    def add_products(self, products: np.ndarray, _group: np.ndarray, roots: np.ndarray) -> None:
+        rows = roots.reshape(-1, self.size)
+        products[0] += rows.T @ rows
+
+    def reached(self, flagged: np.ndarray) -> np.ndarray:
+        """The times that depend on flagged probes."""
+        return flagged[0]
+
+    def spread(
+        self, sums: np.ndarray, products: np.ndarray, matrix: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Integrals of the kernels and of their squares, or of all their products if `matrix`."""
+        return sums[0], products[0] if matrix else np.diagonal(products[0]).copy()
+
+
+class SeriesBasis:
+    """On each cell, the kernel for the cell's own time, and a series for all the later ones."""
+
+    probe_count = 2
+
+    def __init__(self, response: Response, cells: Cells, expansion: Expansion):
+        self.response, self.cells, self.expansion = response, cells, expansion
+        self.times = np.asarray(response.times)
+        self.cuts = self.times[cells.interval] - cells.near
+        self.groups, self.size = len(cells), 1 + expansion.order
+
+    def group(self, piece: np.ndarray) -> np.ndarray:
+        return piece
+
+    def features(self, nodes: Nodes, piece: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own = self.cells.interval[piece]
+        sign, log_own = on_host(self.response, own, nodes, own)
+        lag = (self.times[own] - nodes.anchor) - nodes.direction * np.exp(nodes.log_lag)
+        terms = self.expansion.terms(lag - self.cells.near[piece], self.cells.width[piece])
+        factor = np.concatenate([sign[..., None], terms], axis=-1)
+        log = np.zeros_like(factor)
+        log[..., 0] = log_own
+        return factor, log
+
+    def probes(self, factor: np.ndarray, log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        envelope = self.expansion.envelope
+        later = factor[..., 1:] @ (envelope / max(envelope.max(), 1e-300))
+        return np.stack([factor[..., 0], later], axis=-1), log[..., :2]
+
+    def add_products(self, products: np.ndarray, group: np.ndarray, roots: np.ndarray) -> None:
+        np.add.at(products, group, roots.swapaxes(1, 2) @ roots)
+
+    def reached(self, flagged: np.ndarray) -> np.ndarray:
+        own, later = (self.cells.interval[column] for column in flagged.T)
+        index = np.arange(len(self.times))
+        return np.isin(index, own) | (index > later.min(initial=len(index)))
+
+    def spread(
+        self, sums: np.ndarray, products: np.ndarray, matrix: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        count = len(self.times)
+        first, second = np.zeros(count), np.zeros((count, count) if matrix else count)
+        for block, target, distance in _blocks(self.times, self.cells):
+            own = target == self.cells.interval[block, None]
+            series = self.expansion.coefficients(distance, self.cells.width[block, None])
+            rows = np.concatenate([own[..., None], series], axis=-1)
+            felt = slice(target[0], None)
+            first[felt] += np.einsum("ctf,cf->t", rows, sums[block])
+            weighted = rows @ products[block]
+            if matrix:
+                second[felt, felt] += np.tensordot(weighted, rows, axes=((0, 2), (0, 2)))
+            else:
+                second[felt] += np.einsum("ctf,ctf->t", weighted, rows)
+        return first, (second + second.T) / 2
+
+
+def _blocks(times: np.ndarray, cells: Cells) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Runs of cells, the times that they reach, and the distance to each later one (else 0)."""
+    each = max(_PAIRS_AT_ONCE // len(times), 32)
+    for first in range(0, len(cells), each):
+        block = slice(first, first + each)
+        own = cells.interval[block, None]
+        target = np.arange(own[0, 0], len(times))
+        distance = (times[target] - times[own]) + cells.near[block, None]
+        yield block, target, np.where(target > own, distance, 0.0)
+
+
+Basis = PlainBasis | SeriesBasis
+
+
+def basis_of(grid: VolterraGrid) -> Basis:
+    response = grid._response()
+    times, start = np.asarray(response.times), float(grid.start)
+    if len(times) <= FEW_TIMES:
+        return PlainBasis(response)
+    cells = Cells(start, times)
+
+    def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return ((far, cells.width[block, None]) for block, _, far in _blocks(times, cells))
+
+    expansion = expand(grid.kernel, times[-1] - start, pairs, _TOLERANCE, pointwise=False)
+    return PlainBasis(response) if expansion is None else SeriesBasis(response, cells, expansion)

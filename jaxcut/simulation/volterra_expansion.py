@@ -1,0 +1,146 @@
+"""The kernel as a Chebyshev series over a stretch of the past, computed on the host."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from .._numerics.cells import SLACK, chebyshev_rule, chebyshev_terms
+from .._numerics.compilation import compiled
+from .._numerics.timeaxis import Nodes
+from ..kernels import AbstractKernel
+from ..volterra_grid import is_built_in, power_and_rate
+
+_BATCH = 2**15
+_BUILT_IN_ORDER, _CUSTOM_ORDER = 48, 26
+# Below this a kernel is about to underflow, and has no relative accuracy to keep.
+_TINY = 1e-280
+
+
+@compiled
+def _apply(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
+    """An elementwise pytree function of NumPy arrays, in batches that share one compilation."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shape = np.broadcast_shapes(*map(np.shape, leaves))
+    flat = [np.broadcast_to(leaf, shape).ravel() for leaf in leaves]
+    size = len(flat[0])
+    parts = []
+    for first in range(0, size, _BATCH):
+        batch = [leaf[first : first + _BATCH] for leaf in flat]
+        batch = [np.pad(leaf, (0, _BATCH - len(leaf)), mode="edge") for leaf in batch]
+        parts.append(jax.device_get(_apply(function, *jax.tree.unflatten(structure, batch))))
+    return jax.tree.map(lambda *rows: np.concatenate(rows)[:size].reshape(shape), *parts)
+
+
+def _at(kernel: AbstractKernel, lags: jax.Array) -> Any:
+    return kernel._evaluate(Nodes.at(lags))
+
+
+class Expansion(NamedTuple):
+    """g(distance + lag) = exp(-rate lag) * a series in lag / width, for lags from 0 to `width`.
+
+    With the decay factored out, the error is small beside g at every single lag. `envelope` has the
+    largest relative size of each coefficient.
+    """
+
+    kernel: AbstractKernel
+    rate: float
+    envelope: np.ndarray
+
+    @property
+    def order(self) -> int:
+        return len(self.envelope)
+
+    def terms(self, lag: np.ndarray, width: np.ndarray) -> np.ndarray:
+        """The functions that the coefficients multiply, along a new last axis."""
+        terms = chebyshev_terms(lag / width, np.exp(-self.rate * lag), self.order)
+        return np.stack(terms, axis=-1)
+
+    def coefficients(self, distance: np.ndarray, width: np.ndarray) -> np.ndarray:
+        """The series for each positive distance, along a new last axis, and 0 for the others."""
+        distance, width = np.broadcast_arrays(distance, width)
+        points, to_coefficients = chebyshev_rule(self.order + 2)
+        result, felt = np.zeros((*distance.shape, self.order)), distance > 0
+        if felt.any():
+            values = _values(self.kernel, self.rate, distance[felt], width[felt], points)
+            result[felt] = values @ to_coefficients[:, : self.order]
+        return result
+
+
+def _values(
+    kernel: AbstractKernel, rate: float, distance: np.ndarray, width: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    lag = width[:, None] * points
+    if is_built_in(kernel):
+        power = float(power_and_rate(kernel)[0])
+        return np.exp(power * np.log(distance[:, None] + lag) - rate * distance[:, None])
+    sign, log_value = on_host(Partial(_at, kernel), distance[:, None] + lag)
+    return sign * np.exp(np.minimum(log_value + rate * lag, 700))
+
+
+def _far_rate(kernel: AbstractKernel, span: float) -> float:
+    """The rate of the t^beta exp(-rate t) through the last three lags where g is representable."""
+    lags = span * 0.5 ** np.arange(60)
+    logs = on_host(Partial(_at, kernel), lags).log_scale
+    first = min(int(np.argmax(logs > -600)), len(lags) - 3)
+    rate = (2 * logs[first + 1] - logs[first] - logs[first + 2]) / lags[first + 2]
+    return float(rate) if 1e-6 < rate * lags[first] < 1e4 else 0.0
+
+
+def _envelope(values: np.ndarray, floor: Any, pointwise: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The worst relative size of each coefficient, and of all the coefficients from it on."""
+    sizes = np.abs(values @ chebyshev_rule(values.shape[-1])[1])
+    scale = np.abs(values).min(axis=-1) if pointwise else np.abs(values).max(axis=-1)
+    with np.errstate(over="ignore"):
+        sizes = np.where(sizes > floor, sizes, 0.0) / np.maximum(scale, _TINY)[:, None]
+        return sizes.max(axis=0), np.cumsum(sizes[:, ::-1], axis=1)[:, ::-1].max(axis=0)
+
+
+def expand(
+    kernel: AbstractKernel,
+    span: float,
+    pairs: Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]],
+    tolerance: float,
+    *,
+    pointwise: bool,
+) -> Expansion | None:
+    """The shortest series within a relative `tolerance`, or None if the kernel is too rough.
+
+    `pairs()` yields the distances and widths to be used, with no width beyond SLACK times its
+    distance. A user's kernel is tried on them all. The error is relative to the least |g| on a
+    stretch if `pointwise`, and else to the largest.
+    """
+    if any(point < span for point in kernel._breakpoints()):
+        return None
+
+    def shortest(rate: float, envelope: np.ndarray, tail: np.ndarray) -> Expansion | None:
+        # The last two coefficients vouch for those that were not computed.
+        enough = np.flatnonzero(tail[1:-1] <= tolerance / 1.25)
+        return Expansion(kernel, rate, envelope[: enough[0] + 1]) if enough.size else None
+
+    if is_built_in(kernel):
+        power, rate = map(float, power_and_rate(kernel))
+        logs = power * np.log1p(SLACK * chebyshev_rule(_BUILT_IN_ORDER)[0])
+        return shortest(rate, *_envelope(np.exp(logs - logs.max())[None], 0.0, pointwise))
+
+    points = chebyshev_rule(_CUSTOM_ORDER)[0]
+    for rate in dict.fromkeys([_far_rate(kernel, span), 0.0]):
+        worst = np.zeros((2, _CUSTOM_ORDER))
+        for distance, width in pairs():
+            distance, width = np.broadcast_arrays(distance, width)
+            distance, width = distance[distance > 0], width[distance > 0]
+            if distance.size:
+                values = _values(kernel, rate, distance, width, points)
+                floor = _TINY * np.exp(np.minimum(rate * width, 600))[:, None]
+                worst = np.maximum(worst, _envelope(values, floor, pointwise))
+            if shortest(rate, *worst) is None:
+                break
+        else:
+            return shortest(rate, *worst)
+    return None

@@ -1,0 +1,233 @@
+"""The summed effect of a path's jumps at every observation time, on the device."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics import validation
+from .._numerics.cells import Cells, chebyshev_terms
+from .._numerics.continuation import Continued
+from .._numerics.logspace import Scaled
+from .._numerics.timeaxis import Geometry, Nodes
+from ..kernels import AbstractKernel, CustomKernel
+from ..volterra_grid import FEW_TIMES, VolterraGrid, is_built_in, power_and_rate
+from ..volterra_weight import lags_before, rounding
+from .base import Workload
+from .randomness import lookup
+from .stream import Chunk, JumpStream
+from .summation import Compensated, add
+from .volterra_tree import Tree, build_tree
+
+# The error of a jump's effect at any time, relative to that effect.
+_TOLERANCE = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-6}
+# With more jumps than this in each sum, float32 needs compensation.
+_PLAIN_SUM = 64
+
+
+def _cast(tree: Any, dtype: np.dtype) -> Any:
+    def cast(leaf: Any) -> Any:
+        if eqx.is_inexact_array(leaf):
+            return jnp.asarray(leaf, dtype)
+        return jnp.asarray(leaf, np.int32) if isinstance(leaf, np.ndarray) else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+class _GammaShape(eqx.Module):
+    power: Array
+    rate: Array
+
+    def __call__(self, lags: Nodes) -> Scaled:
+        return Scaled(
+            jnp.ones((), self.rate.dtype), self.power * lags.log_times - self.rate * lags.times
+        )
+
+
+class _UserFunction(eqx.Module):
+    """A `Continued` function, with floors that suit the sampler's precision."""
+
+    function: Callable[..., Any]
+    anchors: Array
+    floor: Array
+    slope: Array
+
+    def __init__(self, continued: Continued, dtype: np.dtype):
+        anchors, floor, slope = jax.device_get(
+            (continued.anchors, continued.floor, continued.slope)
+        )
+        if dtype == np.float32:
+            relative = np.log(np.abs(anchors[:, None]) * 2.0**-21 + 1e-30)
+            at_zero = -60 / np.maximum(np.abs(slope), 2)
+            floor = np.maximum(floor, np.where(anchors[:, None] == 0, at_zero, relative))
+        self.function = continued.function
+        self.anchors, self.floor, self.slope = anchors, floor, slope
+
+    def __call__(self, nodes: Nodes, row: Array | None = None) -> Scaled:
+        """`row` is the index of each node's anchor, if it is at hand."""
+        if row is None:
+            row = jnp.searchsorted(self.anchors[:-1], nodes.anchor, method="scan_unrolled")
+        known, side = self.anchors[row] == nodes.anchor, (nodes.direction > 0).astype(np.int32)
+        log_lag = jnp.where(known, jnp.maximum(nodes.log_lag, self.floor[row, side]), nodes.log_lag)
+        times = nodes.anchor + nodes.direction * jnp.exp(log_lag)
+        value = validation.call_elementwise("fn", self.function, times).astype(times.dtype)
+        shortfall = jnp.where(known, nodes.log_lag - jnp.log(jnp.abs(times - nodes.anchor)), 0)
+        return Scaled(jnp.sign(value), jnp.log(jnp.abs(value)) + self.slope[row, side] * shortfall)
+
+
+def _device_kernel(kernel: AbstractKernel, dtype: np.dtype) -> Callable[[Nodes], Scaled]:
+    if is_built_in(kernel):
+        return _GammaShape(*map(jnp.asarray, power_and_rate(kernel)))
+    if isinstance(kernel, CustomKernel):
+        return _UserFunction(eqx.filter_jit(CustomKernel._continued)(kernel), dtype)
+    return jax.tree_util.Partial(type(kernel)._evaluate, kernel)
+
+
+class _Clock(eqx.Module):
+    """Distances between times. float32 would round them away far from 0, so a time is a pair."""
+
+    times: Array
+    remainders: Array | None
+    # The arms and their distances to the next observation time, unless all of those are 0.
+    geometry: Geometry | None
+    ahead: Array
+
+    def __init__(self, grid: VolterraGrid, dtype: np.dtype):
+        self.times = times = grid._response().times
+        self.remainders = times - times.astype(dtype) if dtype == np.float32 else None
+        geometry = grid._geometry()
+        self.ahead = times[grid._arm_interval] - np.asarray(geometry.arms.anchor)
+        self.geometry = geometry if self.ahead.any() else None
+
+    def to_own_time(self, chunk: Chunk) -> Array:
+        """From each jump's anchor to the end of its interval."""
+        if self.geometry is None:
+            return jnp.zeros_like(chunk.nodes.anchor)
+        plain = lookup(self.times, chunk.interval) - chunk.nodes.anchor
+        if self.remainders is None:
+            return plain
+        arm = self.geometry.arm_at(chunk.nodes.anchor, chunk.nodes.direction)
+        # Edges that float32 cannot tell apart may give a wrong arm, but then `plain` will do.
+        close = jnp.abs(self.ahead[arm] - plain) <= 2.0**-22 * (jnp.abs(chunk.nodes.anchor) + plain)
+        return jnp.where(close, self.ahead[arm], plain)
+
+    def to_all_times(self, interval: Array) -> Array:
+        """From the end of each interval to every time, along a new last axis."""
+        parts = [self.times] if self.remainders is None else [self.times, self.remainders]
+        return sum(part - lookup(part, interval)[:, None] for part in parts)  # type: ignore
+
+
+class JumpSum(eqx.Module):
+    """The sum of g(t_i - s) a(s) z over the jumps before each time t_i.
+
+    With a tree, each jump adds one row to its cell: its exact effect on its own time, and its
+    moments for the later ones. Without, it is evaluated at every time.
+    """
+
+    stream: JumpStream
+    clock: _Clock
+    kernel: Callable[[Nodes], Scaled]
+    breakpoints: Array
+    tolerance: Array
+    volatility: _UserFunction | None
+    # For each interval, the row of `volatility` for its end, if the others are at the start.
+    volatility_row: Array | None
+    tree: Tree | None
+    cells: Cells
+    rate: Array
+    shape: tuple[int, ...] = eqx.field(static=True)
+    compensated: bool = eqx.field(static=True)
+
+    def __init__(self, grid: VolterraGrid, stream: JumpStream, dtype: np.dtype):
+        """Needs concrete arguments, and x64 on."""
+        times, start = grid._response().times, float(grid.start)
+        cells, built = Cells(start, times), None
+        if len(times) > FEW_TIMES:
+            built = build_tree(grid.kernel, start, times, cells, _TOLERANCE[dtype])
+        self.stream = stream
+        self.tree, self.cells = _cast((built and built[0], cells), dtype)
+        self.rate = jnp.asarray(built[1].rate if built else 0.0, dtype)
+        self.shape = (len(cells), 1 + built[1].order) if built else (len(times),)
+        busy = built is None or float(stream.mean_count) > _PLAIN_SUM * len(cells)
+        self.compensated = dtype == np.float32 and busy
+
+        self.clock = _cast(_Clock(grid, dtype), dtype)
+        self.kernel = _cast(_device_kernel(grid.kernel, dtype), dtype)
+        points = np.array([b for b in grid.kernel._breakpoints() if b <= 2 * (times[-1] - start)])
+        self.breakpoints = jnp.asarray(points, dtype)
+        tolerance = 2 * rounding(start, times[-1]) + 2 * np.finfo(dtype).eps * points.max(initial=0)
+        self.tolerance = jnp.asarray(tolerance, dtype)
+
+        continued = eqx.filter_jit(VolterraGrid._volatility)(grid)
+        self.volatility = continued and _cast(_UserFunction(continued, dtype), dtype)
+        rows = jnp.asarray(np.searchsorted(grid._edges, times), np.int32)
+        only_start = len(grid._direction) == len(times) + 1 and grid._direction[0] > 0
+        self.volatility_row = rows if only_start else None
+
+    def __call__(self, key: Array) -> Array:
+        zeros = jnp.zeros(self.shape, self.rate.dtype)
+        step = self._add_everywhere if self.tree is None else self._add_rows
+
+        def compensated(sums: Compensated, chunk: Chunk) -> Compensated:
+            return add(sums, step(zeros, chunk))
+
+        if self.compensated:
+            sums = self.stream.fold(key, compensated, (zeros, zeros))[0]
+        else:
+            sums = self.stream.fold(key, step, zeros)
+        return sums if self.tree is None else self.tree(sums)
+
+    def workload(self) -> Workload:
+        jumps, entries = float(self.stream.mean_count), int(np.prod(self.shape))
+        if self.tree is None:
+            return Workload(self.stream.size * max(entries, 2), jumps * (1 + entries / 4) + 10)
+        return Workload(max(2 * self.stream.size, len(self.cells)), 2 * jumps + entries / 2)
+
+    def _size(self, chunk: Chunk) -> Scaled:
+        """a(s) z, with the factor 0 for a masked candidate."""
+        sign, log_size, nodes = chunk.sign, chunk.log_size, chunk.nodes
+        if self.volatility is not None:
+            row = None
+            if self.volatility_row is not None:
+                row = jnp.where(nodes.direction > 0, 0, lookup(self.volatility_row, chunk.interval))
+            scale = self.volatility(nodes, row)
+            sign, log_size = sign * scale.factor, log_size + scale.log_scale
+        return Scaled(jnp.where(chunk.mask, sign, 0), jnp.where(chunk.mask, log_size, -jnp.inf))
+
+    def _effect(self, size: Scaled, distance: Array, nodes: Nodes) -> Array:
+        """The effect of jumps on a time at `distance` from their anchors."""
+        nodes = Nodes(jnp.zeros_like(nodes.anchor), nodes.direction, nodes.log_lag)
+        sign, log_kernel = self.kernel(
+            lags_before(distance, nodes, self.breakpoints, self.tolerance)
+        )
+        effect = size.factor * sign * jnp.exp(size.log_scale + log_kernel)
+        return jnp.where(size.factor == 0, 0, effect).astype(distance.dtype)
+
+    def _add_everywhere(self, sums: Array, chunk: Chunk) -> Array:
+        own = self.clock.to_own_time(chunk)
+        # Without the barrier, each jump would be drawn again for every time.
+        interval, own, size, nodes = jax.lax.optimization_barrier(
+            (chunk.interval, own, self._size(chunk), chunk.nodes)
+        )
+        distance = self.clock.to_all_times(interval) + own[:, None]
+        size, nodes = jax.tree.map(lambda x: x[:, None], (size, nodes))
+        felt = jnp.arange(len(sums), dtype=np.int32) >= interval[:, None]
+        return sums + jnp.where(felt, self._effect(size, distance, nodes), 0).sum(axis=0)
+
+    def _add_rows(self, sums: Array, chunk: Chunk) -> Array:
+        own, size, nodes = self.clock.to_own_time(chunk), self._size(chunk), chunk.nodes
+        lag = own - nodes.direction * jnp.exp(nodes.log_lag)
+        cell, lag = self.cells.locate(chunk.interval, lag)
+        position = lag / lookup(self.cells.width, cell)
+        scale = size.factor * jnp.exp(size.log_scale - self.rate * lag)
+        # Fused with what follows, the code that draws the jumps would not be vectorised.
+        cell, effect, position, scale = jax.lax.optimization_barrier(
+            (cell, self._effect(size, own, nodes), position, scale)
+        )
+        rows = jnp.stack([effect, *chebyshev_terms(position, scale, self.shape[1] - 1)], axis=-1)
+        rows = jax.lax.optimization_barrier(rows)
+        return sums.at[cell].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)

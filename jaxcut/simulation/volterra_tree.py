@@ -1,0 +1,130 @@
+"""From the jumps' moments on each cell to the process at every time, in near-linear time.
+
+Cells are merged four at a time into ever wider boxes. A block of times then reads its near past
+from cells, and its far past from the widest boxes that are no wider than their distance. Unlike an
+FFT this needs no even spacing, and a huge jump puts no rounding error on the times before it.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.cells import SLACK, Cells, chebyshev_rule
+from ..kernels import AbstractKernel
+from .volterra_expansion import Expansion, expand
+
+_RADIX = 4
+_BLOCK = 16
+
+
+class _Boxes(NamedTuple):
+    """Each box ends `near` before the time of index `interval`."""
+
+    interval: np.ndarray
+    near: np.ndarray
+    width: np.ndarray
+
+
+class Tree(eqx.Module):
+    """A linear map. Each cell's row holds its jumps' effect on its own time, then their moments."""
+
+    # For each level: (box, child and its row's entry, entry of the box's row).
+    merges: tuple[np.ndarray, ...]
+    # For each block of times: the boxes that it reads, and (box and entry, time).
+    sources: np.ndarray
+    weights: np.ndarray
+    count: int = eqx.field(static=True)
+
+    def __call__(self, rows: Array) -> Array:
+        levels = [rows]
+        for merge in self.merges:
+            children = jnp.pad(levels[-1], ((0, len(merge) * _RADIX - len(levels[-1])), (0, 0)))
+            levels.append(_apply(children.reshape(len(merge), -1), merge))
+        read = jnp.concatenate(levels)[self.sources].reshape(len(self.sources), -1)
+        return _apply(read, self.weights).ravel()[: self.count]
+
+
+def _apply(vectors: Array, matrices: np.ndarray) -> Array:
+    return jnp.einsum("bi,bij->bj", vectors, matrices, precision="highest")
+
+
+def _children(count: int) -> np.ndarray:
+    """The indices of each parent's children; a missing child repeats the last."""
+    return np.minimum(np.arange(-(-count // _RADIX) * _RADIX), count - 1).reshape(-1, _RADIX)
+
+
+def _offsets(times: np.ndarray, boxes: _Boxes) -> np.ndarray:
+    """How long before the end of its parent each child ends."""
+    children = _children(len(boxes.near))
+    ends, near = times[boxes.interval[children]], boxes.near[children]
+    return (ends[:, -1:] - ends) + (near - near[:, -1:])
+
+
+def _levels(times: np.ndarray, cells: Cells) -> list[_Boxes]:
+    levels = [_Boxes(cells.interval, cells.near, cells.width)]
+    while len((boxes := levels[-1]).near) > 4 * _RADIX:
+        oldest, *_, newest = _children(len(boxes.near)).T
+        width = _offsets(times, boxes)[:, 0] + boxes.width[oldest]
+        levels.append(_Boxes(boxes.interval[newest], boxes.near[newest], width))
+    return levels
+
+
+def _cover(times: np.ndarray, levels: list[_Boxes], first: int, last: int) -> np.ndarray:
+    """The boxes that the times `first` to `last` read, as indices into all levels in a row."""
+    starts = np.cumsum([0] + [len(boxes.near) for boxes in levels])
+    chosen, index = [], np.arange(len(levels[-1].near))
+    for level in range(len(levels) - 1, 0, -1):
+        interval, near, width = (x[index] for x in levels[level])
+        far = (interval < first) & (width <= SLACK * ((times[first] - times[interval]) + near))
+        chosen.append(starts[level] + index[far])
+        begun = levels[0].interval[index * _RADIX**level] <= last
+        index = (index[begun & ~far, None] * _RADIX + np.arange(_RADIX)).ravel()
+        index = index[index < len(levels[level - 1].near)]
+    return np.concatenate([*chosen, index[levels[0].interval[index] <= last]])
+
+
+def _merge(times: np.ndarray, boxes: _Boxes, parents: _Boxes, expansion: Expansion) -> np.ndarray:
+    """A parent's terms are polynomials on each child, so its moments follow from theirs exactly."""
+    points, to_coefficients = chebyshev_rule(max(expansion.order, 2))
+    offset = _offsets(times, boxes)[..., None]
+    lag = offset + boxes.width[_children(len(boxes.near))][..., None] * points
+    terms = expansion._replace(rate=0.0).terms(lag, parents.width[:, None, None])
+    matrix = to_coefficients.T[: expansion.order] @ terms
+    matrix *= np.exp(-expansion.rate * offset)[..., None]
+    matrix = np.pad(matrix, ((0, 0), (0, 0), (1, 0), (1, 0)))
+    return matrix.reshape(len(matrix), -1, expansion.order + 1)
+
+
+def build_tree(
+    kernel: AbstractKernel, start: float, times: np.ndarray, cells: Cells, tolerance: float
+) -> tuple[Tree, Expansion] | None:
+    """A tree that gets each effect to a relative `tolerance`, or None if the kernel is too rough."""
+    levels = _levels(times, cells)
+    targets = np.arange(-(-len(times) // _BLOCK) * _BLOCK).reshape(-1, 1, _BLOCK)
+    targets = np.minimum(targets, len(times) - 1)
+    covers = [_cover(times, levels, block[0, 0], block[0, -1]) for block in targets]
+    used = np.arange(max(map(len, covers))) < np.array([[len(cover)] for cover in covers])
+    sources = np.zeros(used.shape, dtype=np.int32)
+    sources[used] = np.concatenate(covers)
+
+    interval, near, width = (
+        np.concatenate(x)[sources][..., None] for x in zip(*levels, strict=True)
+    )
+    later = used[..., None] & (targets > interval)
+    distance = np.where(later, (times[targets] - times[interval]) + near, 0.0)
+
+    def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return ((distance[i : i + 32], width[i : i + 32]) for i in range(0, len(targets), 32))
+
+    expansion = expand(kernel, times[-1] - start, pairs, tolerance, pointwise=True)
+    if expansion is None:
+        return None
+    own = used[..., None] & (targets == interval)
+    weights = np.concatenate([own[..., None], expansion.coefficients(distance, width)], axis=-1)
+    weights = weights.swapaxes(2, 3).reshape(len(targets), -1, _BLOCK)
+    merges = (_merge(times, *pair, expansion) for pair in zip(levels, levels[1:], strict=False))
+    return Tree(tuple(merges), sources, weights, len(times)), expansion
