@@ -8,13 +8,21 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from .._numerics import validation
+from .._numerics import scaled, validation
 from .._numerics.compilation import compiled
 from .._numerics.logspace import Scaled, log_size, log_sum
-from .._numerics.precision import Values, double_precision
+from .._numerics.precision import Values, double_precision, is_traced
 from .._numerics.pytrees import Printable
+from .fourier import ANY_DENSITY, TOO_ROUGH, Resolution, Transform
+from .laplace import Laplace
+
+# log v -> the real and the imaginary part of log E e^(ivZ_1), as two rows.
+Exponent = Callable[[Array], Scaled]
+# w -> log E e^(wZ_1) for a vector w, with an infinite scale where it diverges.
+Cumulant = Callable[[Scaled], Scaled]
 
 
 class Primitives(eqx.Module):
@@ -51,6 +59,20 @@ class AbstractMeasure(Printable):
     def _largest_jump(self) -> float:
         return math.inf
 
+    def _resolution(self) -> Resolution:
+        return ANY_DENSITY
+
+    def _transform(self) -> Transform:
+        return Transform(self._primitives(), self._resolution())
+
+    def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
+        """The characteristic exponent as a pytree. A closed form has no need of `transform`."""
+        return Partial(Transform.exponent, transform())
+
+    def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
+        """The same on the real axis."""
+        return Partial(Laplace.cumulant, Laplace(transform()))
+
     @double_precision
     def tail(self, rho: ArrayLike) -> Values:
         """N(rho): the expected number of jumps with |z| > rho in unit time."""
@@ -60,6 +82,27 @@ class AbstractMeasure(Printable):
     def small_jump_variance(self, rho: ArrayLike) -> Values:
         """V(rho): the variance of the jumps with |z| <= rho in unit time."""
         return _evaluate(self, Primitives.log_variance, _checked_size(rho))
+
+    @double_precision
+    def cumulant(self, u: ArrayLike) -> Values:
+        """log E exp(u Z_1) for real u, and `inf` where the expectation diverges.
+
+        >>> import jaxcut as jc
+        >>> jc.Gamma(shape=2, rate=4).cumulant([2.0, 4.0]).round(6).tolist()
+        [1.386294, inf]
+        """
+        value = _cumulant_at(self, validation.in_range("u", u))
+        if not is_traced(value) and jnp.isnan(value).any() and not validation.has_nan(self):
+            raise ValueError(TOO_ROUGH)
+        return value
+
+
+@compiled
+def _cumulant_at(measure: AbstractMeasure, u: Array) -> Array:
+    flat = jnp.ravel(u)
+    value = measure._cumulant(measure._transform)(Scaled(flat, jnp.zeros_like(flat))).value
+    value = scaled.held_constant(flat == 0, 0.0, value).reshape(jnp.shape(u))
+    return validation.nan_if(validation.has_nan(measure) | jnp.isnan(u), value)
 
 
 def _checked_size(rho: ArrayLike) -> Values:

@@ -1,14 +1,20 @@
 """The normal inverse Gaussian measure."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from .._numerics import validation
+from .._numerics import scaled, validation
 from .._numerics.bessel import log_scaled_k1
-from .._numerics.logspace import bounded_exp, log_exprel
+from .._numerics.logspace import LOG_INFINITY, Scaled, bounded_exp, log_exprel
 from .._numerics.precision import Values, is_traced
+from .base import Cumulant, Exponent
+from .fourier import SMOOTH_DENSITY, Resolution, Transform
 from .tabulated import SIDES, AbstractTemperedMeasure
+from .tempered_exponent import polar
 
 
 class NIG(AbstractTemperedMeasure):
@@ -50,3 +56,36 @@ class NIG(AbstractTemperedMeasure):
         z, tilt = bounded_exp(log_z), jnp.abs(self.beta)
         difference = log_exprel(-2 * tilt * z) - (self.alpha - tilt) * z
         return self._log_untempered(log_z) + 2 * log_z + jnp.log(2 * self.alpha) + difference
+
+    def _resolution(self) -> Resolution:
+        return SMOOTH_DENSITY
+
+    def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
+        return Partial(_exponent, self.delta, self._rates())
+
+    def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
+        return Partial(_cumulant, self)
+
+
+def _exponent(delta: Array, rates: Array, log_v: Array) -> Scaled:
+    # alpha^2 - (beta + iv)^2 is the product of (rate - iv) for one side and (rate + iv) for the other.
+    log_moduli, angles, raised = polar(rates, log_v)
+    a, angle, size = log_moduli.mean(axis=0), (angles[0] - angles[1]) / 2, angles.max(axis=0)
+    log_scale = jnp.log(delta) + jnp.log(rates).mean() + a
+    decay = -jnp.expm1(-a) - 2 * jnp.sin(angle / 2) ** 2
+    return scaled.stack(
+        Scaled(-jnp.ones(()), log_scale + jnp.log(decay) - 2 * raised),
+        Scaled(jnp.sin(angle) / size, log_scale + jnp.log(size) - raised),
+    )
+
+
+def _cumulant(measure: NIG, w: Scaled) -> Scaled:
+    up, down = measure._rates()
+    u = w.factor * bounded_exp(w.log_scale)
+    diverges = (u > up) | (u < -down)
+    u = jnp.where(diverges, 0.0, u)
+    roots = jnp.sqrt(up * down) + jnp.sqrt((up - u) * (down + u))
+    return Scaled(
+        jnp.where(diverges, 1.0, u * (2 * measure.beta + u) / roots),
+        jnp.where(diverges, LOG_INFINITY, jnp.log(measure.delta)),
+    )

@@ -1,5 +1,7 @@
 """Stable measures, whose tails and moments have closed forms."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,10 +9,11 @@ from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from .._numerics import validation
-from .._numerics.logspace import LOG_ZERO, Scaled, cap_at, safe_log
+from .._numerics import scaled, validation
+from .._numerics.logspace import LOG_INFINITY, LOG_ZERO, Scaled, cap_at, safe_log
 from .._numerics.precision import Values, double_precision
-from .base import AbstractMeasure, Primitives
+from .base import AbstractMeasure, Cumulant, Exponent, Primitives
+from .fourier import SMOOTH_DENSITY, Resolution, Transform
 
 
 def _power(log_sides: Array, exponent: Array, log_size: Array) -> Array:
@@ -80,6 +83,46 @@ class Stable(AbstractMeasure):
             jnp.log(2 * self.M) + jnp.where(cauchy, jnp.log(size), log_power),
         )
 
+    def _resolution(self) -> Resolution:
+        return SMOOTH_DENSITY
+
+    def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
+        return Partial(_exponent, self)
+
+    def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
+        return Partial(_cumulant, self)
+
+
+def _log_spread(measure: Stable, log_v: Array) -> Array:
+    """log((scale v)^alpha)."""
+    return jnp.log(measure.M) + log_scale_per_mass(measure.alpha) + measure.alpha * log_v
+
+
+def _exponent(measure: Stable, log_v: Array) -> Scaled:
+    cauchy, log_spread = measure.alpha == 1, _log_spread(measure, log_v)
+    # tan(pi alpha / 2), from the distance to its pole.
+    tangent = 1 / jnp.tan(jnp.pi / 2 * jnp.where(cauchy, 0.5, 1 - measure.alpha))
+    skew = jnp.where(cauchy, -2 / jnp.pi * log_v, tangent)
+    size = jnp.hypot(1.0, skew)
+    return scaled.stack(
+        Scaled(-jnp.ones(()), log_spread),
+        Scaled(measure.beta * skew / size, log_spread + jnp.log(size)),
+    )
+
+
+def _cumulant(measure: Stable, w: Scaled) -> Scaled:
+    """Finite only at 0, and on the side that has no jumps."""
+    zero = (w.factor == 0) | (w.log_scale < LOG_ZERO / 2)
+    log_u = jnp.where(zero, 0.0, w.log)
+    cauchy = measure.alpha == 1
+    secant = 1 / jnp.sin(jnp.pi / 2 * jnp.where(cauchy, 0.5, 1 - measure.alpha))
+    finite = Scaled(jnp.where(cauchy, 2 / jnp.pi * log_u, -secant), _log_spread(measure, log_u))
+    one = jnp.ones(())
+    value = scaled.choose(
+        measure.beta * jnp.sign(w.factor) == -1, finite, Scaled(one, one * LOG_INFINITY)
+    )
+    return scaled.choose(zero, Scaled(0 * one, one * LOG_ZERO), value)
+
 
 def _inside_unit(function: Partial, log_size: Array) -> Array:
     return jnp.where(log_size > 0, LOG_ZERO, function(log_size))
@@ -114,6 +157,10 @@ class TruncatedStable(AbstractMeasure):
 
     def _largest_jump(self) -> float:
         return 1.0
+
+    def _resolution(self) -> Resolution:
+        # The step at 1 is an edge already, but is felt until v is about 2^window.
+        return Resolution(splits=0, window=30)
 
     def _primitives(self) -> Primitives:
         intensities, tails, moments = _power_law(self.alpha, jnp.full(2, jnp.log(self.M)))

@@ -1,14 +1,19 @@
 """Tempered stable measures: C e^(-rate |z|) |z|^(-1-index) on one side or on both."""
 
 import abc
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
 from .._numerics.logspace import bounded_exp, log_exprel
 from .._numerics.precision import Values
+from . import tempered_exponent
+from .base import Cumulant, Exponent
+from .fourier import SMOOTH_DENSITY, Resolution, Transform
 from .tabulated import AbstractTemperedMeasure
 
 
@@ -38,6 +43,17 @@ class _AbstractTemperedStable(AbstractTemperedMeasure):
         # max - min, unlike abs, has the same gradient as min at a tie.
         gap = rates.max() - rates.min()
         return one_sided + jnp.log(rates.sum()) + log_z + log_exprel(-gap * z)
+
+    def _resolution(self) -> Resolution:
+        return SMOOTH_DENSITY
+
+    def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
+        constant, index = map(jnp.asarray, self._power_law())
+        return Partial(tempered_exponent.exponent, constant, index, self._rates())
+
+    def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
+        constant, index = map(jnp.asarray, self._power_law())
+        return Partial(tempered_exponent.cumulant, constant, index, self._rates())
 
 
 class CGMY(_AbstractTemperedStable):
