@@ -30,7 +30,8 @@ from .optimization import (
     fixed_cutoff,
     optimize_cutoff,
 )
-from .simulation import AbstractProcess, Estimate, LevyIntegral, estimate, simulate
+from .simulation import AbstractProcess, Estimate, LevyIntegral, Volterra, estimate, simulate
+from .volterra_grid import VolterraGrid
 
 __all__ = [
     "AbstractProcess",
@@ -58,6 +59,8 @@ __all__ = [
     "TemperedStableSubordinator",
     "TruncatedStable",
     "VarianceGamma",
+    "Volterra",
+    "VolterraGrid",
     "closed_form_cutoff",
     "cost",
     "dynamic_cutoff",

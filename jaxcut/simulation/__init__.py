@@ -5,5 +5,6 @@ from .base import AbstractProcess
 from .driver import simulate
 from .estimation import Estimate, estimate
 from .integral import LevyIntegral
+from .volterra import Volterra
 
-__all__ = ["AbstractProcess", "Estimate", "LevyIntegral", "estimate", "simulate"]
+__all__ = ["AbstractProcess", "Estimate", "LevyIntegral", "Volterra", "estimate", "simulate"]

@@ -29,7 +29,11 @@ MAX_BATCH_SIZE = 2**22
 _BLOCK_ELEMENTS, _ACCELERATOR_BLOCK_ELEMENTS = 2**15, 2**22
 _CALL_WORK, _ACCELERATOR_CALL_WORK = 4e6, 1e9
 _CALL_BYTES = 2**23
-_WIDE_VECTORS = (("xla_cpu_prefer_vector_width", 512),)
+# Whole calls are spread over the cores, so XLA must not also split each of their small steps.
+_CPU_OPTIONS = (
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+)
 
 # (rows, which of them are wanted) -> what a call returns
 Summary = Callable[[Any, Array], Any]
@@ -95,9 +99,9 @@ def make_plan(
     return Plan(Mesh(np.array(chosen), ("paths",)), size, 2 ** int(math.log2(max(blocks, 1))))
 
 
-@functools.partial(compiled, options=_WIDE_VECTORS)
+@functools.partial(compiled, options=_CPU_OPTIONS)
 def _call(
-    plan: Plan, summary: Summary | None, sampler: Sampler, key: Array, first: Array, wanted: Array
+    plan: Plan, summary: Summary | None, sampler: Sampler, key: Array, first: Any, wanted: Any
 ) -> Any:
     """The rows from `first` on, of which at least `wanted` are computed, or their summary."""
     size, stride = plan.batch_size, plan.batch_size * plan.mesh.size

@@ -1,6 +1,6 @@
 """Time cut into cells, on each of which log r and log |g| are polynomials in the log lag."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,7 +63,8 @@ def _nodes(spans: Spans, span: np.ndarray, depth: np.ndarray) -> Nodes:
     anchor, direction, log_length = (
         x[span, None] for x in (spans.anchor, spans.direction, spans.log_length)
     )
-    return Nodes(*(x.ravel() for x in np.broadcast_arrays(anchor, direction, log_length - depth)))
+    columns: Any = np.broadcast_arrays(anchor, direction, log_length - depth)
+    return Nodes(*(column.ravel() for column in columns))
 
 
 def _log_density(model: Model, nodes: Nodes, log_level: np.ndarray) -> np.ndarray:

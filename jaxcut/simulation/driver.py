@@ -77,7 +77,8 @@ def simulate(
         A JAX array, or a NumPy array for a float64 process when `jax_enable_x64` is off.
 
     >>> import jaxcut as jc
-    >>> process = jc.LevyIntegral(jc.Grid(jc.PowerKernel(0.25)), jc.Stable(1.0), jc.ConstantCutoff(0.01))
+    >>> grid = jc.Grid(jc.PowerKernel(0.25))
+    >>> process = jc.LevyIntegral(grid, jc.Stable(1.0), jc.ConstantCutoff(0.01))
     >>> simulate(jax.random.key(0), process, n_paths=1000).shape
     (1000,)
     """

@@ -73,7 +73,7 @@ def effect_tails(model: Model, cells: Cells) -> dict[int, Piecewise]:
             tables[sign] = tables[1]
         elif len(tail.rows):
             edges = tail.least_effect() + np.append(0, 4.0 ** np.arange(25))
-            edges = edges[: max(np.argmax(tail(edges) < log_least), 1) + 1]
+            edges = edges[: max(int(np.argmax(tail(edges) < log_least)), 1) + 1]
             tables[sign] = Piecewise.fit(
                 tail,
                 edges[:-1],

@@ -66,7 +66,7 @@ def _slots(
 
 
 def _cubics(tail: Piecewise, fits: np.ndarray, width: float, count: float) -> Piecewise:
-    """Cubics for log |y| on the slots that no line fits, and on what is left after the last slot."""
+    """Cubics for log |y| on the slots that no line fits, and on what is left after the last."""
     marks = np.flatnonzero(np.diff(np.concatenate([[True], fits, [False, True]])))
     left, right = np.minimum(marks.reshape(-1, 2).T * width, count)
     # The first run holds the far tail, which is graded down to where no draw can reach.

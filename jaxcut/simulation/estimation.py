@@ -88,7 +88,8 @@ def estimate(
     array. `n_paths` is from 2 to 4e9, and the other arguments are those of `simulate`.
 
     >>> import jaxcut as jc
-    >>> process = jc.LevyIntegral(jc.Grid(jc.PowerKernel(0.25)), jc.Stable(1.0), jc.ConstantCutoff(0.01))
+    >>> grid = jc.Grid(jc.PowerKernel(0.25))
+    >>> process = jc.LevyIntegral(grid, jc.Stable(1.0), jc.ConstantCutoff(0.01))
     >>> found = estimate(jax.random.key(0), process, lambda x: x > 0, n_paths=10_000)
     >>> bool(abs(found.mean - 0.5) < 4 * found.standard_error)
     True

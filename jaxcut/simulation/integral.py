@@ -54,10 +54,8 @@ class _Sampler(eqx.Module):
         zeros = jnp.zeros_like(self.drift)
 
         def scatter(sums: Array, chunk: Chunk) -> Array:
-            # Fused with the scatter, the code that draws the jumps would not be vectorised.
-            interval, effect = jax.lax.optimization_barrier((chunk.interval, chunk.effect))
-            return sums.at[interval].add(
-                effect, mode="promise_in_bounds", wrap_negative_indices=False
+            return sums.at[chunk.interval].add(
+                chunk.effect, mode="promise_in_bounds", wrap_negative_indices=False
             )
 
         def compensated(sums: Compensated, chunk: Chunk) -> Compensated:

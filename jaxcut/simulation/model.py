@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
 from .._numerics.compilation import compiled
@@ -82,10 +81,10 @@ class Model:
         """The logarithm of the cutoff, and of the band's upper edge if it has one."""
         return [np.maximum(_in_calls(level, nodes), self._least_level) for level in self._levels]
 
-    def kernel(self, nodes: Nodes) -> tuple[Array, Array]:
+    def kernel(self, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
         """The sign of g, and log |g| with 0 where g vanishes."""
         sign, log_value = _in_calls(self._kernel, nodes)
-        return sign, np.where(sign == 0, 0.0, log_value)  # type: ignore[return-value]
+        return sign, np.where(sign == 0, 0.0, log_value)
 
     def tail_table(self, side: int, log_least: float, mean: float) -> Piecewise:
         """log N on one side, from `log_least` up. It levels off at a negligible floor."""

@@ -129,7 +129,7 @@ class AliasTable(eqx.Module):
 
 
 class Poisson(eqx.Module):
-    """Poisson counts from a table. `jax.random.poisson` works in float32, and drifts at high rates."""
+    """Counts from a table, since `jax.random.poisson` works in float32 and fails at high rates."""
 
     least: Array
     table: AliasTable

@@ -1,5 +1,6 @@
 """The inverse of a measure's tails, as a table for the device."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -84,19 +85,28 @@ class InverseTail(eqx.Module):
         rows[: len(left), : used.shape[1]] = used
         return rows
 
-    def __call__(self, negative: Array, log_tail: Array) -> tuple[Array, Array]:
-        """The log size, and whether the measure has that much mass above the table's least size."""
-        high = _by_side(negative, self.high)
-        exists = log_tail <= high
-        if self.guide is None:
+    def __call__(self, negative: Array, log_tail: Array, stage: Callable[..., Array]) -> Array:
+        """The log size, or -inf past the table's mass. `stage` runs a function as one pass."""
+        high, guide = _by_side(negative, self.high), self.guide
+        if guide is None:
             value, slope = (_by_side(negative, pair) for pair in self.pieces)
-            return value + slope * log_tail, exists
-        log_tail = jnp.clip(log_tail, self.low, high)
-        step = (log_tail - self.low) * _by_side(negative, _GUIDE_SIZE / (self.high - self.low))
-        step = jnp.minimum(step.astype(np.int32), _GUIDE_SIZE - 1)
-        piece = lookup(self.guide, step + negative.astype(np.int32) * _GUIDE_SIZE)
-        for power in reversed(range(self.search_steps)):
-            further = piece + 2**power
-            piece = jnp.where(log_tail >= lookup(self.pieces, further, 0), further, piece)
-        x = (log_tail - lookup(self.pieces, piece, 1)) * lookup(self.pieces, piece, 2)
-        return polynomial(self.pieces, piece, range(3, _DEGREE + 4), jnp.clip(x, -0.5, 0.5)), exists
+            return jnp.where(log_tail <= high, value + slope * log_tail, -jnp.inf)
+        level = jnp.maximum(log_tail, self.low)
+
+        def find_piece() -> Array:
+            step = (level - self.low) * _by_side(negative, _GUIDE_SIZE / (self.high - self.low))
+            step = jnp.minimum(step, _GUIDE_SIZE - 1).astype(np.int32)
+            piece = lookup(guide, step + negative.astype(np.int32) * _GUIDE_SIZE)
+            for power in reversed(range(self.search_steps)):
+                further = piece + 2**power
+                piece = jnp.where(level >= lookup(self.pieces, further, 0), further, piece)
+            return piece
+
+        piece = stage(find_piece)
+
+        def evaluate() -> Array:
+            x = (level - lookup(self.pieces, piece, 1)) * lookup(self.pieces, piece, 2)
+            log_size = polynomial(self.pieces, piece, range(3, _DEGREE + 4), jnp.clip(x, -0.5, 0.5))
+            return jnp.where(level <= high, log_size, -jnp.inf)
+
+        return stage(evaluate)

@@ -6,6 +6,7 @@ size is beyond the cutoff. This thinning is exact, and a few candidates in a hun
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -22,9 +23,9 @@ from ..grid import AbstractGrid
 from ..measures import AbstractMeasure
 from .cells import time_cells, warn_of_overflow
 from .model import Model
-from .randomness import AliasTable, Poisson, Stream, lookup, padded, polynomial, uniform, words
+from .randomness import Poisson, Stream, lookup, padded, polynomial, uniform, words
 from .sizes import InverseTail
-from .summation import chunk_size, chunks_needed, over_chunks
+from .summation import chunk_size, chunks_needed, over_chunks, staged
 
 T = TypeVar("T")
 
@@ -60,6 +61,23 @@ class Jumps(NamedTuple):
     sizes: np.ndarray
 
 
+def _whole_shares(bounds: np.ndarray) -> tuple[np.ndarray, float]:
+    """Round each bound up to a whole number of units, with a power of two of them in all.
+
+    Any ceiling is exact under thinning, and this one lets a single lookup choose the cell.
+    """
+    count = max(2**14, 1 << (8 * len(bounds) - 1).bit_length())
+    total = max(bounds.sum(), 1e-290)
+    too_small, unit = total / count, total / (count - len(bounds) - 1)
+    for _ in range(8):
+        middle = (too_small + unit) / 2
+        fits = (bounds // middle + 1).sum() <= count
+        too_small, unit = (too_small, middle) if fits else (middle, unit)
+    shares = (bounds // unit + 1).astype(int)
+    shares[bounds.argmax()] += count - shares.sum()
+    return shares, unit
+
+
 class JumpStream(eqx.Module):
     """The jumps with cutoff < |z| <= upper, up to the last of `times`.
 
@@ -67,9 +85,10 @@ class JumpStream(eqx.Module):
     """
 
     count: Poisson
-    choice: AliasTable
+    # Equally likely slots, each with a row of `cells` and that row's flags.
+    slots: Array
     cells: Array
-    flags: Array
+    intervals: Array
     inverse_tail: InverseTail
     mean_count: Array
     # The columns of `cells` that hold log |g|, log r and perhaps the upper edge.
@@ -93,16 +112,17 @@ class JumpStream(eqx.Module):
         warn_of_overflow(model, cells, dtype)
         bound = cells.width[:, None] * np.exp(cells.log_ceiling) * (not empty)
         cell, negative = np.nonzero(bound >= 1e-23 * bound.max())
-        weights = bound[cell, negative]
-        self.count = Poisson(weights.sum(), dtype)
-        self.choice = AliasTable(weights, dtype)
+        shares, unit = _whole_shares(bound[cell, negative])
+        mean = unit * shares.sum()
+        self.count = Poisson(mean, dtype)
         self.inverse_tail = InverseTail(model, cells, dtype)
-        self.mean_count = jnp.asarray(weights.sum(), dtype)
+        self.mean_count = jnp.asarray(mean, dtype)
 
         polynomials = [cells.log_kernel, *cells.levels]
         ends = _POLYNOMIALS + np.cumsum([0] + [p.shape[1] for p in polynomials])
         self.columns = tuple(range(a, b) for a, b in zip(ends, ends[1:], strict=False))
-        log_tail = cells.log_ceiling[cell, negative] - cells.middle[cell]
+        log_ceiling = np.log(shares * unit / cells.width[cell])
+        log_tail = log_ceiling - cells.middle[cell]
         columns = [cells.middle[cell], cells.width[cell], log_tail, cells.anchor[cell]]
         table = np.column_stack(columns + [p[cell] for p in polynomials])
         self.cells = jnp.asarray(padded(np.clip(table, -1e30, 1e30), 2048), dtype)
@@ -113,43 +133,52 @@ class JumpStream(eqx.Module):
             + _NO_EFFECT * (kernel_sign == 0)
             + _BACKWARDS * (cells.direction[cell] < 0)
         )
-        self.flags = jnp.asarray(
-            padded((cells.interval[cell] << _FLAG_BITS) + flags, 2048), np.int32
+        self.slots = jnp.asarray(
+            np.repeat((np.arange(len(cell)) << _FLAG_BITS) + flags, shares), np.int32
         )
-        # A step may touch every observation time, so a chunk holds about as many jumps.
-        self.size = chunk_size(
-            max(weights.sum(), min(weights.sum(), len(times)) ** 2 / 64), 8, 2**16
-        )
+        self.intervals = jnp.asarray(padded(cells.interval[cell], 2048), np.int32)
+        # A step may touch every observation time, so with many of them a chunk is larger.
+        self.size = chunk_size(max(mean, min(mean, len(times)) ** 2 / 64), 8, 2**16)
 
     def chunk(self, key: Array, count: Array, number: Array) -> Chunk:
         """Chunk `number` of the `count` candidates of a path."""
         dtype = self.cells.dtype
         index = number * self.size + jnp.arange(self.size, dtype=np.int32)
-        cell, x = self.choice.draw(*words(key, Stream.JUMP_TIMES, index))
-        log_uniform = jnp.log(uniform(*words(key, Stream.JUMP_SIZES, index), dtype))
+        spare = 33 - len(self.slots).bit_length()
 
-        flags = lookup(self.flags, cell)
-        negative = flags & _NEGATIVE_SIZE != 0
+        def draw() -> tuple[Array, Array, Array]:
+            high, low = words(key, Stream.JUMP_TIMES, index)
+            position = uniform(high & (2**spare - 1), low, dtype, spare) - 0.5
+            mass = uniform(*words(key, Stream.JUMP_SIZES, index), dtype)
+            return (high >> spare).astype(np.int32), position, mass
+
+        slot, x, mass = staged(number, draw)
+        flags, log_mass = staged(number, lambda: (lookup(self.slots, slot), jnp.log(mass)))
+        cell = flags >> _FLAG_BITS
         depth = x * lookup(self.cells, cell, _WIDTH)
-        log_tail = lookup(self.cells, cell, _LOG_TAIL) + depth + log_uniform
-        log_size, mask = self.inverse_tail(negative, log_tail)
+        log_tail = lookup(self.cells, cell, _LOG_TAIL) + depth + log_mass
+        negative = flags & _NEGATIVE_SIZE != 0
+        log_size = self.inverse_tail(negative, log_tail, partial(staged, number))
         log_kernel, lower, *upper = (polynomial(self.cells, cell, c, x) for c in self.columns)
-        mask &= (index < count) & (log_size > lower)
+        mask = (index < count) & (log_size > lower)
         if upper:
             mask &= log_size <= upper[0]
 
         def sign(flag: int) -> Array:
             return jnp.where(flags & flag != 0, -1, 1).astype(dtype)
 
-        effect = sign(_NEGATIVE_EFFECT) * jnp.exp(log_kernel + log_size)
+        def effect() -> Array:
+            value = sign(_NEGATIVE_EFFECT) * jnp.exp(log_kernel + log_size)
+            return jnp.where(mask & (flags & _NO_EFFECT == 0), value, 0)
+
         log_lag = lookup(self.cells, cell, _MIDDLE) - depth
         return Chunk(
             mask,
-            flags >> _FLAG_BITS,
+            lookup(self.intervals, cell),
             Nodes(lookup(self.cells, cell, _ANCHOR), sign(_BACKWARDS), log_lag),
             sign(_NEGATIVE_SIZE),
             log_size,
-            jnp.where(mask & (flags & _NO_EFFECT == 0), effect, 0),
+            staged(number, effect),
         )
 
     def fold(self, key: Array, step: Callable[[T, Chunk], T], init: T) -> T:
@@ -200,5 +229,5 @@ def _count(stream: JumpStream, key: Array) -> Array:
 
 
 @compiled
-def _chunks(stream: JumpStream, key: Array, count: Array, numbers: Array) -> Chunk:
+def _chunks(stream: JumpStream, key: Array, count: Array, numbers: np.ndarray) -> Chunk:
     return jax.vmap(lambda number: stream.chunk(key, count, number))(numbers)

@@ -32,6 +32,21 @@ def over_chunks(first: Array | int, end: Array, step: Callable[[Array, T], T], i
     return jax.lax.fori_loop(jnp.int32(first), end.astype(np.int32), step, init)
 
 
+def staged(number: Array, compute: Callable[[], T]) -> T:
+    """`compute()` as a pass of its own over chunk `number`.
+
+    On a CPU XLA ignores `optimization_barrier`: it repeats the generator for each use of its words,
+    in one loop too long to pipeline. It cannot fuse across a branch, so this takes one that is
+    always true, which halves the time per jump.
+    """
+
+    def in_branch() -> T:
+        shapes = jax.eval_shape(compute)
+        return jax.lax.cond(number >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+    return jax.lax.platform_dependent(cpu=in_branch, default=compute)
+
+
 def add(total: Compensated, term: Array) -> Compensated:
     """Kahan's step."""
     value, error = total

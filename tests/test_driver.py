@@ -1,0 +1,145 @@
+"""simulate and estimate, on built-in processes and on a user's own."""
+
+import subprocess
+import sys
+import textwrap
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcut as jc
+
+KEY = jax.random.key(11)
+
+
+class Normals(jc.AbstractProcess):
+    def sample(self, key):
+        draws = jax.random.normal(key, (3,))
+        return {"draws": draws, "positive": draws[0] > 0}
+
+
+@pytest.fixture(scope="module", params=[None, [0.0, 0.01, 0.3, 1.0]], ids=["horizon", "paths"])
+def process(request):
+    grid = jc.Grid(jc.PowerKernel(0.3))
+    return jc.LevyIntegral(grid, jc.Stable(1.5), jc.ConstantCutoff(0.1), times=request.param)
+
+
+def test_a_row_is_the_sample_of_its_folded_key(process):
+    paths = jc.simulate(KEY, process, 300_001)
+    assert paths.dtype == np.float64
+    for row in (0, 1, 4097, 300_000):
+        expected = process.sample(jax.random.fold_in(KEY, row))
+        np.testing.assert_allclose(paths[row], expected, rtol=1e-11, atol=1e-12)
+    for others in (jc.simulate(KEY, process, 100), jc.simulate(KEY, process, 100, batch_size=7)):
+        np.testing.assert_allclose(others, paths[:100], rtol=1e-11, atol=1e-12)
+
+
+def test_old_style_keys_and_the_flag_change_nothing(process):
+    expected = jc.simulate(KEY, process, 100)
+    np.testing.assert_array_equal(jc.simulate(jax.random.PRNGKey(11), process, 1e2), expected)
+    with jax.enable_x64(True):
+        paths = jc.simulate(KEY, process, 100)
+    assert isinstance(paths, jax.Array)
+    np.testing.assert_array_equal(paths, expected)
+
+
+def test_a_users_process_may_return_a_pytree():
+    paths = jc.simulate(KEY, Normals(), 10_001)
+    traced = jax.jit(lambda key: jc.simulate(key, Normals(), 10_001))(KEY)
+    expected = Normals().sample(jax.random.fold_in(KEY, 10_000))
+    for found in (paths, traced):
+        np.testing.assert_allclose(found["draws"][-1], expected["draws"], rtol=1e-6)
+        np.testing.assert_array_equal(found["positive"], found["draws"][:, 0] > 0)
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [lambda x: x["positive"], lambda x: jnp.exp(1j * x["draws"]), lambda x: 1e5 + x["draws"][0]],
+    ids=["boolean", "complex array", "large offset"],
+)
+def test_estimate_is_the_mean_over_the_simulated_paths(statistic):
+    found = jc.estimate(KEY, Normals(), statistic, 10_001)
+    values = np.asarray(jax.vmap(statistic)(jc.simulate(KEY, Normals(), 10_001))) + np.float64(0)
+    np.testing.assert_allclose(found.mean, values.mean(axis=0), rtol=0, atol=1e-6)
+    np.testing.assert_allclose(found.standard_error, values.std(axis=0, ddof=1) / 10_001**0.5, 1e-5)
+    assert found.non_finite == 0
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_estimate_reports_non_finite_values(bad):
+    count = (jc.simulate(KEY, Normals(), 10_001)["draws"][:, 0] > 3).sum()
+    with pytest.warns(RuntimeWarning, match=f"on {count} of 10,001 paths"):
+        found = jc.estimate(KEY, Normals(), lambda x: jnp.where(x["draws"][0] > 3, bad, 1), 10_001)
+    assert found.non_finite == count
+    np.testing.assert_equal(found.mean, bad)
+    assert not np.isfinite(found.standard_error)
+
+
+def test_progress_is_silent_in_a_pipe_unless_asked_for(capsys, monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    jc.simulate(KEY, Normals(), 10_001)
+    assert capsys.readouterr().err == ""
+    jc.simulate(KEY, Normals(), 10_001, progress=True)
+    assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"key": 0}, "key must be one JAX key"),
+        ({"key": jax.random.split(KEY)}, "key must be one JAX key"),
+        ({"process": jc.Stable(1.5)}, "process must be"),
+        ({"n_paths": 0}, "n_paths must be a whole number"),
+        ({"n_paths": 2.5}, "n_paths must be a whole number"),
+        ({"n_paths": 10**10}, "4,000,000,000"),
+        ({"batch_size": -1}, "batch_size must be"),
+        ({"devices": []}, "devices must be"),
+        ({"progress": "yes"}, "progress must be"),
+    ],
+)
+def test_refusals(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jc.simulate(**{"key": KEY, "process": Normals(), "n_paths": 10} | arguments)
+
+
+def test_a_result_beyond_memory_points_to_estimate():
+    class Long(jc.AbstractProcess):
+        def sample(self, key):
+            return jax.random.normal(key, (100_000,))
+
+    with pytest.raises(ValueError, match="use estimate"):
+        jc.simulate(KEY, Long(), 10**9)
+
+
+def test_a_numpy_statistic_is_refused():
+    with pytest.raises(TypeError, match="jax.numpy"):
+        jc.estimate(KEY, Normals(), lambda x: np.exp(x["draws"]), 10)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_stops_a_run():
+    """Uninterrupted, this run would take days."""
+    program = """
+        import os, signal, threading, jax, jaxcut as jc
+
+        class Slow(jc.AbstractProcess):
+            def sample(self, key):
+                return jax.random.normal(key, (2000,)).sum()
+
+        def total(x):
+            return x
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        jc.estimate(jax.random.key(0), Slow(), total, 10_000)
+        threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            jc.estimate(jax.random.key(0), Slow(), total, 4_000_000_000)
+        except KeyboardInterrupt:
+            print("stopped")
+    """
+    command = [sys.executable, "-c", textwrap.dedent(program)]
+    assert (
+        subprocess.run(command, capture_output=True, text=True, timeout=120).stdout == "stopped\n"
+    )

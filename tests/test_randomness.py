@@ -1,0 +1,69 @@
+import jax
+import numpy as np
+import pytest
+from jax.extend.random import threefry2x32_p
+from montecarlo import assert_mean
+from scipy import stats
+
+from jaxcut.simulation.randomness import AliasTable, Poisson, Stream, threefry, uniform, words
+
+
+@pytest.mark.parametrize(
+    ("key", "counter", "expected"),
+    [
+        # The known answers published with Random123.
+        ((0, 0), (0, 0), (0x6B200159, 0x99BA4EFE)),
+        ((0xFFFFFFFF,) * 2, (0xFFFFFFFF,) * 2, (0x1CB996FC, 0xBB002BE7)),
+        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xC4923A9C, 0x483DF7A0)),
+    ],
+)
+def test_threefry_known_answers(key, counter, expected):
+    key, counter = (jax.numpy.array(x, np.uint32) for x in (key, counter))
+    assert tuple(map(int, threefry(key, *counter))) == expected
+
+
+def test_words_are_those_of_jax_random():
+    key, index = jax.random.key(7), np.arange(100, dtype=np.uint32)
+    stream = np.full_like(index, Stream.JUMP_SIZES)
+    expected = threefry2x32_p.bind(*jax.random.key_data(key), stream, index)
+    np.testing.assert_array_equal(words(key, Stream.JUMP_SIZES, index), expected)
+
+
+def test_float32_uniform_resolves_the_far_tail():
+    zero, one = np.zeros(1, np.uint32), np.ones(1, np.uint32)
+    assert uniform(zero, zero, np.float32) == 2.0**-65
+    assert uniform(zero, one, np.float32) == 3 * 2.0**-65
+
+
+def probabilities(table):
+    threshold, alias = np.asarray(table.threshold), np.asarray(table.alias)
+    return (threshold + np.bincount(alias, 1 - threshold, len(alias))) / len(alias)
+
+
+@pytest.mark.parametrize(
+    "weights",
+    [np.ones(1024), np.ones(1), 0.9 ** np.arange(500), np.random.default_rng(0).pareto(0.5, 3000)],
+    ids=["equal", "single", "geometric", "wild"],
+)
+def test_alias_table_keeps_every_probability(x64, weights):
+    found = probabilities(AliasTable(weights, np.float64))
+    np.testing.assert_allclose(found[: len(weights)], weights / weights.sum(), rtol=1e-9)
+    assert not found[len(weights) :].any()
+
+
+@pytest.mark.parametrize("mean", [1e-3, 7.5, 1e3, 1e6, 1e9])
+def test_poisson_table(x64, mean):
+    poisson = Poisson(mean, np.float64)
+    counts = int(poisson.least) + np.arange(len(poisson.table.alias))
+    np.testing.assert_allclose(
+        np.cumsum(probabilities(poisson.table)), stats.poisson.cdf(counts, mean), atol=2e-7
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_counts_have_poisson_variance_at_a_high_rate(x64, dtype):
+    # jax.random.poisson is 46% too variable here.
+    mean = 1e8
+    counts = jax.vmap(Poisson(mean, dtype).draw)(jax.random.split(jax.random.key(0), 200_000))
+    standard = (np.asarray(counts) - mean) / np.sqrt(mean)
+    assert_mean(np.stack([standard, standard**2], axis=1), [0, 1])
