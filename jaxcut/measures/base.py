@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -14,10 +15,10 @@ from jax.typing import ArrayLike
 from .._numerics import scaled, validation
 from .._numerics.compilation import compiled
 from .._numerics.logspace import Scaled, log_size, log_sum
-from .._numerics.precision import Values, double_precision, is_traced
+from .._numerics.precision import Values, double_precision, is_tracing
 from .._numerics.pytrees import Printable
-from .fourier import ANY_DENSITY, TOO_ROUGH, Resolution, Transform
-from .laplace import Laplace
+from .fourier import ANY_DENSITY, TOO_ROUGH, Resolution, Transform, transform_of
+from .laplace import Laplace, laplace_of
 
 # log v -> the real and the imaginary part of log E e^(ivZ_1), as two rows.
 Exponent = Callable[[Array], Scaled]
@@ -63,7 +64,7 @@ class AbstractMeasure(Printable):
         return ANY_DENSITY
 
     def _transform(self) -> Transform:
-        return Transform(self._primitives(), self._resolution())
+        return transform_of(primitives_of(self), self._resolution())
 
     def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
         """The characteristic exponent as a pytree. A closed form has no need of `transform`."""
@@ -71,7 +72,7 @@ class AbstractMeasure(Printable):
 
     def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
         """The same on the real axis."""
-        return Partial(Laplace.cumulant, Laplace(transform()))
+        return Partial(Laplace.cumulant, laplace_of(transform()))
 
     @double_precision
     def tail(self, rho: ArrayLike) -> Values:
@@ -91,16 +92,22 @@ class AbstractMeasure(Printable):
         >>> jc.Gamma(shape=2, rate=4).cumulant([2.0, 4.0]).round(6).tolist()
         [1.386294, inf]
         """
-        value = _cumulant_at(self, validation.in_range("u", u))
-        if not is_traced(value) and jnp.isnan(value).any() and not validation.has_nan(self):
+        points = validation.in_range("u", u)
+        value = _cumulant_at(self, self._cumulant(self._transform), points)
+        if not is_tracing() and np.isnan(value).any() and not validation.has_nan(self):
             raise ValueError(TOO_ROUGH)
         return value
 
 
 @compiled
-def _cumulant_at(measure: AbstractMeasure, u: Array) -> Array:
+def primitives_of(measure: AbstractMeasure) -> Primitives:
+    return measure._primitives()
+
+
+@compiled
+def _cumulant_at(measure: AbstractMeasure, cumulant: Cumulant, u: Array) -> Array:
     flat = jnp.ravel(u)
-    value = measure._cumulant(measure._transform)(Scaled(flat, jnp.zeros_like(flat))).value
+    value = cumulant(Scaled(flat, jnp.zeros_like(flat))).value
     value = scaled.held_constant(flat == 0, 0.0, value).reshape(jnp.shape(u))
     return validation.nan_if(validation.has_nan(measure) | jnp.isnan(u), value)
 

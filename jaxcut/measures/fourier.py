@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from .._numerics import scaled
-from .._numerics.logspace import LOG_ZERO, Scaled, log_sum
+from .._numerics.compilation import compiled
+from .._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum
 from .._numerics.oscillatory import (
     NODES,
     SERIES_REACH,
@@ -167,9 +168,12 @@ class Transform(eqx.Module):
         log_tail = self.primitives.log_tail(log_rho)
         up, down = waves.sum(-1) * jnp.exp(jnp.minimum(shift - log_tail, 600.0))
         factor, log_drift = self.primitives.drift(log_rho)
+        # A drift that is 0 by symmetry keeps its gradient, but must not swamp the rest.
+        log_drift += log_v
+        log_drift = jnp.where(factor == 0, cap_at(log_drift, log_tail.clip(0) + 20), log_drift)
         return scaled.stack(
             Scaled(up.real + down.real - 1, log_tail),
-            scaled.add(Scaled(up.imag - down.imag, log_tail), Scaled(factor, log_drift + log_v)),
+            scaled.add(Scaled(up.imag - down.imag, log_tail), Scaled(factor, log_drift)),
         )
 
     def exponent(self, log_v: Array) -> Scaled:
@@ -178,3 +182,8 @@ class Transform(eqx.Module):
         factor, log_scale = self.small_jumps(log_v, log_rho)
         total = scaled.add(Scaled(factor[:2], log_scale[:2]), self.large_jumps(log_v, log_rho))
         return scaled.times(jnp.where(self.misfit > WORST_MISFIT, jnp.nan, 1.0), total)
+
+
+@compiled
+def transform_of(primitives: "Primitives", resolution: Resolution) -> Transform:
+    return Transform(primitives, resolution)

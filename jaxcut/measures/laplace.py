@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import scaled
+from .._numerics.compilation import compiled
 from .._numerics.logspace import LOG_INFINITY, LOG_ZERO, Scaled, bounded_exp, log_sum, safe_log
 from .._numerics.oscillatory import NODES, WEIGHTS, horner
 from .._numerics.pytrees import stop_gradient
@@ -140,3 +141,8 @@ class Laplace(eqx.Module):
         log_rho = LOG_REACH - w.log_scale
         total = scaled.add(self.small_jumps(w, log_rho), self.large_jumps(w, log_rho))
         return scaled.times(jnp.where(self.transform.misfit > WORST_MISFIT, jnp.nan, 1.0), total)
+
+
+@compiled
+def laplace_of(transform: Transform) -> Laplace:
+    return Laplace(transform)

@@ -1,0 +1,223 @@
+"""The exact law of X_t and of its approximations."""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._numerics import scaled, validation
+from .._numerics.precision import Values, double_precision, is_traced, is_tracing
+from .._numerics.pytrees import Printable
+from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff
+from ..grid import Grid, check_plain_grid
+from ..measures.base import AbstractMeasure, check_measure
+from . import inversion, moments
+from .model import WARNING_ERROR, Model
+from .spectrum import Spectrum
+
+# An atom lighter than this is below the accuracy of a density.
+_LIGHTEST_ATOM = 1e-9
+# An inversion that may be off by more than this gives NaN.
+_USELESS_ERROR = 1e-2
+
+
+class Law(Printable):
+    """The law of X_t = ∫ g dZ over (0, t), or of its approximation, without Monte Carlo.
+
+    The characteristic function is an integral over time of the measure's exponent. It works under
+    `jit`, `vmap` and `grad`, as do `cumulant`, `mean` and `variance`. The other methods invert it
+    on the host, and warn when their error may exceed 1e-6.
+
+    Args:
+        grid: the kernel and the time axis.
+        measure: the Lévy measure.
+        cutoff: the level below which jumps are dropped, or None for X itself.
+        t: a time in (0, horizon], by default the horizon. A traced time must lie past the
+            kernel's breakpoints.
+        small_jumps: "drop", or "gaussian" to add a normal variable with the dropped variance.
+
+    >>> import jaxcut as jc
+    >>> law = Law(jc.Grid(jc.PowerKernel(0.0)), jc.Gamma(shape=1, rate=2))
+    >>> round(float(law.cdf(0.5)), 6), round(float(law.mean), 6)
+    (0.632121, 0.5)
+    """
+
+    grid: Grid
+    measure: AbstractMeasure
+    cutoff: AbstractCutoff | None
+    small_jumps: str = eqx.field(static=True)
+
+    @double_precision
+    def __init__(
+        self,
+        grid: Grid,
+        measure: AbstractMeasure,
+        cutoff: CutoffLike | None = None,
+        *,
+        t: ArrayLike | None = None,
+        small_jumps: str = "drop",
+    ):
+        check_plain_grid(grid, "Law")
+        check_measure(measure)
+        self.small_jumps = validation.choice("small_jumps", small_jumps, ("drop", "gaussian"))
+        self.measure = measure
+        self.cutoff = None if cutoff is None else as_cutoff(grid, cutoff)
+        self.grid = grid if t is None else Grid(grid.kernel, _checked_time(t, grid.horizon))
+
+    @double_precision
+    def __check_init__(self) -> None:
+        if not is_tracing():
+            self._model().invalid()
+
+    def _shown(self) -> dict[str, Any]:
+        shown = {"kernel": self.grid.kernel, "measure": self.measure, "t": self.grid.horizon}
+        return shown if self.cutoff is None else shown | {"small_jumps": self.small_jumps}
+
+    def _model(self) -> Model:
+        gaussian = self.cutoff is not None and self.small_jumps == "gaussian"
+        return Model(self.grid, self.measure, self.cutoff, gaussian)
+
+    def _spectrum(self) -> Spectrum:
+        return _spectrum_of(_ByValue(self))
+
+    @double_precision
+    def characteristic_function(self, u: ArrayLike) -> Values:
+        """E exp(iuX), for real u."""
+        points, model = jnp.asarray(validation.in_range("u", u)), self._model()
+        invalid = model.invalid() | jnp.isnan(points)
+        value = model.characteristic_function(points.ravel()).reshape(points.shape)
+        return validation.nan_if(invalid, value)
+
+    @double_precision
+    def cumulant(self, u: ArrayLike) -> Values:
+        """log E exp(uX) for real u, and `inf` where the expectation diverges.
+
+        With a singular kernel it does on every side on which Z has jumps of unbounded effect.
+        """
+        points, model = jnp.asarray(validation.in_range("u", u)), self._model()
+        invalid = model.invalid() | jnp.isnan(points)
+        value = model.cumulant(points.ravel()).reshape(points.shape)
+        return validation.nan_if(invalid, scaled.held_constant(points == 0, 0.0, value))
+
+    @property
+    @double_precision
+    def mean(self) -> Values:
+        """E X. It is ±inf if one tail has an infinite mean, and NaN if both have."""
+        model = self._model()
+        return validation.nan_if(model.invalid(), model.mean())
+
+    @property
+    @double_precision
+    def variance(self) -> Values:
+        """The variance, or `inf`."""
+        model = self._model()
+        invalid, heavy = model.invalid(), model.heavy_tails(2).any()
+        return validation.nan_if(invalid, jnp.where(heavy, jnp.inf, model.jump_cumulant(2)))
+
+    @double_precision
+    def cdf(self, x: ArrayLike) -> Values:
+        """P(X <= x). It includes the atom that a law with finitely many jumps has."""
+        return self._invert("cdf", x)
+
+    @double_precision
+    def pdf(self, x: ArrayLike) -> Values:
+        """The density. A law with an atom heavier than 1e-9 has none, and is refused."""
+        return self._invert("pdf", x)
+
+    def _invert(self, name: str, x: ArrayLike) -> Values:
+        refuse_tracing(f"Law.{name}")
+        points = np.asarray(validation.in_range("x", x, ends="[]"))
+        atom, drift = self._model().atom()
+        if name == "pdf" and atom > _LIGHTEST_ATOM:
+            raise ValueError(
+                f"this law has no density: with probability {atom:.3g} no jump is kept, which is "
+                f"an atom at {drift:.6g}; use cdf, more jumps, or small_jumps='gaussian'"
+            )
+        values = np.where(points >= drift, float(name == "cdf"), 0.0)
+        finite = np.isfinite(points)
+        if atom < 1 - 1e-12 and finite.any():
+            spectrum = self._spectrum()
+            found, error = inversion.invert(spectrum, points[finite], density=name == "pdf")
+            what = f"{name} at x = {points[finite][np.argmax(error)]:.6g}"
+            values[finite] = usable(found, error, what, atom, relative=name == "pdf")
+        return jnp.asarray(values)
+
+    @double_precision
+    def absolute_moment(self, p: ArrayLike) -> Values:
+        """E|X|^p for p in [0, 10], or `inf`."""
+        refuse_tracing("Law.absolute_moment")
+        powers = validation.in_range("p", p, 0, moments.MAX_POWER, "[]")
+        values = [self._absolute_moment(float(power)) for power in np.ravel(powers)]
+        return jnp.asarray(np.reshape(values, np.shape(powers)))
+
+    def _absolute_moment(self, p: float) -> float:
+        model = self._model()
+        if p == 0:
+            return 1.0
+        if model.heavy_tails(p).any():
+            return math.inf
+        if p % 2 == 0:
+            return moments.raw_moments(model, int(p))[-1]
+        atom, drift = model.atom()
+        if atom == 1:
+            return abs(drift) ** p
+        value, error = moments.absolute_moment(self._spectrum(), p)
+        return usable(value, error, f"absolute moment of order {p:g}", atom)
+
+
+def _checked_time(t: ArrayLike, horizon: Values) -> Values:
+    if not is_traced(horizon):
+        return validation.scalar("t", t, 0, horizon, "(]")
+    time = validation.positive("t", t)
+    return jnp.where(time <= horizon, time, jnp.nan)
+
+
+def refuse_tracing(user: str) -> None:
+    if is_tracing():
+        raise TypeError(
+            f"{user} adapts its quadrature on the host, so it cannot run under jit, vmap or grad; "
+            "Law's characteristic_function, cumulant, mean and variance can"
+        )
+
+
+def usable(value: Values, errors: Values, what: str, atom: float, relative: bool = True) -> Values:
+    """`value`, with a warning if it is inexact and NaN where it says nothing."""
+    error = np.max(errors)
+    if not error <= WARNING_ERROR:
+        cause = (
+            f"the law has an atom of mass {atom:.2g}, so its characteristic function never dies out"
+            if atom > 1e-16
+            else "the characteristic function decays too slowly, or is too sensitive to rounding"
+        )
+        outcome = "" if error <= _USELESS_ERROR else ", and is NaN"
+        size = f"{'a relative ' * relative}{error:.0e}"
+        validation.warn(f"the {what} may be off by {size}{outcome}: {cause}")
+    return np.where(errors <= _USELESS_ERROR, value, np.nan)
+
+
+class _ByValue:
+    """A concrete law as a cache key."""
+
+    def __init__(self, law: Law):
+        self.law = law
+        leaves, structure = jax.tree.flatten(law)
+        contents = (
+            (np.shape(x), np.asarray(x).tobytes()) if eqx.is_array(x) else x for x in leaves
+        )
+        self._key = (structure, *contents)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByValue) and self._key == other._key
+
+
+@functools.lru_cache(maxsize=16)
+def _spectrum_of(key: _ByValue) -> Spectrum:
+    return Spectrum(key.law._model())

@@ -1,0 +1,142 @@
+"""The weak error W_p = |E|X_T|^p - E|approximation|^p|, and its bounds."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from .._numerics import validation
+from .._numerics.compilation import compiled
+from .._numerics.oscillatory import NODES, WEIGHTS
+from .._numerics.precision import Values, double_precision
+from ..cutoffs import CutoffLike
+from ..grid import Grid, check_plain_grid
+from ..measures.base import AbstractMeasure, Primitives
+from . import rates
+from .law import Law, refuse_tracing, usable
+from .moments import exprel, fourier_constant, geometric_rest
+from .spectrum import Sample, Spectrum
+
+_STEP = 0.25
+
+
+@compiled
+def _is_symmetric(primitives: Primitives) -> Array:
+    log_sizes = np.linspace(-100.0, 100.0, 2001)
+    tails = primitives.log_tails(log_sizes)
+    balanced = (jnp.abs(tails[0] - tails[1]) < 1e-9) | (tails.max(axis=0) < -200)
+    # The drift at size 1, beside the speed of the jumps around it.
+    one = jnp.zeros(())
+    log_speed = jnp.logaddexp(primitives.log_tail(one), primitives.log_variance(one))
+    return balanced.all() & (primitives.drift(one).log < log_speed - 20)
+
+
+def _integrand(sample: Sample, p: float, gaussian: bool) -> tuple[np.ndarray, np.ndarray]:
+    """|phi of the approximation - phi of X| / s^p, and the log of its sensitivity to each row.
+
+    That is the larger of the two functions times 1 - e^-gap, with a gap that is a row of its own.
+    """
+    row = rates.NON_GAUSSIAN if gaussian else rates.DROPPED
+    values, errors = sample.values()
+    larger = [rates.REAL, rates.DROPPED] if gaussian else [rates.REAL]
+    log_larger, gap = np.minimum(values[larger].sum(axis=0), 0.0), np.abs(values[row])
+    log_gap = np.log(np.abs(sample.factor[row]) + 1e-300) + np.minimum(sample.log_scale[row], 600.0)
+    log_share = log_gap + np.log(exprel(-gap)) - p * sample.log_s
+    log_bound = np.minimum(log_larger + 2 * errors[larger].sum(axis=0), 0.0)
+    logs = np.full_like(values, -np.inf)
+    logs[larger] = log_bound + log_share
+    logs[row] = log_bound - gap - p * sample.log_s
+    return np.exp(log_larger + log_share), logs
+
+
+def _weak_error(spectrum: Spectrum, p: float, gaussian: bool) -> tuple[float, float]:
+    table = spectrum.table(lambda sample: _integrand(sample, p, gaussian)[1], None)
+    lattice = table.lattice(_STEP)
+    cuts = np.union1d(lattice, table.edges[table.edges > 0])
+    half = np.diff(cuts)[:, None] / 2
+    sample = table(cuts[:-1, None] + half * (NODES + 1))
+    values, logs = _integrand(sample, p, gaussian)
+    errors = (sample.error * np.exp(np.minimum(logs + sample.log_scale, 600.0))).sum(axis=0)
+    terms = (half * values) @ WEIGHTS
+    # Both ends are power laws: s^(2 - p) or steeper below, and the atom times s^-p above.
+    (below, below_error), (above, above_error) = (
+        geometric_rest(terms[: np.count_nonzero(lattice < 0)]),
+        geometric_rest(terms[:-25:-1]),
+    )
+    total = below + terms.sum() + above
+    error = below_error + np.sum((half * errors) @ WEIGHTS) + above_error
+    return fourier_constant(p) * math.exp(-p * spectrum.log_unit) * total, error / max(
+        total, 1e-300
+    )
+
+
+@double_precision
+def weak_error(
+    grid: Grid,
+    measure: AbstractMeasure,
+    cutoff: CutoffLike,
+    p: ArrayLike,
+    *,
+    small_jumps: str = "drop",
+) -> Values:
+    """W_p = |E|X_T|^p - E|approximation|^p|, for a symmetric measure and 0 < p < 2.
+
+    It is one integral of the difference of the two characteristic functions, not a difference of
+    moments, so it keeps its relative accuracy when it is tiny. E|X_T|^p must be finite. It runs on
+    the host, and warns if its relative error may exceed 1e-6.
+
+    >>> import jaxcut as jc
+    >>> grid = jc.Grid(jc.PowerKernel(0.3))
+    >>> cutoff = jc.KernelCutoff(grid, log_c=-1.7473592)
+    >>> round(float(weak_error(grid, jc.Stable(1.5), cutoff, p=1.0)), 6)
+    0.314858
+    """
+    refuse_tracing("weak_error")
+    check_plain_grid(grid, "weak_error")
+    powers = validation.in_range("p", p, 0, 2)
+    if cutoff is None:
+        raise TypeError("cutoff must be a cutoff such as ConstantCutoff(0.01), got None")
+    law = Law(grid, measure, cutoff, small_jumps=small_jumps)
+    model = law._model()
+    if not _is_symmetric(model.primitives):
+        raise ValueError(f"weak_error needs a symmetric measure with no drift, got {measure}")
+    exact = Law(grid, measure)
+
+    def one(power: float) -> float:
+        if exact._model().heavy_tails(power).any():
+            raise ValueError(f"p must leave E|X_T|^p finite, but it is infinite for p = {power:g}")
+        atom, _ = model.atom()
+        if atom == 1:
+            return float(exact.absolute_moment(power))
+        value, error = _weak_error(law._spectrum(), power, model.gaussian)
+        return usable(value, error, f"weak error of order {power:g}", atom)
+
+    return jnp.asarray(np.reshape([one(float(x)) for x in np.ravel(powers)], np.shape(powers)))
+
+
+@double_precision
+def weak_error_bound(variance: ArrayLike, p: ArrayLike, *, sharp: bool = False) -> Values:
+    """C_p variance^(p/2), which bounds W_p for a symmetric measure and 0 < p < 2.
+
+    The paper's C_p is c_p 2^(2-p) (1/(2-p) + 1/p), with c_p = Gamma(p+1) sin(pi p/2) / pi. With
+    `sharp` it is the smaller E|N(0, 1)|^p, which cannot be improved.
+
+    >>> round(float(weak_error_bound(4.0, 1.0, sharp=True)), 6)
+    1.595769
+    """
+    spread = validation.in_range("variance", variance, 0, math.inf, "[]")
+    power = validation.in_range("p", p, 0, 2)
+    validation.instance("sharp", sharp, bool | np.bool_, "True or False")
+    if sharp:
+        constant = 2 ** (power / 2) * jnp.exp(gammaln((power + 1) / 2)) / math.sqrt(math.pi)
+    else:
+        c_p = (
+            jnp.exp(gammaln(power + 1))
+            * jnp.sin(jnp.pi / 2 * jnp.minimum(power, 2 - power))
+            / jnp.pi
+        )
+        constant = c_p * 2 ** (2 - power) * (1 / (2 - power) + 1 / power)
+    return constant * jnp.asarray(spread) ** (power / 2)
