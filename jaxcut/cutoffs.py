@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -191,6 +190,9 @@ class _FunctionCutoff(AbstractCutoff):
         return Partial(_positive_part, self._continued())
 
 
+_tables = compiled(_FunctionCutoff._continued)
+
+
 def as_cutoff(grid: AbstractGrid, cutoff: Any, name: str = "cutoff") -> AbstractCutoff:
     """Any accepted form of cutoff, ready to pass to a compiled function. Needs x64 on."""
     if isinstance(cutoff, AbstractCutoff):
@@ -202,9 +204,9 @@ def as_cutoff(grid: AbstractGrid, cutoff: Any, name: str = "cutoff") -> Abstract
             f"got {cutoff!r:.80}{hint}"
         )
     edges = grid._geometry().edges
-    wrapped = _FunctionCutoff(validation.user_function(name, cutoff), edges)
+    wrapped = _FunctionCutoff(validation.scalar_function(name, cutoff), edges)
     if not is_tracing():
-        eqx.filter_jit(_FunctionCutoff._continued)(wrapped).warn_if_unsettled(edges[0], edges[-1])
+        _tables(wrapped).warn_if_unsettled(edges[0], edges[-1])
     return wrapped
 
 

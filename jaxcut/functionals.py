@@ -64,10 +64,13 @@ def log_total(integrand: Integrand, geometry: Geometry, panels: int) -> tuple[Ar
 
 
 def integral_exists(geometry: Geometry, primitives: Primitives, log_weight: LogFunction) -> Array:
-    """Whether min(1, |g z|^2) is integrable, from its end exponent at every anchor."""
-    log_level = Partial(level_of_effect, log_weight, jnp.zeros(()), jnp.zeros(()))
+    """Whether min(1, |g z|^2) is integrable, from its end exponent at every anchor.
+
+    That is the exponent of the intensity at |z| = min(1 / |g|, 1), which needs no tables.
+    """
     nodes = geometry.arms.nodes(np.array([[5e3], [1e4]]))
-    logs = log_sum(Rates(primitives, log_weight, log_level).both(nodes).log_scale) + nodes.log_lag
+    log_level = level_of_effect(log_weight, jnp.zeros(()), jnp.zeros(()), nodes)
+    logs = log_sum(primitives.log_intensities(log_level)) + nodes.log_lag
     return ~jnp.any((logs[1] > LOG_ZERO / 2) & (logs[0] - logs[1] < 1e-6))
 
 
@@ -149,8 +152,8 @@ def variance(grid: AbstractGrid, measure: AbstractMeasure, cutoff: CutoffLike) -
     return _functional(Rates.variance, grid, measure, cutoff)
 
 
-def _drift_and_variance(grid: Grid, rates: Rates, nodes: Nodes) -> Scaled:
-    sign, log_kernel = grid.kernel._evaluate(nodes)
+def _drift_and_variance(kernel: Integrand, rates: Rates, nodes: Nodes) -> Scaled:
+    sign, log_kernel = kernel(nodes)
     factor, log_drift = rates.primitives.drift(rates.log_level(nodes))
     factors = jnp.stack([sign * factor, jnp.ones_like(sign)])
     return Scaled(factors, jnp.stack([log_kernel + log_drift, rates.variance(nodes).log_scale]))
@@ -161,7 +164,8 @@ def _span_integrals(
     grid: Grid, measure: AbstractMeasure, cutoff: AbstractCutoff, spans: Spans, panels: int
 ) -> tuple[Array, Array]:
     rates = Rates(measure._primitives(), grid._log_weight(), cutoff._log_level())
-    integral: Integral = integrate(Partial(_drift_and_variance, grid, rates), spans, panels=panels)
+    integrand = Partial(_drift_and_variance, grid.kernel._function(), rates)
+    integral: Integral = integrate(integrand, spans, panels=panels)
     return integral.value.value, integral.relative_error().max()
 
 

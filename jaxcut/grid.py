@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from ._numerics import validation
 from ._numerics.compilation import compiled
-from ._numerics.logspace import LOG_NO_CAP
+from ._numerics.logspace import LOG_NO_CAP, Scaled
 from ._numerics.precision import Values, double_precision, is_traced, is_tracing
 from ._numerics.pytrees import Printable
 from ._numerics.timeaxis import Geometry, Nodes
@@ -46,8 +46,8 @@ def grid_nodes(grid: AbstractGrid) -> Nodes:
     return grid._geometry().nodes()
 
 
-def _log_magnitude(kernel: AbstractKernel, nodes: Nodes) -> Array:
-    return kernel._evaluate(nodes).log_scale
+def _log_magnitude(kernel: Callable[[Nodes], Scaled], nodes: Nodes) -> Array:
+    return kernel(nodes).log_scale
 
 
 class Grid(AbstractGrid):
@@ -94,7 +94,10 @@ class Grid(AbstractGrid):
         times, log_weight = jax.device_get(_sample_kernel(self))
         bad = np.isnan(log_weight) | (log_weight == LOG_NO_CAP)
         if bad.any():
-            raise ValueError(f"the kernel must be finite, but is not at t = {times[bad][-1]:.6g}")
+            raise ValueError(
+                f"the kernel must be finite, but is not at t = {times[bad][-1]:.6g}; list a "
+                "singularity as a breakpoint, or rewrite a formula that cancels there"
+            )
         self.kernel._check(float(self.horizon))
 
     def _geometry(self) -> Geometry:
@@ -107,7 +110,7 @@ class Grid(AbstractGrid):
         return Geometry(xp.array(edges), (-1.0) ** np.arange(len(edges) - 1), self.size)
 
     def _log_weight(self) -> LogFunction:
-        return jax.tree_util.Partial(_log_magnitude, self.kernel)
+        return jax.tree_util.Partial(_log_magnitude, self.kernel._function())
 
     @property
     @double_precision

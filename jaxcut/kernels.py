@@ -8,9 +8,12 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from ._numerics import validation
+from ._numerics.compilation import compiled
 from ._numerics.continuation import Continued
 from ._numerics.logspace import Scaled
 from ._numerics.precision import Values, double_precision, is_traced
@@ -27,6 +30,10 @@ class AbstractKernel(Printable):
     def _evaluate(self, nodes: Nodes) -> Scaled:
         """The sign of g and log |g|."""
 
+    def _function(self) -> Callable[[Nodes], Scaled]:
+        """`_evaluate` as a pytree. Any tables are built here, once, and not at each evaluation."""
+        return Partial(type(self)._evaluate, self)
+
     def _breakpoints(self) -> tuple[float, ...]:
         return ()
 
@@ -37,7 +44,12 @@ class AbstractKernel(Printable):
     def __call__(self, t: ArrayLike) -> Values:
         """g(t), for t >= 0."""
         times = validation.in_range("t", t, 0, ends="[)")
-        return self._evaluate(Nodes.at(jnp.asarray(times))).value
+        return _value_at(self, times)
+
+
+@compiled
+def _value_at(kernel: AbstractKernel, times: Array) -> Array:
+    return kernel._evaluate(Nodes.at(times)).value
 
 
 class PowerKernel(AbstractKernel):
@@ -81,8 +93,8 @@ class CustomKernel(AbstractKernel):
     """Your own g(t), written with `jax.numpy`.
 
     List its steps, zeros and singularities after 0 as `breakpoints`: grids are graded on both sides
-    of each. To differentiate in its parameters, pass an `equinox.Module` or a
-    `jax.tree_util.Partial`.
+    of each. Each new function compiles anew, while the parameters of an `equinox.Module` or a
+    `jax.tree_util.Partial` can change for free.
 
     >>> step = CustomKernel(lambda t: jnp.where(t < 0.5, 1.0, -2.0), breakpoints=[0.5])
     >>> step([0.25, 0.75]).tolist()
@@ -93,7 +105,7 @@ class CustomKernel(AbstractKernel):
     breakpoints: tuple[float, ...] = eqx.field(static=True)
 
     def __init__(self, fn: Callable[..., Any], *, breakpoints: Sequence[float] = ()):
-        self.fn = validation.user_function("fn", fn)
+        self.fn = validation.scalar_function("fn", fn)
         if is_traced(breakpoints):
             raise TypeError("breakpoints shape the grid, so they cannot be traced")
         points = np.unique(validation.in_range("breakpoints", breakpoints, 0, math.inf, "[)"))
@@ -104,11 +116,14 @@ class CustomKernel(AbstractKernel):
     def _breakpoints(self) -> tuple[float, ...]:
         return self.breakpoints
 
-    def _continued(self) -> Continued:
+    def _function(self) -> Continued:
         return Continued("the kernel", self.fn, jnp.array((0.0, *self.breakpoints)))
 
     def _evaluate(self, nodes: Nodes) -> Scaled:
-        return self._continued()(nodes)
+        return self._function()(nodes)
 
     def _check(self, horizon: float) -> None:
-        eqx.filter_jit(CustomKernel._continued)(self).warn_if_unsettled(0.0, horizon)
+        _tables(self).warn_if_unsettled(0.0, horizon)
+
+
+_tables = compiled(CustomKernel._function)

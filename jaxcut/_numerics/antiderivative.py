@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, log_exprel, log_sum, safe_log, snapped
+from .logspace import (
+    LOG_INFINITY,
+    LOG_LIMIT,
+    LOG_ZERO,
+    log_exprel,
+    log_sum,
+    relative,
+    safe_log,
+    snapped,
+)
 
 LogFunction = Callable[[Array], Array]
 
@@ -32,8 +41,8 @@ def _add_panel(log_function: LogFunction, log_before: Array, left: Array, right:
     logs = log_function(left + width * POINTS.reshape((-1,) + (1,) * width.ndim))
     # The width stays outside the logarithm, so that an empty panel has a gradient.
     top = jax.lax.stop_gradient(jnp.maximum(log_before, logs.max(axis=0)))
-    panel = width * jnp.tensordot(WEIGHTS, jnp.exp(logs - top), axes=1)
-    return jnp.maximum(top + safe_log(jnp.exp(log_before - top) + panel), LOG_ZERO)
+    panel = width * jnp.tensordot(WEIGHTS, relative(logs, top), axes=1)
+    return jnp.maximum(top + safe_log(relative(log_before, top) + panel), LOG_ZERO)
 
 
 class Antiderivative(eqx.Module):

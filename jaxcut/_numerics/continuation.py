@@ -34,14 +34,15 @@ class Continued(eqx.Module):
     unsettled: Array
 
     def __init__(self, name: str, function: Callable[..., Any], anchors: Array):
-        """`anchors` must be sorted."""
+        """`anchors` must be sorted, and the first is where the function's domain starts."""
         self.function, self.name, self.anchors = function, name, anchors
         anchor = jax.lax.stop_gradient(anchors)[:, None, None]
         padded = np.concatenate([np.full(len(_LADDER) - 3, _RELATIVE_LADDER[0]), _RELATIVE_LADDER])
         ladder = jnp.where(anchor == 0, _LADDER, safe_log(jnp.abs(anchor)) + padded)
         times = anchor + np.array([[-1.0], [1.0]]) * jnp.exp(ladder)
         rungs = jnp.log(jnp.abs(times - anchor))
-        logs = jax.lax.stop_gradient(self._call(times).log_scale)
+        # Before its domain a function may have a value and no derivative, as t^p has for whole p.
+        logs = jax.lax.stop_gradient(self._call(times).log_scale).at[0, 0].set(jnp.nan)
 
         usable = jnp.abs(logs) < _LOG_REPRESENTABLE
         usable = usable[..., 2:] & usable[..., 1:-1] & usable[..., :-2]

@@ -37,8 +37,18 @@ class Scaled(NamedTuple):
 
     def sum(self, axis: int = -1) -> "Scaled":
         top = jax.lax.stop_gradient(jnp.max(self.log_scale, axis=axis, keepdims=True))
-        total = jnp.sum(self.factor * jnp.exp(self.log_scale - top), axis=axis)
+        total = jnp.sum(self.factor * relative(self.log_scale, top), axis=axis)
         return Scaled(total, jnp.squeeze(top, axis))
+
+
+def relative(logs: Array, top: Array) -> Array:
+    """exp(logs - top), where `top` is the largest of some logarithms that include `logs`.
+
+    XLA may compute the same logarithm twice, with and without a fused multiply-add. For a huge one
+    the two differ by enough to turn the largest term into 0 or infinity.
+    """
+    gap, size = logs - top, jnp.abs(top)
+    return jnp.exp(jnp.where(gap > jnp.where(size > 1e15, -2e-15 * size, jnp.inf), 0.0, gap))
 
 
 def safe_log(x: ArrayLike) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from .logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, Scaled
+from .logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, Scaled, relative
 from .timeaxis import Nodes, Spans
 
 # A pytree that maps nodes of shape (n,) to values of shape (..., n).
@@ -27,7 +27,7 @@ _TOLERANCE = 1e-12
 # An integrand that decays more slowly than this in depth is taken to diverge.
 _LEAST_DECAY = 1e-10
 # Below this logarithm, rounding hides the decay of an integrand that is 0 for any purpose.
-_NEGLIGIBLE = -1e15
+_NEGLIGIBLE = -1e17
 _PANELS_AT_ONCE = 8192
 
 # Clenshaw-Curtis on [0, 1]. The rule includes both ends, so no step can hide next to one.
@@ -77,7 +77,9 @@ def _panels(
     integrand: Integrand, span: Spans, left: Array, width: Array, log_scale: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Value, error and magnitude of each panel, in units of a new scale that comes last."""
-    depth = left[:, None] + width[:, None] * POINTS
+    # Stay just inside the span: a function may be 0, infinite or undefined at the very end.
+    inside = 1e-15 * (1 + jnp.abs(jax.lax.stop_gradient(span.log_length)))
+    depth = jnp.maximum(left[:, None] + width[:, None] * POINTS, inside)
     nodes = span.nodes(depth.ravel())
     factor, log_value = jnp.broadcast_arrays(*integrand(nodes))
     shape = log_value.shape[:-1] + depth.shape
@@ -87,11 +89,12 @@ def _panels(
     last = jnp.isinf(span.depth) & (left + 1.5 * width > _MAX_DEPTH)
     decay = (log_term[..., 0] - log_term[..., -1]) / width
     has_rest = last & (log_term[..., -1] > _NEGLIGIBLE) & (factor[..., -1] != 0)
-    diverges = jnp.any(has_rest & (decay < _LEAST_DECAY), axis=-1)
+    rounding = 4e-16 * jnp.abs(log_term[..., -1]) / width
+    diverges = jnp.any(has_rest & (decay < _LEAST_DECAY + rounding), axis=-1)
     reach = jnp.where(has_rest, 1 / jnp.maximum(decay, _LEAST_DECAY), 0.0)
 
     log_scale = jnp.maximum(log_scale, jax.lax.stop_gradient(log_term).max(axis=(-2, -1)))
-    size = jnp.exp(log_term - log_scale[..., None, None])
+    size = relative(log_term, log_scale[..., None, None])
     terms = factor * size
     value = width * (terms @ WEIGHTS) + reach * terms[..., -1]
     magnitude = width * (size @ WEIGHTS) + reach * size[..., -1]
@@ -107,7 +110,7 @@ def _round(integrand: Integrand, span: Spans, state: _State) -> _State:
         integrand, span, state.left, state.width, state.log_scale
     )
     error, magnitude = jax.lax.stop_gradient((error, magnitude))
-    accepted = [part * jnp.exp(state.log_scale - log_scale) for part in state.accepted]
+    accepted = [part * relative(state.log_scale, log_scale) for part in state.accepted]
     total = accepted[2] + magnitude.sum(-1)
     badness = jnp.where(jnp.abs(log_scale) > LOG_LIMIT, 0.0, 1 / total)[..., None] * error
     badness = badness.reshape(-1, state.left.size).max(axis=0)

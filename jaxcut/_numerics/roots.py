@@ -90,5 +90,8 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
     x, outputs = implicit(*primals)
     _, (shift, direct) = eqx.filter_jvp(lambda moved: moved(x), (equation,), (tangents[0],))
     _, (slope, through_root) = jax.jvp(equation, (x,), (jnp.ones_like(x),))
-    dx = -shift / slope
-    return (x, outputs), (dx, jax.tree.map(lambda a, b: a + b * dx, direct, through_root))
+    # A constant equation, as when the cutoff sits at the cap, leaves the root where it is.
+    dx = jnp.zeros_like(x) if shift is None else -shift / jnp.where(slope == 0, jnp.inf, slope)
+    # `direct` holds None for an output that does not depend on the equation's leaves.
+    moved = jax.tree.map(lambda b, a: b * dx + (0 if a is None else a), through_root, direct)
+    return (x, outputs), (dx, moved)

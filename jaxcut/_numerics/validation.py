@@ -1,5 +1,6 @@
 """Argument checks. A concrete bad value raises; a traced one becomes NaN."""
 
+import functools
 import inspect
 import math
 import os
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .precision import Values, is_traced
+from .precision import Values, is_traced, is_tracing
 
 T = TypeVar("T")
 
@@ -22,8 +23,8 @@ def real_array(name: str, value: Any) -> Values:
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     try:
-        array = np.asarray(value)
-    except (TypeError, ValueError):
+        array = np.asarray(float(value) if type(value) is int else value)
+    except (TypeError, ValueError, OverflowError):
         array = np.asarray(None)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a real number or an array of them, got {value!r:.80}")
@@ -39,7 +40,7 @@ def in_range(
     below = array <= high if ends[1] == "]" else array < high
     valid = above & below
     if is_traced(array):
-        return jnp.where(valid, array, jnp.nan)
+        return nan_if(~valid, array)
     if not valid.all():
         bad = np.atleast_1d(array)[~np.atleast_1d(valid)][0]
         raise ValueError(f"{name} must be in {ends[0]}{low:g}, {high:g}{ends[1]}, got {bad}")
@@ -66,7 +67,7 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
     """A Python int in [low, high]. A whole float such as 1e6 is accepted."""
     if is_traced(value):
         raise TypeError(f"{name} sets an array's shape, so it cannot be traced")
-    number = scalar(name, float(value) if type(value) is int else value)
+    number = scalar(name, value)
     if number != math.floor(number) or not low <= number <= high:
         raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, got {value}")
     return int(number)
@@ -85,7 +86,7 @@ def instance(name: str, value: Any, kind: type, example: str) -> None:
 
 def user_function(name: str, function: Any) -> Callable[..., Any]:
     """A user's function as a pytree whose floating-point parameters are float64 leaves."""
-    if not callable(function):
+    if not callable(function) or isinstance(function, type):
         raise TypeError(f"{name} must be a function, got {function!r:.80}")
     if jax.tree_util.all_leaves([function]):
         return jax.tree_util.Partial(function)
@@ -97,10 +98,36 @@ def user_function(name: str, function: Any) -> Callable[..., Any]:
     return jax.tree.map(widen, function)
 
 
+def scalar_function(name: str, function: Any) -> Callable[..., Any]:
+    """`user_function` for a function of one number, whose closure may hold traced values.
+
+    Those become leaves, since the quadrature's derivative rule cannot see into a closure.
+    """
+    tree = user_function(name, function)
+    if not (is_tracing() and jax.enable_x64.value):
+        return tree
+    traced = jax.make_jaxpr(functools.partial(call_elementwise, name, tree))(np.ones(()))
+    leaves = {id(leaf) for leaf in jax.tree.leaves(tree)}
+    if not is_traced([value for value in traced.consts if id(value) not in leaves]):
+        return tree
+
+    def hoisted(values: list[Any], x: jax.Array) -> jax.Array:
+        return jax.core.eval_jaxpr(traced.jaxpr, values, x)[0]
+
+    return jax.tree_util.Partial(hoisted, traced.consts)
+
+
 def call_elementwise(name: str, function: Callable[..., Any], x: jax.Array) -> jax.Array:
     """A user's function of one number, applied to every entry of `x`."""
+
+    def call(entry: jax.Array) -> jax.Array:
+        value = function(entry)
+        if value is None or isinstance(value, str):
+            raise TypeError(f"{name} must return a real number, got {value!r:.80}")
+        return jnp.asarray(value)
+
     try:
-        values = jax.vmap(lambda entry: jnp.asarray(function(entry)))(x.ravel())
+        values = jax.vmap(call)(x.ravel())
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"{name} must be written with jax.numpy: no NumPy or math calls, and jnp.where "
@@ -120,9 +147,12 @@ def has_nan(tree: Any) -> jax.Array:
 
 
 def nan_if(bad: Any, tree: T) -> T:
-    """`tree` with NaN in every floating-point leaf where `bad` holds."""
+    """`tree` with NaN in every floating-point leaf where `bad` holds.
+
+    It multiplies, so that the gradient is NaN too, and not a plausible 0.
+    """
     return jax.tree.map(
-        lambda x: jnp.where(bad, jnp.nan, x) if eqx.is_inexact_array(x) else x, tree
+        lambda x: x * jnp.where(bad, jnp.nan, 1.0) if eqx.is_inexact_array(x) else x, tree
     )
 
 

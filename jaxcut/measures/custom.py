@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from .._numerics import antiderivative, quadrature, validation
 from .._numerics.compilation import compiled
-from .._numerics.logspace import LOG_ZERO, Scaled, safe_log
+from .._numerics.logspace import LOG_ZERO, Scaled, relative, safe_log
 from .._numerics.precision import Values, double_precision, is_traced, is_tracing
 from .._numerics.pytrees import stop_gradient
 from .base import AbstractMeasure, Primitives
@@ -24,14 +24,18 @@ from .tabulated import SIDES, Intensity, Moments, tabulate
 _REACH = 158.0
 _MESH_REACH = _REACH - antiderivative.SLOPE_BASE
 _REFINEMENTS, _SPLITS = 16, 64
+# The sample in log |z| that looks for peaks which the mesh has missed.
+_DENSE_REACH, _DENSE_STEP = 16.0, 2e-4
 
 
 class CustomMeasure(AbstractMeasure):
     """Your own Lévy density, written with `jax.numpy`.
 
     Z compensates its jumps with |z| <= 1 and adds `drift`. The density need not survive overflow:
-    NaN after it has decayed to nothing counts as 0. To differentiate in its parameters, pass an
-    `equinox.Module` or a `jax.tree_util.Partial`.
+    NaN after it has decayed to nothing counts as 0. Each new function compiles anew, while the
+    parameters of an `equinox.Module` or a `jax.tree_util.Partial` can change for free. Steps and
+    peaks are found by sampling, so a peak narrower than 0.2% of its position may be left out:
+    with a warning, or without one if it is narrower than 0.002%.
 
     Args:
         density: a function of the jump size z.
@@ -54,7 +58,7 @@ class CustomMeasure(AbstractMeasure):
         support: tuple[float, float] = (-math.inf, math.inf),
         drift: ArrayLike = 0.0,
     ):
-        self.density = validation.user_function("density", density)
+        self.density = validation.scalar_function("density", density)
         if is_traced(support):
             raise TypeError("support shapes the quadrature, so it cannot be traced")
         ends = validation.in_range("support", support, ends="[]")
@@ -74,7 +78,7 @@ class CustomMeasure(AbstractMeasure):
         inside = (z >= self.support[0]) & (z <= self.support[1])
         return jnp.where(inside, validation.call_elementwise("density", self.density, z), 0.0)
 
-    def _plain_log_intensity(self, side: Array, log_z: Array) -> Array:
+    def _plain_log_intensity(self, side: Values, log_z: Array) -> Array:
         density = self._density_at(side * jnp.exp(log_z))
         return safe_log(jnp.where(jnp.isfinite(density), density, 0.0)) + log_z
 
@@ -89,7 +93,7 @@ class CustomMeasure(AbstractMeasure):
         def badness(left: Array, width: Array) -> Array:
             log_z = left[:, None] + width[:, None] * quadrature.POINTS
             logs = self._plain_log_intensity(SIDES[:, None, None], log_z)
-            rough = quadrature.roughness(jnp.exp(logs - logs.max(axis=-1, keepdims=True)))
+            rough = quadrature.roughness(relative(logs, logs.max(axis=-1, keepdims=True)))
             return width * rough.max(axis=0)
 
         def refine(panels: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
@@ -118,12 +122,25 @@ def _differentiable(
     measure: CustomMeasure, good_side: Array, good_log_z: Array, side: Array, log_z: Array
 ) -> Array:
     """The log intensity, with no gradient where it is negligible and its formula may overflow."""
-    value = stop_gradient(measure)._plain_log_intensity(side, jax.lax.stop_gradient(log_z))
+    return _guarded(measure, log_z, *stop_gradient((side, good_side, good_log_z)))
+
+
+@eqx.filter_custom_jvp
+def _guarded(measure: CustomMeasure, log_z: Array, side: Array, *good: Array) -> Array:
+    return measure._plain_log_intensity(side, log_z)
+
+
+@_guarded.def_jvp
+def _guarded_jvp(primals: Any, tangents: Any) -> Any:
+    side, good_side, good_log_z = primals[2:]
+    value = _guarded(*primals)
     matters = value > -200
-    again = measure._plain_log_intensity(
-        jnp.where(matters, side, good_side), jnp.where(matters, log_z, good_log_z)
-    )
-    return jnp.where(matters, again, value)
+
+    def again(measure: CustomMeasure, log_z: Array) -> Array:
+        moved = jnp.where(matters, side, good_side), jnp.where(matters, log_z, good_log_z)
+        return jnp.where(matters, measure._plain_log_intensity(*moved), 0.0)
+
+    return value, eqx.filter_jvp(again, tuple(primals[:2]), tuple(tangents[:2]))[1]
 
 
 def _continued(intensity: Intensity, slopes: Array, side: Array, log_z: Array) -> Array:
@@ -167,28 +184,40 @@ class _Drift(eqx.Module):
             self.driftless, self.drift - jax.lax.stop_gradient(self.drift), self.drift
         )
         top = jax.lax.stop_gradient(jnp.maximum(logs.max(axis=0), safe_log(jnp.abs(drift))))
-        up, down = jnp.exp(logs - top)
+        up, down = relative(logs, top)
         return Scaled(sign * (up - down) + drift * jnp.exp(jnp.minimum(-top, 600.0)), top)
 
 
 @compiled
-def _survey(measure: CustomMeasure) -> tuple[Array, Array, Array]:
-    """Sizes across the mesh, the density at them, and the quadrature's relative error."""
+def _survey(measure: CustomMeasure) -> tuple[Array, ...]:
+    """Sizes across the mesh and the density at them; the quadrature's relative error and the size
+    where it is worst; and the share of the integral that only a dense sample finds.
+    """
+
+    def weighted(log_z: Array) -> Array:
+        logs = measure._plain_log_intensity(SIDES[:, None, None], log_z)
+        return jnp.exp(logs + 2 * jnp.minimum(log_z, 0))
+
     mesh = measure._mesh()
     width = jnp.diff(mesh)
     log_z = mesh[:-1, None] + width[:, None] * (1e-6 + (1 - 2e-6) * quadrature.POINTS)
-    logs = measure._plain_log_intensity(SIDES[:, None, None], log_z)
-    values = jnp.exp(logs + 2 * jnp.minimum(log_z, 0))
-    error = jnp.sum(width * quadrature.roughness(values))
+    values = weighted(log_z)
+    errors, parts = width * quadrature.roughness(values), width * (values @ quadrature.WEIGHTS)
+    worst = (SIDES[:, None] * jnp.exp(mesh[:-1])).ravel()[jnp.argmax(errors)]
+    # Less the variation, which bounds what a plain sum gets wrong at steps and resolved peaks.
+    dense = weighted(jnp.arange(-_DENSE_REACH, _DENSE_REACH, _DENSE_STEP)[None])
+    variation = jnp.abs(jnp.diff(values.reshape(2, -1))).sum()
+    inside = jnp.where(jnp.abs(log_z[:, 8]) < _DENSE_REACH, parts, 0.0)
+    missed = _DENSE_STEP * (dense.sum() - variation) - inside.sum()
     z = SIDES[:, None] * jnp.exp(log_z.ravel())
-    return z, measure._density_at(z), error / jnp.sum(width * (values @ quadrature.WEIGHTS))
+    return z, measure._density_at(z), errors.sum() / parts.sum(), worst, missed / parts.sum()
 
 
 @compiled
 def _end_slopes(measure: CustomMeasure) -> Array:
     """Outward slopes of the log intensity, by (at the ends or halfway there, side, end)."""
 
-    def slopes(ends: Array, side: Array) -> Array:
+    def slopes(ends: Values, side: Values) -> Array:
         return antiderivative.end_line(lambda y: measure._plain_log_intensity(side, y), ends)[1]
 
     ends = _MESH_REACH * np.array([[-1.0, 1.0], [-0.5, 0.5]])
@@ -197,7 +226,7 @@ def _end_slopes(measure: CustomMeasure) -> Array:
 
 @double_precision
 def _check_density(measure: CustomMeasure) -> None:
-    z, density, error = jax.device_get(_survey(measure))
+    z, density, error, worst, missed = jax.device_get(_survey(measure))
     if (density < 0).any():
         where = z[density < 0][np.argmin(np.abs(np.log(np.abs(z[density < 0]))))]
         raise ValueError(f"density must not be negative, but is at z = {where:.6g}")
@@ -215,7 +244,9 @@ def _check_density(measure: CustomMeasure) -> None:
                 "set support, or rewrite a formula that cancels there"
             )
     if not weight.any():
-        raise ValueError("density is 0 everywhere on its support")
+        raise ValueError(
+            "density is 0 wherever it was sampled; if it is one narrow peak, set support around it"
+        )
 
     slopes, halfway = np.asarray(_end_slopes(measure))
     if slopes[:, 0].max() >= 2 - 1e-9:
@@ -232,6 +263,16 @@ def _check_density(measure: CustomMeasure) -> None:
         validation.warn(
             "density does not settle to a power law; it is continued as one for |z| below 1e-60 "
             "and above 1e60"
+        )
+    if error > 0.05:
+        raise ValueError(
+            f"density cannot be integrated next to z = {worst:.6g}: a Lévy density may be "
+            "unbounded at 0, but must be integrable elsewhere"
+        )
+    if missed > 1e-7:
+        validation.warn(
+            f"density has a peak too narrow to be found, with {missed:.0e} times the integral "
+            "of min(z^2, 1) over the rest; it is left out, so widen it"
         )
     if error > 1e-7:
         validation.warn(f"density is too rough to integrate to better than a relative {error:.0e}")

@@ -216,7 +216,7 @@ def minimize(
         excess = jnp.where(problem.range.at_cap, 0.0, problem.excess(totals))
         # The sum over nodes steers, and the true integral corrects it for the next step.
         defect = excess - nodal_excess
-        row = Row(log_r, totals, jnp.maximum(violation, jnp.abs(excess)))
+        row = Row(log_r, totals, jnp.maximum(violation, problem.miss(excess)))
         count = state.outer_steps + 1
         return State(
             row,
@@ -230,7 +230,10 @@ def minimize(
         )
 
     def unfinished(state: State) -> Array:
-        wanted = (state.outer_steps == 0) | (state.row.residual > tolerance)
+        # One more step after meeting the tolerance usually reaches rounding.
+        before = state.rows.residual[jnp.maximum(state.outer_steps - 1, 0)]
+        goal = jnp.where(before <= tolerance, tolerance, tolerance / 1000)
+        wanted = (state.outer_steps == 0) | (state.row.residual > goal)
         allowed = (state.outer_steps < MAX_OUTER_STEPS) & (state.steps < max_steps)
         return problem.range.feasible & wanted & allowed
 

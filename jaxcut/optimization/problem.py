@@ -25,13 +25,17 @@ _ROUNDING = 1e-13
 
 
 class Request(eqx.Module):
-    """A solver's checked arguments. At most one of `budget` and `target_variance` is set."""
+    """A solver's checked arguments. One of `budget` and `target_variance` is None.
+
+    The default budget is a flag and not a None, so that it shares its compilation with any other.
+    """
 
     grid: AbstractGrid
     measure: AbstractMeasure
     budget: Values
     target_variance: Values
     cap: Values
+    default_budget: Values
 
     def __init__(
         self,
@@ -46,6 +50,8 @@ class Request(eqx.Module):
         if budget is not None and target_variance is not None:
             raise ValueError("give budget or target_variance, not both: each fixes the other")
         self.grid, self.measure = grid, measure
+        self.default_budget = np.bool_(budget is None and target_variance is None)
+        budget = 0.0 if self.default_budget else budget
         self.budget = None if budget is None else validation.scalar("budget", budget, 0, ends="[)")
         self.target_variance = (
             None
@@ -66,6 +72,8 @@ class Range(NamedTuple):
     log_most_variance: Array
     at_cap: Array
     feasible: Array
+    # The distance, in logarithms, from the target to the nearer end of its range.
+    room: Array
 
 
 class Problem(eqx.Module):
@@ -97,17 +105,18 @@ class Problem(eqx.Module):
             capped = Partial(Rates.variance, self.rates(self.capped_level()))
             log_most, _ = log_total(capped, geometry, self.panels)
             slack, allowed = log_most - self.log_target, jnp.array(True)
-        elif request.budget is None:
-            self.log_target = jnp.logaddexp(log_least, np.log(DEFAULT_EXTRA_JUMPS))
-            slack, allowed = self.log_target - log_least, log_mass > LOG_LIMIT
+            room = slack
         else:
-            self.log_target = safe_log(request.budget)
-            slack, allowed = self.log_target - log_least, self.log_target < log_mass - _ROUNDING
+            default = jnp.logaddexp(log_least, np.log(DEFAULT_EXTRA_JUMPS))
+            self.log_target = jnp.where(request.default_budget, default, safe_log(request.budget))
+            slack, headroom = self.log_target - log_least, log_mass - self.log_target
+            allowed = headroom > jnp.where(request.default_budget, LOG_LIMIT, _ROUNDING)
+            room = jnp.minimum(slack, headroom)
         exists = integral_exists(geometry, self.primitives, self.log_weight)
         at_cap = jnp.abs(slack) <= _ROUNDING
         feasible = exists & (at_cap | (allowed & (slack > 0))) & ~validation.has_nan(request)
         self.range = jax.lax.stop_gradient(
-            Range(exists, log_least, log_mass, log_most, at_cap, feasible)
+            Range(exists, log_least, log_mass, log_most, at_cap, feasible, room)
         )
 
     def capped_level(self) -> LogFunction:
@@ -129,6 +138,15 @@ class Problem(eqx.Module):
             return self.log_target - log_totals[1]
         return log_totals[0] - self.log_target
 
+    def miss(self, excess: Array) -> Array:
+        """The constraint's violation, magnified next to an end of the feasible range.
+
+        There a large change of the cutoff hardly moves its cost or variance.
+        """
+        rounding = 2e-15 * (4 + jnp.abs(self.log_target))
+        magnified = (jnp.abs(excess) - rounding) / jnp.clip(100 * self.range.room, 1e-12, 1.0)
+        return jnp.where(self.range.at_cap, 0.0, jnp.maximum(magnified, 0.0))
+
     def log_c_at_cap(self) -> Array:
         """The least c at which every time is capped: the cap times the largest weight."""
         ends = self.geometry.arms.nodes(np.array([[0.0], [LOG_INFINITY]]))
@@ -139,12 +157,12 @@ class Problem(eqx.Module):
 
     def admits(self, log_totals: Array) -> Array:
         """Whether the request is feasible, now that the variance at the cap is known."""
-        return self.range.feasible & ~(self.range.at_cap & (log_totals[1] > LOG_LIMIT))
+        return self.range.feasible & ~(self.range.at_cap & jnp.isinf(jnp.exp(log_totals[1])))
 
 
 def refuse(request: Request, limits: Range, admitted: Array) -> None:
     """Raise for a concrete request that is not feasible, giving the range that is."""
-    if is_traced(admitted) or admitted:
+    if is_traced((request, admitted)) or admitted:
         return
     limits = jax.device_get(limits)
     if not limits.exists:
@@ -158,7 +176,7 @@ def refuse(request: Request, limits: Range, admitted: Array) -> None:
             f"target_variance must be in (0, {most:.10g}], got {request.target_variance:.10g}: "
             f"dropping every jump up to cap = {request.cap:g} loses no more; raise cap to lose more"
         )
-    if request.budget is None:
+    if request.default_budget:
         raise ValueError(
             f"this measure is finite, with {mass:.10g} jumps per path, so there is no default "
             "budget: give budget or target_variance, or keep every jump with ConstantCutoff(0)"
@@ -169,6 +187,7 @@ def refuse(request: Request, limits: Range, admitted: Array) -> None:
         cause = f"the jumps beyond cap = {request.cap:g} are always kept; raise cap to keep fewer"
     else:
         cause = "the measure has no more jumps; ConstantCutoff(0) keeps them all"
+    between = "between" if request.budget < least and not limits.at_cap else "strictly between"
     raise ValueError(
-        f"budget must be between {least:.10g} and {mass:.10g}, got {request.budget:.10g}: {cause}"
+        f"budget must be {between} {least:.10g} and {mass:.10g}, got {request.budget:.10g}: {cause}"
     )

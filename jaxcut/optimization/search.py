@@ -15,7 +15,7 @@ from .._numerics import validation
 from .._numerics.compilation import compiled
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import cap_at, reported
-from .._numerics.precision import double_precision, is_traced, is_tracing
+from .._numerics.precision import Values, double_precision, is_traced, is_tracing
 from .._numerics.pytrees import stop_gradient
 from .._numerics.roots import implicit
 from ..cutoffs import AbstractCutoff, CutoffLike, GridCutoff, as_cutoff, refuse_invalid
@@ -82,7 +82,8 @@ def _search(
     nodes = problem.geometry.nodes()
     marginals = Marginals(problem, nodes)
     start = jnp.zeros_like(nodes.log_lag) if init is None else init._log_level()(nodes)
-    start = cap_at(jnp.maximum(start, -1e15), problem.log_cap)
+    # A start at 0 is infinitely far from any solution.
+    start = cap_at(jnp.where(start < -1e13, -1e3, start), problem.log_cap)
     state = minimize(
         stop_gradient(marginals), optimizer, *stop_gradient((start, tolerance)), max_steps
     )
@@ -148,7 +149,7 @@ def optimize_cutoff(
     stepper = _FULL_STEP if optimizer is None else optimizer
     validation.instance("optimizer", stepper, optax.GradientTransformation, "like optax.adam(0.1)")
     goal = validation.positive("tolerance", tolerance)
-    limit = np.int64(validation.integer("max_steps", max_steps, 1, 10**9))
+    limit: Values = np.int64(validation.integer("max_steps", max_steps, 1, 10**9))
 
     found: _Found = refined(
         lambda effort: _search(request, start, stepper, goal, limit, effort),
