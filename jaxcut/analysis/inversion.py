@@ -1,7 +1,7 @@
 """The distribution function and the density, by Fourier inversion with an error for each point.
 
-Filon's rule takes each panel of frequencies exactly, so a point far in a tail costs no more than one
-in the bulk. An atom is taken out first.
+Filon's rule takes each panel of frequencies exactly, so a point far in a tail costs no more than
+one in the bulk. An atom is taken out first.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,8 @@ from .rates import IMAGINARY, REAL
 from .spectrum import Sample, Spectrum, Table
 
 STEP = 0.7
+# A frequency, in units of a panel's half width, above any that its polynomial holds.
+_FAST = 12.0
 _MAX_PANELS = 3000
 _TERMS_AT_ONCE = 2**15
 
@@ -87,11 +89,12 @@ def fourier_integral(found: Waves, power: float, x: np.ndarray) -> tuple[np.ndar
 
     def integral(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         omega = (found.slope - points[:, None]) * found.half
-        felt = mass * (10 / np.maximum(np.abs(omega), 10.0)) ** 4
+        felt = mass * (_FAST / np.maximum(np.abs(omega), _FAST)) ** 4
         errors = spent + np.cumsum(felt[:, ::-1], axis=1)[:, ::-1]
         last = np.argmin(errors, axis=1)[:, None]
         panel = np.arange(last.max() + 1)
-        terms = filon(expanded[panel], omega[:, panel], panel == last)
+        endless = (panel == last) & (np.abs(omega[:, panel]) > _FAST)
+        terms = filon(expanded[panel], omega[:, panel], endless)
         terms *= np.exp(-1j * points[:, None] * found.middle[panel])
         return np.where(panel <= last, terms, 0.0).sum(axis=1), errors.min(axis=1)
 

@@ -89,6 +89,8 @@ class Law(Printable):
     def characteristic_function(self, u: ArrayLike) -> Values:
         """E exp(iuX), for real u."""
         points, model = jnp.asarray(validation.in_range("u", u)), self._model()
+        if points.size == 0:
+            return points.astype(complex)
         invalid = model.invalid() | jnp.isnan(points)
         value = model.characteristic_function(points.ravel()).reshape(points.shape)
         return validation.nan_if(invalid, value)
@@ -97,9 +99,11 @@ class Law(Printable):
     def cumulant(self, u: ArrayLike) -> Values:
         """log E exp(uX) for real u, and `inf` where the expectation diverges.
 
-        With a singular kernel it does on every side on which Z has jumps of unbounded effect.
+        With a singular kernel that is every u of the sign of a jump, even for NIG or CGMY.
         """
         points, model = jnp.asarray(validation.in_range("u", u)), self._model()
+        if points.size == 0:
+            return points
         invalid = model.invalid() | jnp.isnan(points)
         value = model.cumulant(points.ravel()).reshape(points.shape)
         return validation.nan_if(invalid, scaled.held_constant(points == 0, 0.0, value))

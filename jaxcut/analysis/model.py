@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import scaled, validation
-from .._numerics.compilation import compiled
+from .._numerics.light_compilation import barely_compiled
 from .._numerics.logspace import LOG_LIMIT
 from .._numerics.precision import Values, is_traced, is_tracing
 from .._numerics.pytrees import stop_gradient
@@ -57,6 +57,7 @@ class Model:
     ):
         self.grid, self.measure, self.cutoff, self.gaussian = grid, measure, cutoff, gaussian
         self.geometry = grid._geometry()
+        self.arms = self.geometry.arms
         self.timing = rates.timing(grid, cutoff)
         self.primitives = primitives_of(measure)
         self._summaries: dict[int, Totals] = {}
@@ -91,7 +92,7 @@ class Model:
         if row not in self._summaries:
             parts = self.timing, self.primitives
             found = accurate_totals(
-                rates.summary, parts, self.geometry, np.zeros(1), lambda x: x.error[row], 1e-9
+                rates.summary, parts, self.arms, 0.0, lambda x: x.error[row], 1e-9
             )
             self._summaries[row] = self._checked(Totals(*(part[row, 0] for part in found)))
         return self._summaries[row]
@@ -110,7 +111,7 @@ class Model:
 
     def exponent(self, log_u: Values, effort: int = 1) -> Totals:
         """The rows of `rates.exponent`, which leave out the Gaussian part."""
-        found = totals(rates.exponent, self._exponent_parts, self.geometry, log_u, effort)
+        found = totals(rates.exponent, self._exponent_parts, self.arms, log_u, effort)
         return self._checked(found)
 
     def characteristic_function(self, u: Array) -> Array:
@@ -121,7 +122,7 @@ class Model:
         found = accurate_totals(
             rates.exponent,
             parts,
-            self.geometry,
+            self.arms,
             log_u,
             lambda found: _from_exponent(found, u, smoothing)[1],
             WANTED_ERROR,
@@ -136,7 +137,7 @@ class Model:
         def error(found: Totals) -> Values:
             return jnp.where(u == 0, 0.0, found.error[0])
 
-        found = accurate_totals(rates.cumulant, parts, self.geometry, u, error, WANTED_ERROR)
+        found = accurate_totals(rates.cumulant, parts, self.arms, u, error, WANTED_ERROR)
         infinite = rates.cumulant_diverges(stop_gradient(parts[:2]), self.geometry, u)
         value = self._checked(found).row(0).value + self.gaussian_variance * u * u / 2
         value = vouched(value, jnp.where(infinite, 0.0, error(found)), "cumulant")
@@ -162,8 +163,8 @@ class Model:
         found = accurate_totals(
             rates.powers,
             self._power_parts(order),
-            self.geometry,
-            np.array([float(order)]),
+            self.arms,
+            order,
             lambda found: found.error.max(axis=0),
             1e-9,
         )
@@ -188,7 +189,7 @@ class Model:
         return float(np.exp(-cost.value)), float(self.summary(rates.DRIFT).value)
 
 
-@compiled
+@barely_compiled
 def _from_exponent(found: Totals, u: Array, smoothing: Array) -> tuple[Array, Array]:
     """The characteristic function and its error."""
     rows = Totals(found.factor[:2], found.error[:2], jnp.minimum(found.log_scale[:2], 690.0))

@@ -65,9 +65,8 @@ def _low_terms(
     """
     log_s = cuts[:-1, None] + inversion.STEP * (NODES + 1) / 2
     sample = table(log_s)
-    (real, real_error), (phase, phase_error) = (
-        (part[row] for part in sample.values(tilt)) for row, tilt in ((REAL, p), (IMAGINARY, p / 2))
-    )
+    real, real_error = (part[REAL] for part in sample.values(p))
+    phase, phase_error = (part[IMAGINARY] for part in sample.values(p / 2))
     real = real - np.exp(sample.log_smoothing - p * log_s)
     log_modulus, angle = sample.log_modulus()[0], sample.values()[0][IMAGINARY]
     values = np.exp(log_modulus) * (phase * np.sinc(angle / (2 * np.pi))) ** 2 / 2

@@ -15,7 +15,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._numerics import scaled
-from .._numerics.compilation import compiled
+from .._numerics.light_compilation import barely_compiled
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, LOG_NO_CAP, LOG_ZERO, Scaled, cap_at
 from .._numerics.timeaxis import Geometry, Nodes
 from ..cutoffs import AbstractCutoff
@@ -51,7 +51,7 @@ class Timing(eqx.Module):
         return jnp.where(vanishes, 0.0, sign), jnp.where(vanishes, 0.0, log_kernel), level
 
 
-@compiled
+@barely_compiled
 def timing(grid: Grid, cutoff: AbstractCutoff | None) -> Timing:
     return Timing(grid.kernel._function(), None if cutoff is None else cutoff._log_level())
 
@@ -122,7 +122,7 @@ def cumulant(parts: tuple[Timing, Cumulant, Laplace | None], u: Array, nodes: No
     return _unless(sign == 0, scaled.stack(value))
 
 
-@compiled
+@barely_compiled
 def cumulant_diverges(parts: Any, geometry: Geometry, u: Array) -> Array:
     """Whether u g leaves the strip next to an anchor, however faint the singularity."""
     when, kappa = parts
@@ -150,7 +150,7 @@ def _one_side(primitives: Primitives, side: Array, log_z: Array) -> Array:
     return jnp.where(side > 0, *primitives.log_intensities(log_z))
 
 
-@compiled
+@barely_compiled
 def power_tables(primitives: Primitives, edges: Array, power: Any) -> Moments:
     return Moments(Partial(_one_side, primitives), edges, power, beyond=True)
 
@@ -173,7 +173,7 @@ def _diverges(logs: Array) -> Array:
     return ((deep > -1e15) & (shallow - deep < 1e-6)).any(axis=-1)
 
 
-@compiled
+@barely_compiled
 def heavy_tails(parts: tuple[Timing, Moments], geometry: Geometry, power: Array) -> Array:
     """Whether the upper and the lower tail of X have an infinite moment of this order."""
     when, tables = parts
@@ -188,7 +188,7 @@ def _log_magnitude(when: Timing, nodes: Nodes) -> Array:
     return when.kernel(nodes).log_scale
 
 
-@compiled
+@barely_compiled
 def existence(when: Timing, primitives: Primitives, geometry: Geometry) -> Array:
     """Whether the jumps of X, its drift, and the drift of its approximation are integrable."""
     nodes = geometry.arms.nodes(_DEEP)

@@ -21,7 +21,7 @@ _DOWNWARD = -(2.0 ** np.arange(1, 10))
 _UPWARD = np.array([1.0, 2, 4, 8, 12, 16, 24, 32, 64, 128, 256])
 # Jumps of nearly one size make a characteristic function revive, so look at least this far.
 _LEAST_REACH = 12.0
-_LOG_TOLERANCE, _LOG_NEGLIGIBLE = np.log(1e-9), np.log(1e-13)
+_LOG_TOLERANCE, _LOG_NEGLIGIBLE = np.log(1e-8), np.log(1e-13)
 # How much refinement a table may have. A split costs 1.
 _BUDGET, _COST_OF_EFFORT = 24, 4
 _LOG_NOTHING = -1e4
@@ -107,6 +107,8 @@ class Spectrum:
         self._panel = functools.cache(self._new_panel)
 
     def _first_fall(self) -> float:
+        """log u0."""
+
         def log_decay(log_u: np.ndarray) -> np.ndarray:
             factor, _, log_scale = self.model.exponent(log_u).row(REAL)
             jumps = np.log(np.maximum(-factor, 1e-300)) + log_scale
@@ -114,15 +116,16 @@ class Spectrum:
 
         log_u = np.concatenate([-_PROBES[::-1], [0.0], _PROBES])
         logs = log_decay(log_u)
-        target = min(0.0, logs.max() - 1)
-        if logs[0] >= target:
+        if logs[0] >= 0:
             raise ValueError("the law is spread over more than the range of a double")
+        # The decay, held at 1, has a knee where it loses most of its first slope.
+        slope = np.clip((logs[1] - logs[0]) / (log_u[1] - log_u[0]), 1e-3, 2.0)
         while True:
-            first = max(int(np.argmax(logs >= target)), 1)
-            if log_u[first] - log_u[first - 1] < 1.5:
-                return float(log_u[first - 1 : first + 1].mean())
-            log_u = np.linspace(log_u[first - 1], log_u[first], 5)
-            logs = np.concatenate([logs[[first - 1]], log_decay(log_u[1:-1]), logs[[first]]])
+            knee = np.clip(np.argmax(np.minimum(logs, 0.0) - slope / 4 * log_u), 1, len(logs) - 2)
+            if log_u[knee + 1] - log_u[knee - 1] < 2:
+                return float(log_u[knee])
+            log_u = np.linspace(log_u[knee - 1], log_u[knee + 1], 9)
+            logs = log_decay(log_u)
 
     def _new_panel(self, left: float, right: float, effort: int) -> _Panel:
         factor, error, log_scale = self.model.exponent(
@@ -177,7 +180,7 @@ class Spectrum:
             """What the interpolation and the time integral add to the error, if they can gain."""
             effect = log_effects(panel).max(axis=1) + np.log(panel.right - panel.left) - log_size
             rough = np.where(panel.roughness > 1e-11 + panel.noise / 3, panel.roughness, 0.0)
-            noisy = np.where((panel.noise > 1e-9) & (panel.effort == 1), panel.noise / 100, 0.0)
+            noisy = np.where((panel.noise > 1e-9) & (panel.effort == 1), panel.noise / 30, 0.0)
             return (np.log(np.maximum([rough, noisy], 1e-300)) + effect).max(axis=1)
 
         harms, budget = [log_harm(panel) for panel in panels], _BUDGET

@@ -10,19 +10,21 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from .._numerics.compilation import compiled
+from .._numerics.light_compilation import barely_compiled, lightly_compiled
 from .._numerics.logspace import LOG_LIMIT, Scaled
 from .._numerics.precision import Values, is_tracing
 from .._numerics.quadrature import integrate
-from .._numerics.timeaxis import Geometry, Nodes
+from .._numerics.timeaxis import Nodes, Spans
 
 # (a pytree, the parameter, nodes) -> rows of values at the nodes.
 Rate = Callable[[Any, Array, Nodes], Scaled]
 
-# Direct calls all have this many parameters, so that their number causes no compilation.
-CHUNK = 17
-# Multiples of the usual number of panels.
+# Into how many spans an arm is cut, which is done down to the depth that holds nearly all the time.
 EFFORTS = (1, 8, 64)
+_BUSY_DEPTH = 20.0
+_PANELS = 32
+# Direct calls all have this shape, so that no number of arguments or spans compiles anew.
+_CHUNK = 64
 # The integrator aims at 1e-12 of the scale, which is the noise of a tabulated exponent.
 _SLACK = 100.0
 
@@ -51,58 +53,85 @@ def _slackened(rate: Callable[..., Scaled], argument: Array, nodes: Nodes) -> Sc
     return Scaled(factor / _SLACK, log_scale + math.log(_SLACK))
 
 
-def _total(rate: Partial, geometry: Geometry, panels: int, argument: Array) -> Totals:
-    integral = integrate(Partial(_slackened, rate, argument), geometry.arms, panels=panels)
-    factor, log_scale = integral.value.sum()
-    top = jax.lax.stop_gradient(jax.nn.logsumexp(integral.log_magnitude, axis=-1))
+def _on_span(rate: Partial, argument: Array, span: Spans) -> Totals:
+    spans = jax.tree.map(lambda x: x[None], span)
+    integral = integrate(Partial(_slackened, rate, argument), spans, panels=_PANELS)
+    factor, log_scale = (part[:, 0] for part in integral.value)
+    top = jax.lax.stop_gradient(integral.log_magnitude[:, 0])
     top = jnp.where(jnp.abs(log_scale) > LOG_LIMIT, log_scale, top) - math.log(_SLACK)
     error = jax.lax.stop_gradient(integral.relative_error()) * _SLACK
     return Totals(factor * jnp.exp(jnp.minimum(log_scale - top, 700.0)), error, top)
 
 
-@compiled
-def _each(rate: Partial, geometry: Geometry, panels: int, arguments: Array, count: Any) -> Totals:
-    """The totals for the first `count` arguments, or for all."""
-    total = jax.jit(lambda argument: _total(rate, geometry, panels, argument))
+def _on_spans(rate: Partial, arguments: Array, spans: Spans, count: Array | None) -> Totals:
+    """One integral for each argument and its span: the first `count` of them, or all."""
     if count is None:
-        return jax.tree.map(jnp.transpose, jax.lax.map(total, arguments))
+        return jax.lax.map(lambda pair: _on_span(rate, *pair), (arguments, spans))
+    one = jax.jit(lambda index: _on_span(rate, arguments[index], spans.take(index)))
 
     def store(index: Array, found: Totals) -> Totals:
-        return jax.tree.map(lambda x, y: x.at[:, index].set(y), found, total(arguments[index]))
+        return jax.tree.map(lambda x, y: x.at[index].set(y), found, one(index))
 
-    shapes = jax.eval_shape(total, arguments[0])
-    empty = jax.tree.map(lambda x: jnp.zeros(x.shape + arguments.shape), shapes)
-    return jax.lax.fori_loop(0, count, store, empty)
+    shapes = jax.eval_shape(one, count)
+    empty = jax.tree.map(lambda x: jnp.zeros(arguments.shape + x.shape), shapes)
+    return jax.lax.fori_loop(jnp.zeros_like(count), count, store, empty)
 
 
-def totals(rate: Rate, tree: Any, geometry: Geometry, arguments: Values, effort: int = 1) -> Totals:
-    """The integral of `rate` for each of a vector of arguments, which index the last axis."""
-    arms = len(geometry.direction)
-    panels = effort * (32 if arms <= 4 else 16)
-    if is_tracing():
-        return _each(Partial(rate, tree), geometry, panels, jnp.asarray(arguments), None)
-    parts = []
-    for start in range(0, max(len(arguments), 1), CHUNK):
-        chunk = np.asarray(arguments, dtype=float)[start : start + CHUNK]
-        padded = np.pad(chunk, (0, CHUNK - len(chunk)))
-        parts.append(_each(Partial(rate, tree), geometry, panels, padded, np.array(len(chunk))))
-    return jax.tree.map(lambda *x: np.concatenate(x, axis=-1)[:, : len(arguments)], *parts)
+_for_many, _for_one = lightly_compiled(_on_spans), barely_compiled(_on_spans)
+
+
+def _pieces(arms: Spans, effort: int, xp: Any) -> Spans:
+    """Each arm cut into `effort` spans."""
+    start = np.expm1(np.linspace(0.0, math.log1p(_BUSY_DEPTH), effort))
+    depth = np.diff(start, append=np.inf)
+    anchor, direction, log_length = (
+        xp.asarray(x)[:, None] for x in (arms.anchor, arms.direction, arms.log_length)
+    )
+    return Spans(*map(xp.ravel, xp.broadcast_arrays(anchor, direction, log_length - start, depth)))
+
+
+def totals(rate: Rate, tree: Any, arms: Spans, arguments: Values, effort: int = 1) -> Totals:
+    """The integral of `rate` for a vector of arguments, which index the last axis, or for one."""
+    xp: Any = jnp if is_tracing() else np
+    run = _for_one if xp.ndim(arguments) == 0 else _for_many
+    spans, arguments = _pieces(arms, effort, xp), xp.asarray(arguments, dtype=float).ravel()
+    size, pieces = len(arguments), len(spans.anchor)
+    which, piece = np.divmod(np.arange(size * pieces), pieces)
+    if xp is jnp:
+        found = run(Partial(rate, tree), arguments[which], spans.take(piece), None)
+    else:
+        parts = []
+        for start in range(0, len(which), _CHUNK):
+            index = np.arange(start, start + _CHUNK).clip(max=len(which) - 1)
+            count = np.array(min(_CHUNK, len(which) - start))
+            parts.append(
+                run(Partial(rate, tree), arguments[which[index]], spans.take(piece[index]), count)
+            )
+        found = jax.tree.map(lambda *x: np.concatenate(x)[: len(which)], *parts)
+    factor, error, log_scale = (part.reshape(size, pieces, -1).T for part in found)
+    top = log_scale.max(axis=1)
+    share = xp.exp(log_scale - top[:, None])
+    whole = share.sum(axis=1)
+    factor, error = ((part * share).sum(axis=1) / whole for part in (factor, error))
+    return Totals(factor, error, top + xp.log(whole))
 
 
 def accurate_totals(
     rate: Rate,
     tree: Any,
-    geometry: Geometry,
+    arms: Spans,
     arguments: Values,
     error: Callable[[Totals], Values],
     wanted: float,
 ) -> Totals:
-    """`totals`, repeated in a direct call with more panels where `error` exceeds `wanted`."""
-    found = totals(rate, tree, geometry, arguments)
+    """`totals`, repeated in a direct call with more effort where `error` exceeds `wanted`."""
+    found = totals(rate, tree, arms, arguments)
     for effort in () if is_tracing() else EFFORTS[1:]:
         again = np.flatnonzero(np.asarray(error(found)) > wanted)
-        if again.size:
-            better = totals(rate, tree, geometry, np.asarray(arguments)[again], effort)
+        if again.size and np.ndim(arguments) == 0:
+            found = totals(rate, tree, arms, arguments, effort)
+        elif again.size:
+            better = totals(rate, tree, arms, np.asarray(arguments)[again], effort)
             for part, new in zip(found, better, strict=True):
                 part[:, again] = new
     return found

@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.compilation import compiled
+from .._numerics.light_compilation import barely_compiled
 from .._numerics.oscillatory import NODES, WEIGHTS
 from .._numerics.precision import Values, double_precision
 from ..cutoffs import CutoffLike
@@ -23,7 +23,7 @@ from .spectrum import Sample, Spectrum
 _STEP = 0.25
 
 
-@compiled
+@barely_compiled
 def _is_symmetric(primitives: Primitives) -> Array:
     log_sizes = np.linspace(-100.0, 100.0, 2001)
     tails = primitives.log_tails(log_sizes)

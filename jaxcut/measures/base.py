@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
 from .._numerics.compilation import compiled
+from .._numerics.light_compilation import barely_compiled, lightly_compiled
 from .._numerics.logspace import Scaled, log_size, log_sum
 from .._numerics.precision import Values, double_precision, is_tracing
 from .._numerics.pytrees import Printable
@@ -99,12 +100,12 @@ class AbstractMeasure(Printable):
         return value
 
 
-@compiled
+@barely_compiled
 def primitives_of(measure: AbstractMeasure) -> Primitives:
     return measure._primitives()
 
 
-@compiled
+@lightly_compiled
 def _cumulant_at(measure: AbstractMeasure, cumulant: Cumulant, u: Array) -> Array:
     flat = jnp.ravel(u)
     value = cumulant(Scaled(flat, jnp.zeros_like(flat))).value

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import scaled
-from .._numerics.compilation import compiled
+from .._numerics.light_compilation import lightly_compiled
 from .._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum
 from .._numerics.oscillatory import (
     NODES,
@@ -184,6 +184,6 @@ class Transform(eqx.Module):
         return scaled.times(jnp.where(self.misfit > WORST_MISFIT, jnp.nan, 1.0), total)
 
 
-@compiled
+@lightly_compiled
 def transform_of(primitives: "Primitives", resolution: Resolution) -> Transform:
     return Transform(primitives, resolution)

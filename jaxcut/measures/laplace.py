@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import scaled
-from .._numerics.compilation import compiled
+from .._numerics.light_compilation import barely_compiled
 from .._numerics.logspace import LOG_INFINITY, LOG_ZERO, Scaled, bounded_exp, log_sum, safe_log
 from .._numerics.oscillatory import NODES, WEIGHTS, horner
 from .._numerics.pytrees import stop_gradient
@@ -62,7 +62,7 @@ def _last_visible(transform: Transform) -> Array:
 
 
 class Laplace(eqx.Module):
-    """Beyond `log_end`, each side's intensity is exp(level - rate (x - 1)) x^-power at z = x end."""
+    """At z = x exp(log_end), x > 1, a side's intensity is exp(level - rate (x - 1)) x^-power."""
 
     transform: Transform
     log_end: Array
@@ -143,6 +143,6 @@ class Laplace(eqx.Module):
         return scaled.times(jnp.where(self.transform.misfit > WORST_MISFIT, jnp.nan, 1.0), total)
 
 
-@compiled
+@barely_compiled
 def laplace_of(transform: Transform) -> Laplace:
     return Laplace(transform)

@@ -68,7 +68,7 @@ class NIG(AbstractTemperedMeasure):
 
 
 def _exponent(delta: Array, rates: Array, log_v: Array) -> Scaled:
-    # alpha^2 - (beta + iv)^2 is the product of (rate - iv) for one side and (rate + iv) for the other.
+    # alpha^2 - (beta + iv)^2 is (rate - iv) for one side times (rate + iv) for the other.
     log_moduli, angles, raised = polar(rates, log_v)
     a, angle, size = log_moduli.mean(axis=0), (angles[0] - angles[1]) / 2, angles.max(axis=0)
     log_scale = jnp.log(delta) + jnp.log(rates).mean() + a

@@ -12,7 +12,7 @@ from .._numerics import validation
 from .._numerics.logspace import bounded_exp, log_exprel
 from .._numerics.precision import Values
 from . import tempered_exponent
-from .base import Cumulant, Exponent
+from .base import Cumulant, Exponent, Primitives
 from .fourier import SMOOTH_DENSITY, Resolution, Transform
 from .tabulated import AbstractTemperedMeasure
 
@@ -44,16 +44,35 @@ class _AbstractTemperedStable(AbstractTemperedMeasure):
         gap = rates.max() - rates.min()
         return one_sided + jnp.log(rates.sum()) + log_z + log_exprel(-gap * z)
 
+    def _parameters(self) -> tuple[Array, Array, Array]:
+        constant, index = (jnp.asarray(x, dtype=jnp.float64) for x in self._power_law())
+        return constant, index, self._rates()
+
+    def _primitives(self) -> Primitives:
+        return AbstractTemperedMeasure._primitives(_TemperedStable(*self._parameters()))
+
     def _resolution(self) -> Resolution:
         return SMOOTH_DENSITY
 
     def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
-        constant, index = map(jnp.asarray, self._power_law())
-        return Partial(tempered_exponent.exponent, constant, index, self._rates())
+        return Partial(tempered_exponent.exponent, *self._parameters())
 
     def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
-        constant, index = map(jnp.asarray, self._power_law())
-        return Partial(tempered_exponent.cumulant, constant, index, self._rates())
+        return Partial(tempered_exponent.cumulant, *self._parameters())
+
+
+class _TemperedStable(_AbstractTemperedStable):
+    """Any of the families below without its name, so that they share compiled code."""
+
+    constant: Array
+    index: Array
+    rates: Array
+
+    def _power_law(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.constant, self.index
+
+    def _rates(self) -> Array:
+        return self.rates
 
 
 class CGMY(_AbstractTemperedStable):
