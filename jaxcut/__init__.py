@@ -1,6 +1,10 @@
 """Simulate Lévy-driven integrals on JAX, with the optimal jump cutoff and a known error."""
 
+import importlib
+from types import ModuleType
+
 from . import stable
+from .analysis import Law, weak_error, weak_error_bound
 from .cutoffs import (
     AbstractCutoff,
     ConstantCutoff,
@@ -34,24 +38,23 @@ from .simulation import AbstractProcess, Estimate, LevyIntegral, Volterra, estim
 from .volterra_grid import VolterraGrid
 
 __all__ = [
-    "AbstractProcess",
-    "Estimate",
-    "LevyIntegral",
-    "estimate",
-    "simulate",
     "CGMY",
     "NIG",
     "AbstractCutoff",
     "AbstractKernel",
     "AbstractMeasure",
+    "AbstractProcess",
     "ConstantCutoff",
     "CustomKernel",
     "CustomMeasure",
+    "Estimate",
     "Gamma",
     "GammaKernel",
     "Grid",
     "GridCutoff",
     "KernelCutoff",
+    "Law",
+    "LevyIntegral",
     "PowerCutoff",
     "PowerKernel",
     "Solution",
@@ -64,9 +67,20 @@ __all__ = [
     "closed_form_cutoff",
     "cost",
     "dynamic_cutoff",
-    "stable",
+    "estimate",
     "fixed_cutoff",
     "log_distance",
     "optimize_cutoff",
+    "simulate",
+    "stable",
     "variance",
+    "weak_error",
+    "weak_error_bound",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Matplotlib is slow to load, so `jaxcut.plot` is imported on first use.
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,7 +8,7 @@ STANDARD_ERRORS = 4.5
 
 def assert_mean(values, expected):
     """The mean along the first axis is `expected`. Complex values are compared in modulus."""
-    values = np.asarray(values, dtype=np.result_type(values, float))
+    values = np.asarray(values) + np.float64(0)
     error = np.std(values, axis=0) / np.sqrt(len(values))
     np.testing.assert_array_less(np.abs(values.mean(axis=0) - expected), STANDARD_ERRORS * error)
 

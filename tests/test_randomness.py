@@ -1,9 +1,9 @@
 import jax
+import mpmath
 import numpy as np
 import pytest
 from jax.extend.random import threefry2x32_p
 from montecarlo import assert_mean
-from scipy import stats
 
 from jaxcut.simulation.randomness import AliasTable, Poisson, Stream, threefry, uniform, words
 
@@ -54,10 +54,14 @@ def test_alias_table_keeps_every_probability(x64, weights):
 @pytest.mark.parametrize("mean", [1e-3, 7.5, 1e3, 1e6, 1e9])
 def test_poisson_table(x64, mean):
     poisson = Poisson(mean, np.float64)
-    counts = int(poisson.least) + np.arange(len(poisson.table.alias))
-    np.testing.assert_allclose(
-        np.cumsum(probabilities(poisson.table)), stats.poisson.cdf(counts, mean), atol=2e-7
-    )
+    chances = probabilities(poisson.table)
+    # SciPy's Poisson law is itself off by 2e-6 at a mean of 1e9.
+    for count in (
+        np.maximum(mean + np.sqrt(mean) * np.linspace(-8, 8, 9), range(9)).astype(int).tolist()
+    ):
+        with mpmath.workdps(40):
+            exact = mpmath.mpf(mean) ** count * mpmath.exp(-mean) / mpmath.factorial(count)
+        assert chances[count - int(poisson.least)] == pytest.approx(float(exact), rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

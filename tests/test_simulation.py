@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import build, each_case, grid_of
+from catalogue import build, cases, each_case, grid_of
 from montecarlo import assert_cdf, assert_characteristic_function, assert_mean
 from scipy import integrate, stats
 
@@ -32,7 +32,7 @@ def at_horizon(grid, measure, cutoff, n_paths=400_000, **options):
 
 
 def as_complex(values):
-    return np.array([value["re"] + 1j * value["im"] for value in values])
+    return np.array(values["re"]) + 1j * np.array(values["im"])
 
 
 @each_case("laws")
@@ -169,7 +169,7 @@ def test_interior_times_and_independent_increments(measure, exponent):
 
 @pytest.mark.parametrize("count", [1, 10, 10_000])
 def test_the_law_at_the_horizon_does_not_depend_on_the_times(count):
-    case = next(c for c in each_case("laws").args[1] if c["measure"]["name"] == "CGMY")
+    case = next(c for c in cases("laws") if c["measure"]["name"] == "CGMY")
     grid, u = grid_of(case), np.array(case["u"])
     times = np.arange(1, count + 1) / count
     cutoff = jc.KernelCutoff(grid, case["log_c"])
@@ -220,7 +220,7 @@ def test_ito_isometry_between_two_cutoffs(x64):
 
 
 def test_float32_has_the_same_law_and_a_far_tail():
-    case = each_case("laws").args[1][1]
+    case = cases("laws")[1]
     grid, measure = grid_of(case), build(case["measure"])
     cutoff = jc.KernelCutoff(grid, case["log_c"])
     for sample in at_horizon(grid, measure, cutoff, dtype=np.float32):

@@ -20,6 +20,8 @@ def short(value: Any) -> str:
         if is_traced(value):
             return "<traced>"
         return f"{value:.6g}" if np.ndim(value) == 0 else f"<{np.size(value)} values>"
+    if isinstance(value, tuple) and len(value) > 4:
+        return f"<{len(value)} values>"
     if isinstance(value, eqx.Module) and not isinstance(value, Printable):
         return type(value).__name__
     return repr(value)
@@ -31,6 +33,10 @@ class Printable(eqx.Module):
     def _shown(self) -> dict[str, Any]:
         names = (field.name for field in dataclasses.fields(self))
         return {name: getattr(self, name) for name in names if not name.startswith("_")}
+
+    def __hash__(self) -> int:
+        # `jax.jit(process.sample)` hashes the object, and Equinox's hash fails on arrays.
+        return id(self)
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={short(value)}" for name, value in self._shown().items())
