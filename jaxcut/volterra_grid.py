@@ -20,7 +20,14 @@ from ._numerics.precision import Values, double_precision, is_traced, is_tracing
 from ._numerics.timeaxis import Geometry
 from .grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid
 from .kernels import AbstractKernel, GammaKernel, PowerKernel
-from .volterra_weight import Response, TabulatedSquares, Weight, continued_volatility, rounding
+from .volterra_weight import (
+    Response,
+    TabulatedSquares,
+    Weight,
+    continued_volatility,
+    rounding,
+    table_cells,
+)
 
 MAX_TIMES = 10_000
 MAX_ARMS = 30_000
@@ -29,6 +36,8 @@ MAX_ARMS_BY_TIMES = 4_000_000
 # Up to this many times a plain sum over them beats any table.
 FEW_TIMES = 12
 _TABLE_ERROR = 1e-9
+
+_Layout = tuple[Cells, Cells | None]
 
 
 class VolterraGrid(AbstractGrid):
@@ -62,7 +71,7 @@ class VolterraGrid(AbstractGrid):
     _direction: Values
     _arm_interval: Values
     # The cells of the weight's table, or None if the weight is summed term by term.
-    _cells: Cells | None
+    _cells: _Layout | None
     # 1 if the first time is `start`, where Y is 0 and no interval ends.
     _idle: int = eqx.field(static=True)
 
@@ -85,7 +94,7 @@ class VolterraGrid(AbstractGrid):
         self._idle = int(self.times[0] == self.start)
         self.volatility = _checked_volatility(volatility)
 
-        live = self.times[self._idle :]
+        live = self._live
         marks = np.ravel(validation.in_range("breakpoints", breakpoints))
         if callable(volatility):
             # A volatility such as sqrt(s) is not smooth at the start.
@@ -102,7 +111,7 @@ class VolterraGrid(AbstractGrid):
         size = arms * min(max(16_384 // arms, 64), 512) if size is None else size
         self.size = validation.integer("size", size, MIN_NODES_PER_ARM * arms, MAX_SIZE)
 
-        self._cells = _table_cells(self._response()) if len(live) > FEW_TIMES else None
+        self._cells = _smooth_cells(kernel, self.start, live) if len(live) > FEW_TIMES else None
         if self._cells is None and arms * len(live) > MAX_ARMS_BY_TIMES:
             raise ValueError(
                 f"this kernel is not known to be smooth, so each of the {arms:,} pieces of the "
@@ -130,8 +139,13 @@ class VolterraGrid(AbstractGrid):
     def _geometry(self) -> Geometry:
         return Geometry(self._edges, self._direction, self.size)
 
+    @property
+    def _live(self) -> Values:
+        """The times after the start."""
+        return self.times[self._idle :]
+
     def _response(self) -> Response:
-        return Response(self.kernel, self.start, self.times[self._idle :])
+        return _response(self.kernel, self.start, self._live)
 
     def _volatility(self) -> Continued | None:
         if self.volatility is None:
@@ -140,7 +154,7 @@ class VolterraGrid(AbstractGrid):
 
     def _log_weight(self) -> Weight:
         response = self._response()
-        squares = response if self._cells is None else TabulatedSquares(response, self._cells)
+        squares = response if self._cells is None else TabulatedSquares(response, *self._cells)
         return Weight(
             self._geometry(), self._arm_interval, squares, self._volatility(), len(self.times)
         )
@@ -176,7 +190,7 @@ def _checked_volatility(volatility: Any) -> Callable[..., Any] | None:
     if volatility is None:
         return None
     if callable(volatility):
-        return validation.user_function("volatility", volatility)
+        return validation.scalar_function("volatility", volatility)
     if np.ndim(volatility) != 0 or isinstance(volatility, str):
         raise TypeError(f"volatility must be a function of s or one number, got {volatility!r:.80}")
     return Partial(_constant, validation.scalar("volatility", volatility))
@@ -200,17 +214,21 @@ def _arms(start: float, times: np.ndarray, marks: np.ndarray) -> tuple[np.ndarra
     return edges, np.where(np.isin(edges[1:], middle[halved]), 1.0, -1.0)
 
 
-def _table_cells(response: Response) -> Cells | None:
+def _response(kernel: AbstractKernel, start: Values, times: Values) -> Response:
+    return Response(kernel._function(), jnp.array(kernel._breakpoints()), start, times)
+
+
+def _smooth_cells(kernel: AbstractKernel, start: float, times: np.ndarray) -> _Layout | None:
     """The cells on which the weight can be tabulated, if it is smooth enough."""
-    span = response.times[-1] - response.start
-    if any(point < span for point in response.kernel._breakpoints()):
+    if any(point < times[-1] - start for point in kernel._breakpoints()):
         return None
-    cells = Cells(float(response.start), np.asarray(response.times))
+    cells = table_cells(start, times)
     if is_tracing():
-        return cells if is_built_in(response.kernel) else None
+        return cells if is_built_in(kernel) else None
     # Only a steep power can bring a complex zero of the sum close to a cell.
-    mild = is_built_in(response.kernel) and abs(power_and_rate(response.kernel)[0]) <= 1
-    return cells if mild or np.all(_checked_error(response, cells) < _TABLE_ERROR) else None
+    mild = is_built_in(kernel) and abs(power_and_rate(kernel)[0]) <= 1
+    smooth = mild or np.all(_table_error(kernel, start, times, cells) < _TABLE_ERROR)
+    return cells if smooth else None
 
 
 def power_and_rate(kernel: AbstractKernel) -> tuple[Values, Values]:
@@ -223,8 +241,8 @@ def power_and_rate(kernel: AbstractKernel) -> tuple[Values, Values]:
 
 @double_precision
 @compiled
-def _checked_error(response: Response, cells: Cells) -> Array:
-    return TabulatedSquares(response, cells).error()
+def _table_error(kernel: AbstractKernel, start: Values, times: Values, cells: _Layout) -> Array:
+    return TabulatedSquares(_response(kernel, start, times), *cells).errors
 
 
 @compiled

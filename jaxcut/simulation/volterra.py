@@ -23,9 +23,10 @@ from .base import (
     checked_small_jumps,
 )
 from .randomness import gaussians, typed_key
-from .stream import Jumps, JumpStream
+from .stream import Jumps
 from .volterra_jumps import JumpSum
 from .volterra_moments import covariance_root, exact_covariance, exact_mean, small_jump_integrals
+from .volterra_stream import SegmentedStream
 
 
 class _Sampler(eqx.Module):
@@ -97,7 +98,7 @@ class Volterra(AbstractJumpProcess):
             self.grid = grid = jax.device_get(grid)
             level = as_cutoff(grid, cutoff)
             self.measure, self.cutoff = measure, validation.user_function("cutoff", cutoff)
-            stream = JumpStream(grid, measure, level, grid._response().times, self.dtype)
+            stream = SegmentedStream(grid, measure, level, grid._live, self.dtype)
             gaussian = small_jumps == "gaussian"
             drift, second = small_jump_integrals(grid, measure, level, matrix=gaussian)
             check_drift_and_variance(drift, second, small_jumps)
@@ -132,7 +133,7 @@ class Volterra(AbstractJumpProcess):
     def jumps(self, key: Array) -> Jumps:
         """The `times` s and `sizes` z of the jumps behind `sample(key)`, in order of time."""
         with jax.enable_x64(self._needs_float64() or jax.enable_x64.value):
-            return self._tables.jumps.stream.jumps(typed_key(key), self.grid._response().times)
+            return self._tables.jumps.stream.jumps(typed_key(key), self.grid._live)
 
     def _sampler(self) -> Sampler:
         return self._tables

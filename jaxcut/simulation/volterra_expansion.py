@@ -1,4 +1,4 @@
-"""The kernel as a Chebyshev series over a stretch of the past, computed on the host."""
+"""The kernel as a series of polynomials over a stretch of the past, computed on the host."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -7,21 +7,16 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from .._numerics.cells import SLACK, chebyshev_rule, chebyshev_terms
-from .._numerics.compilation import compiled
+from .._numerics.cells import SLACK, chebyshev_rule
 from .._numerics.timeaxis import Nodes
 from ..kernels import AbstractKernel
 from ..volterra_grid import is_built_in, power_and_rate
+from .model import _call
 
 _BATCH = 2**15
 _BUILT_IN_ORDER, _CUSTOM_ORDER = 48, 26
 # Below this a kernel is about to underflow, and has no relative accuracy to keep.
 _TINY = 1e-280
-
-
-@compiled
-def _apply(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)
 
 
 def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -34,12 +29,31 @@ def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
     for first in range(0, size, _BATCH):
         batch = [leaf[first : first + _BATCH] for leaf in flat]
         batch = [np.pad(leaf, (0, _BATCH - len(leaf)), mode="edge") for leaf in batch]
-        parts.append(jax.device_get(_apply(function, *jax.tree.unflatten(structure, batch))))
+        parts.append(jax.device_get(_call(function, *jax.tree.unflatten(structure, batch))))
     return jax.tree.map(lambda *rows: np.concatenate(rows)[:size].reshape(shape), *parts)
 
 
 def _at(kernel: AbstractKernel, lags: jax.Array) -> Any:
     return kernel._evaluate(Nodes.at(lags))
+
+
+def polynomials(xp: Any, position: Any, scale: Any, degrees: np.ndarray) -> Any:
+    """`scale` times polynomials on [0, 1] of the given degrees, along a new last axis.
+
+    That of degree 2^a + 2^b + ... is the product of the Chebyshev polynomials of degrees 2^a, 2^b,
+    ... They are as tame as Chebyshev's own, and one formula gives them all, so it vectorises.
+    """
+    factor, product = 2 * position[..., None] - 1, scale[..., None]
+    for bit in range(max(int(degrees.max()).bit_length(), 1)):
+        product = product * xp.where(degrees >> bit & 1, factor, 1)
+        factor = 2 * factor * factor - 1
+    return product
+
+
+def fitting_rule(order: int, extra: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Points, and the least-squares map from values at them to coefficients of `polynomials`."""
+    points = chebyshev_rule(order + extra)[0]
+    return points, np.linalg.pinv(polynomials(np, points, np.ones(()), np.arange(order))).T
 
 
 class Expansion(NamedTuple):
@@ -59,17 +73,16 @@ class Expansion(NamedTuple):
 
     def terms(self, lag: np.ndarray, width: np.ndarray) -> np.ndarray:
         """The functions that the coefficients multiply, along a new last axis."""
-        terms = chebyshev_terms(lag / width, np.exp(-self.rate * lag), self.order)
-        return np.stack(terms, axis=-1)
+        return polynomials(np, lag / width, np.exp(-self.rate * lag), np.arange(self.order))
 
     def coefficients(self, distance: np.ndarray, width: np.ndarray) -> np.ndarray:
         """The series for each positive distance, along a new last axis, and 0 for the others."""
         distance, width = np.broadcast_arrays(distance, width)
-        points, to_coefficients = chebyshev_rule(self.order + 2)
+        points, to_coefficients = fitting_rule(self.order, 2)
         result, felt = np.zeros((*distance.shape, self.order)), distance > 0
         if felt.any():
             values = _values(self.kernel, self.rate, distance[felt], width[felt], points)
-            result[felt] = values @ to_coefficients[:, : self.order]
+            result[felt] = values @ to_coefficients
         return result
 
 

@@ -10,17 +10,19 @@ import numpy as np
 from jax import Array
 
 from .._numerics import validation
-from .._numerics.cells import Cells, chebyshev_terms
+from .._numerics.cells import Cells
 from .._numerics.continuation import Continued
 from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Geometry, Nodes
-from ..kernels import AbstractKernel, CustomKernel
+from ..kernels import AbstractKernel
 from ..volterra_grid import FEW_TIMES, VolterraGrid, is_built_in, power_and_rate
 from ..volterra_weight import lags_before, rounding
 from .base import Workload
+from .model import _prepared
 from .randomness import lookup
 from .stream import Chunk, JumpStream
-from .summation import Compensated, add
+from .summation import Compensated, add, staged
+from .volterra_expansion import polynomials
 from .volterra_tree import Tree, build_tree
 
 # The error of a jump's effect at any time, relative to that effect.
@@ -82,9 +84,8 @@ class _UserFunction(eqx.Module):
 def _device_kernel(kernel: AbstractKernel, dtype: np.dtype) -> Callable[[Nodes], Scaled]:
     if is_built_in(kernel):
         return _GammaShape(*map(jnp.asarray, power_and_rate(kernel)))
-    if isinstance(kernel, CustomKernel):
-        return _UserFunction(eqx.filter_jit(CustomKernel._continued)(kernel), dtype)
-    return jax.tree_util.Partial(type(kernel)._evaluate, kernel)
+    function = _prepared(kernel, type(kernel)._function)
+    return _UserFunction(function, dtype) if isinstance(function, Continued) else function
 
 
 class _Clock(eqx.Module):
@@ -97,7 +98,7 @@ class _Clock(eqx.Module):
     ahead: Array
 
     def __init__(self, grid: VolterraGrid, dtype: np.dtype):
-        self.times = times = grid._response().times
+        self.times = times = grid._live
         self.remainders = times - times.astype(dtype) if dtype == np.float32 else None
         geometry = grid._geometry()
         self.ahead = times[grid._arm_interval] - np.asarray(geometry.arms.anchor)
@@ -139,19 +140,21 @@ class JumpSum(eqx.Module):
     tree: Tree | None
     cells: Cells
     rate: Array
+    # A number that the compiler cannot know, for `staged`.
+    zero: Array
     shape: tuple[int, ...] = eqx.field(static=True)
     compensated: bool = eqx.field(static=True)
 
     def __init__(self, grid: VolterraGrid, stream: JumpStream, dtype: np.dtype):
         """Needs concrete arguments, and x64 on."""
-        times, start = grid._response().times, float(grid.start)
+        times, start = grid._live, float(grid.start)
         cells, built = Cells(start, times), None
         if len(times) > FEW_TIMES:
             built = build_tree(grid.kernel, start, times, cells, _TOLERANCE[dtype])
-        self.stream = stream
+        self.stream, self.zero = stream, jnp.zeros((), np.int32)
         self.tree, self.cells = _cast((built and built[0], cells), dtype)
         self.rate = jnp.asarray(built[1].rate if built else 0.0, dtype)
-        self.shape = (len(cells), 1 + built[1].order) if built else (len(times),)
+        self.shape = (built[0].boxes, 1 + built[1].order) if built else (len(times),)
         busy = built is None or float(stream.mean_count) > _PLAIN_SUM * len(cells)
         self.compensated = dtype == np.float32 and busy
 
@@ -162,7 +165,7 @@ class JumpSum(eqx.Module):
         tolerance = 2 * rounding(start, times[-1]) + 2 * np.finfo(dtype).eps * points.max(initial=0)
         self.tolerance = jnp.asarray(tolerance, dtype)
 
-        continued = eqx.filter_jit(VolterraGrid._volatility)(grid)
+        continued = _prepared(grid, VolterraGrid._volatility)
         self.volatility = continued and _cast(_UserFunction(continued, dtype), dtype)
         rows = jnp.asarray(np.searchsorted(grid._edges, times), np.int32)
         only_start = len(grid._direction) == len(times) + 1 and grid._direction[0] > 0
@@ -185,7 +188,9 @@ class JumpSum(eqx.Module):
         jumps, entries = float(self.stream.mean_count), int(np.prod(self.shape))
         if self.tree is None:
             return Workload(self.stream.size * max(entries, 2), jumps * (1 + entries / 4) + 10)
-        return Workload(max(2 * self.stream.size, len(self.cells)), 2 * jumps + entries / 2)
+        # A batch of 16 paths shares the tree's matrices and still fits the cache.
+        width = max(2 * self.stream.size, min(entries // 3, 2**11))
+        return Workload(width, jumps + entries / 8)
 
     def _size(self, chunk: Chunk) -> Scaled:
         """a(s) z, with the factor 0 for a masked candidate."""
@@ -209,25 +214,24 @@ class JumpSum(eqx.Module):
 
     def _add_everywhere(self, sums: Array, chunk: Chunk) -> Array:
         own = self.clock.to_own_time(chunk)
-        # Without the barrier, each jump would be drawn again for every time.
-        interval, own, size, nodes = jax.lax.optimization_barrier(
-            (chunk.interval, own, self._size(chunk), chunk.nodes)
-        )
+        interval, nodes = chunk.interval, chunk.nodes
+        # Otherwise each jump's size would be worked out again for every time.
+        size = staged(self.zero, lambda: self._size(chunk))
         distance = self.clock.to_all_times(interval) + own[:, None]
         size, nodes = jax.tree.map(lambda x: x[:, None], (size, nodes))
         felt = jnp.arange(len(sums), dtype=np.int32) >= interval[:, None]
         return sums + jnp.where(felt, self._effect(size, distance, nodes), 0).sum(axis=0)
 
     def _add_rows(self, sums: Array, chunk: Chunk) -> Array:
-        own, size, nodes = self.clock.to_own_time(chunk), self._size(chunk), chunk.nodes
-        lag = own - nodes.direction * jnp.exp(nodes.log_lag)
-        cell, lag = self.cells.locate(chunk.interval, lag)
-        position = lag / lookup(self.cells.width, cell)
-        scale = size.factor * jnp.exp(size.log_scale - self.rate * lag)
-        # Fused with what follows, the code that draws the jumps would not be vectorised.
-        cell, effect, position, scale = jax.lax.optimization_barrier(
-            (cell, self._effect(size, own, nodes), position, scale)
-        )
-        rows = jnp.stack([effect, *chebyshev_terms(position, scale, self.shape[1] - 1)], axis=-1)
-        rows = jax.lax.optimization_barrier(rows)
+        def parts() -> tuple[Array, Array, Array, Array]:
+            own, size, nodes = self.clock.to_own_time(chunk), self._size(chunk), chunk.nodes
+            lag = own - nodes.direction * jnp.exp(nodes.log_lag)
+            cell, lag = self.cells.locate(chunk.interval, lag)
+            scale = size.factor * jnp.exp(size.log_scale - self.rate * lag)
+            return cell, self._effect(size, own, nodes), lag / lookup(self.cells.width, cell), scale
+
+        cell, effect, position, scale = staged(self.zero, parts)
+        entry = np.arange(self.shape[1], dtype=np.int32)
+        moments = polynomials(jnp, position, scale, np.maximum(entry - 1, 0))
+        rows = jnp.where(entry == 0, effect[:, None], moments)
         return sums.at[cell].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -3,88 +3,90 @@
 Everything must be concrete, and x64 on. Results cover the times after the start.
 """
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from .._numerics.compilation import compiled
-from .._numerics.continuation import Continued
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO
 from .._numerics.timeaxis import Nodes
 from ..cutoffs import AbstractCutoff
-from ..grid import LogFunction
 from ..measures.base import AbstractMeasure, Primitives
 from ..volterra_grid import VolterraGrid, is_built_in
+from .model import _in_calls, _prepared
 from .volterra_basis import basis_of
-from .volterra_quadrature import Integrals, kernel_integrals
+from .volterra_expansion import on_host
+from .volterra_quadrature import Densities, Integrals, kernel_integrals
 
 # Two log sizes so large that any tail has long been a power law, or nothing.
 _FAR = np.array([1e12, 2e12])
 
 
-class _Densities(eqx.Module):
-    """a(s) b(r(s)) and a(s)^2 V(r(s)); with no measure, a(s) and its square."""
+def _volatility_densities(grid: VolterraGrid) -> Densities:
+    """a(s) and its square."""
+    volatility = None if grid.volatility is None else _prepared(grid, VolterraGrid._volatility)
 
-    volatility: Continued | None
-    primitives: Primitives | None = None
-    log_level: LogFunction | None = None
+    def densities(nodes: Nodes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        zeros = np.zeros(nodes.log_lag.shape)
+        sign, log_scale = on_host(volatility, nodes) if volatility else (zeros + 1, zeros)
+        return sign, log_scale, 2 * log_scale
 
-    def __call__(self, nodes: Nodes) -> tuple[Array, Array, Array]:
-        zeros = jnp.zeros_like(nodes.log_lag)
-        sign, log_scale = self.volatility(nodes) if self.volatility else (zeros + 1, zeros)
-        if self.primitives is None or self.log_level is None:
-            return sign, log_scale, 2 * log_scale
-        log_level = self.log_level(nodes)
-        factor, log_drift = self.primitives.drift(log_level)
-        log_variance = self.primitives.log_variance(log_level)
-        return sign * factor, log_scale + log_drift, 2 * log_scale + log_variance
+    return densities
 
 
-@compiled
-def _densities(grid: VolterraGrid, measure: AbstractMeasure, cutoff: AbstractCutoff) -> _Densities:
-    return _Densities(grid._volatility(), measure._primitives(), cutoff._log_level())
+def _small_jumps(primitives: Primitives, log_level: Array) -> tuple[Array, Array, Array]:
+    return *primitives.drift(log_level), primitives.log_variance(log_level)
 
 
 def small_jump_integrals(
     grid: VolterraGrid, measure: AbstractMeasure, cutoff: AbstractCutoff, *, matrix: bool
 ) -> Integrals:
     """What the process gains beside its jumps, and the (co)variances of the dropped jumps."""
-    densities = _densities(grid, measure, cutoff)
+    # Each part is compiled alone, so that a new grid does not compile the measure again.
+    small_jumps = Partial(_small_jumps, _prepared(measure, type(measure)._primitives))
+    level, volatility = _prepared(cutoff, type(cutoff)._log_level), _volatility_densities(grid)
+
+    def densities(nodes: Nodes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """a(s) b(r(s)) and a(s)^2 V(r(s))."""
+        flat = Nodes(*(x.ravel() for x in np.broadcast_arrays(*jax.tree.leaves(nodes))))
+        found = _in_calls(small_jumps, _in_calls(level, flat))
+        factor, log_drift, log_variance = np.reshape(found, (3, *nodes.log_lag.shape))
+        sign, log_scale, log_square = volatility(nodes)
+        return sign * factor, log_scale + log_drift, log_square + log_variance
+
     return kernel_integrals(grid._geometry(), basis_of(grid), densities, matrix=matrix)
 
 
 def _plain_integrals(grid: VolterraGrid, *, matrix: bool) -> Integrals:
-    densities = _Densities(eqx.filter_jit(VolterraGrid._volatility)(grid))
+    densities = _volatility_densities(grid)
     return kernel_integrals(grid._geometry(), basis_of(grid), densities, matrix=matrix)
 
 
-@compiled
-def _driver(measure: AbstractMeasure) -> tuple[Array, Array, Array, Array]:
+def _driver(measure: AbstractMeasure) -> tuple[float, float, np.ndarray, np.ndarray]:
     """E Z_1 and its variance; and for each side, whether it has jumps, and an infinite mean."""
-    primitives = measure._primitives()
-    log_tails = primitives.log_tails(jnp.append(_FAR, LOG_ZERO))
+    primitives = _prepared(measure, type(measure)._primitives)
+    log_tails = _in_calls(primitives.log_tails, np.append(_FAR, LOG_ZERO))
     far = log_tails[:, :2] + _FAR
     heavy = (far[:, 1] > -LOG_LIMIT) & (far[:, 1] - far[:, 0] > -1e-9 * _FAR[0])
-    log_variance = primitives.log_variance(jnp.asarray(_FAR))
-    variance = jnp.where(jnp.diff(log_variance)[0] > 1e-6, jnp.inf, jnp.exp(log_variance[0]))
-    return primitives.drift(jnp.asarray(_FAR)).value[0], variance, log_tails[:, 2] > -700, heavy
+    factor, log_mean, log_variance = _in_calls(Partial(_small_jumps, primitives), _FAR)
+    mean = 0.0 if heavy.any() or factor[0] == 0 else factor[0] * np.exp(log_mean[0])
+    variance = np.inf if log_variance[1] - log_variance[0] > 1e-6 else np.exp(log_variance[0])
+    return mean, variance, log_tails[:, 2] > -700, heavy
 
 
 def exact_mean(grid: VolterraGrid, measure: AbstractMeasure) -> np.ndarray:
-    rate, _, present, heavy = jax.device_get(_driver(measure))
+    rate, _, present, heavy = _driver(measure)
     first, second = _plain_integrals(grid, matrix=False)
     up, down = (heavy[:, None] | (present[:, None] & ~np.isfinite(first))) & (second > 0)
     if not is_built_in(grid.kernel) or grid.volatility is not None:
         # Without the sign of g a, an infinite mean cannot be told from an undefined one.
         up = down = up | down
-    mean = np.where(up | down, 0.0, first) * (0.0 if heavy.any() else rate)
+    mean = np.where(up | down, 0.0, first) * rate
     return np.select([up & down, up, down], [np.nan, np.inf, -np.inf], mean)
 
 
 def exact_covariance(grid: VolterraGrid, measure: AbstractMeasure) -> np.ndarray:
-    rate = float(_driver(measure)[1])
+    rate = _driver(measure)[1]
     second = _plain_integrals(grid, matrix=True).second
     if np.isfinite(rate):
         return rate * second

@@ -15,10 +15,9 @@ from .._numerics.logspace import LOG_ZERO
 from .._numerics.quadrature import POINTS, WEIGHTS, roughness
 from .._numerics.timeaxis import Geometry, Nodes, Spans, split_arms
 from .volterra_basis import Basis
-from .volterra_expansion import on_host
 
-# A pytree that maps nodes to the factor of p, the logarithm of its scale, and log q.
-Densities = Callable[[Nodes], tuple[jax.Array, jax.Array, jax.Array]]
+# Maps nodes to the factor of p, the logarithm of its scale, and log q.
+Densities = Callable[[Nodes], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 # `roughness` overstates the error of a smooth panel by several digits.
 _TOLERANCE, _WARNING_ERROR = 1e-9, 1e-5
@@ -74,7 +73,7 @@ class _Sums:
         log_lag = spans.log_length[:, None] - spans.depth[:, None] * POINTS
         nodes = Nodes(spans.anchor[:, None], spans.direction[:, None], log_lag)
         factor, log = self.basis.features(nodes, panels.piece[:, None])
-        p, log_p, log_q = (x[..., None] for x in on_host(self.densities, nodes))
+        p, log_p, log_q = (x[..., None] for x in self.densities(nodes))
         if any(np.isnan(x).any() for x in (log, p, log_p, log_q)):
             raise ValueError(
                 "the cutoff is negative or NaN, or the kernel or the volatility is NaN, between "
@@ -146,7 +145,7 @@ def kernel_integrals(
     if error > _WARNING_ERROR:
         validation.warn(
             f"the drift or covariance may be off by a relative {error:.0e}: the kernel, the "
-            "volatility or the cutoff is too rough to integrate; list steps and zeros as breakpoints"
+            "volatility or the cutoff is too rough; list steps and zeros as breakpoints"
         )
     up, down, infinite = map(basis.reached, sums.diverges)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -9,16 +9,19 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.cells import SLACK, Cells, chebyshev_rule
+from .._numerics.cells import SLACK, Cells
 from ..kernels import AbstractKernel
-from .volterra_expansion import Expansion, expand
+from .volterra_expansion import Expansion, expand, fitting_rule
 
 _RADIX = 4
 _BLOCK = 16
+# The most boxes on the last level.
+_TOP = 8
 
 
 class _Boxes(NamedTuple):
@@ -39,22 +42,46 @@ class Tree(eqx.Module):
     weights: np.ndarray
     count: int = eqx.field(static=True)
 
+    @property
+    def boxes(self) -> int:
+        """The number of rows: those of the cells, then room for every level of boxes."""
+        return sum(_RADIX * len(merge) for merge in self.merges) + _TOP
+
     def __call__(self, rows: Array) -> Array:
-        levels = [rows]
+        first = 0
         for merge in self.merges:
-            children = jnp.pad(levels[-1], ((0, len(merge) * _RADIX - len(levels[-1])), (0, 0)))
-            levels.append(_apply(children.reshape(len(merge), -1), merge))
-        read = jnp.concatenate(levels)[self.sources].reshape(len(self.sources), -1)
-        return _apply(read, self.weights).ravel()[: self.count]
+            last = first + _RADIX * len(merge)
+            parents = _apply(rows[first:last].reshape(len(merge), -1), merge)
+            rows, first = jax.lax.dynamic_update_slice(rows, parents, (last, 0)), last
+
+        def read(sources: Array | np.ndarray) -> Array:
+            return rows.at[sources].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        def all_at_once() -> Array:
+            return _apply(read(self.sources).reshape(len(self.sources), -1), self.weights)
+
+        def block_by_block() -> Array:
+            """What each block reads then stays in the cache."""
+            return jax.lax.map(
+                lambda block: read(block[0]).ravel() @ block[1],
+                (self.sources, self.weights),
+            )
+
+        values = jax.lax.platform_dependent(cpu=block_by_block, default=all_at_once)
+        return values.ravel()[: self.count]
 
 
 def _apply(vectors: Array, matrices: np.ndarray) -> Array:
     return jnp.einsum("bi,bij->bj", vectors, matrices, precision="highest")
 
 
+def _padded(count: int) -> int:
+    return -(-count // _RADIX) * _RADIX
+
+
 def _children(count: int) -> np.ndarray:
     """The indices of each parent's children; a missing child repeats the last."""
-    return np.minimum(np.arange(-(-count // _RADIX) * _RADIX), count - 1).reshape(-1, _RADIX)
+    return np.minimum(np.arange(_padded(count)), count - 1).reshape(-1, _RADIX)
 
 
 def _offsets(times: np.ndarray, boxes: _Boxes) -> np.ndarray:
@@ -66,7 +93,7 @@ def _offsets(times: np.ndarray, boxes: _Boxes) -> np.ndarray:
 
 def _levels(times: np.ndarray, cells: Cells) -> list[_Boxes]:
     levels = [_Boxes(cells.interval, cells.near, cells.width)]
-    while len((boxes := levels[-1]).near) > 4 * _RADIX:
+    while len((boxes := levels[-1]).near) > _TOP:
         oldest, *_, newest = _children(len(boxes.near)).T
         width = _offsets(times, boxes)[:, 0] + boxes.width[oldest]
         levels.append(_Boxes(boxes.interval[newest], boxes.near[newest], width))
@@ -75,7 +102,7 @@ def _levels(times: np.ndarray, cells: Cells) -> list[_Boxes]:
 
 def _cover(times: np.ndarray, levels: list[_Boxes], first: int, last: int) -> np.ndarray:
     """The boxes that the times `first` to `last` read, as indices into all levels in a row."""
-    starts = np.cumsum([0] + [len(boxes.near) for boxes in levels])
+    starts = np.cumsum([0] + [_padded(len(boxes.near)) for boxes in levels])
     chosen, index = [], np.arange(len(levels[-1].near))
     for level in range(len(levels) - 1, 0, -1):
         interval, near, width = (x[index] for x in levels[level])
@@ -89,11 +116,11 @@ def _cover(times: np.ndarray, levels: list[_Boxes], first: int, last: int) -> np
 
 def _merge(times: np.ndarray, boxes: _Boxes, parents: _Boxes, expansion: Expansion) -> np.ndarray:
     """A parent's terms are polynomials on each child, so its moments follow from theirs exactly."""
-    points, to_coefficients = chebyshev_rule(max(expansion.order, 2))
+    points, to_coefficients = fitting_rule(expansion.order)
     offset = _offsets(times, boxes)[..., None]
     lag = offset + boxes.width[_children(len(boxes.near))][..., None] * points
     terms = expansion._replace(rate=0.0).terms(lag, parents.width[:, None, None])
-    matrix = to_coefficients.T[: expansion.order] @ terms
+    matrix = to_coefficients.T @ terms
     matrix *= np.exp(-expansion.rate * offset)[..., None]
     matrix = np.pad(matrix, ((0, 0), (0, 0), (1, 0), (1, 0)))
     return matrix.reshape(len(matrix), -1, expansion.order + 1)
@@ -102,7 +129,7 @@ def _merge(times: np.ndarray, boxes: _Boxes, parents: _Boxes, expansion: Expansi
 def build_tree(
     kernel: AbstractKernel, start: float, times: np.ndarray, cells: Cells, tolerance: float
 ) -> tuple[Tree, Expansion] | None:
-    """A tree that gets each effect to a relative `tolerance`, or None if the kernel is too rough."""
+    """A tree that gets each effect to a relative `tolerance`, or None for a rough kernel."""
     levels = _levels(times, cells)
     targets = np.arange(-(-len(times) // _BLOCK) * _BLOCK).reshape(-1, 1, _BLOCK)
     targets = np.minimum(targets, len(times) - 1)
@@ -111,9 +138,9 @@ def build_tree(
     sources = np.zeros(used.shape, dtype=np.int32)
     sources[used] = np.concatenate(covers)
 
-    interval, near, width = (
-        np.concatenate(x)[sources][..., None] for x in zip(*levels, strict=True)
-    )
+    padded = [[x[_children(len(x)).ravel()] for x in boxes] for boxes in levels]
+    columns = zip(*padded, strict=True)
+    interval, near, width = (np.concatenate(column)[sources][..., None] for column in columns)
     later = used[..., None] & (targets > interval)
     distance = np.where(later, (times[targets] - times[interval]) + near, 0.0)
 

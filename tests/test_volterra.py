@@ -1,0 +1,190 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from catalogue import build, each_case
+from scipy import stats
+from scipy.integrate import quad
+
+import jaxcut as jc
+from jaxcut import Volterra, VolterraGrid
+
+KEY = jax.random.key(6)
+CAUCHY = jc.Stable(alpha=1.0)  # V(r) = 2 r, and no drift
+# Dropping the jumps below r leaves the drift 2 sqrt(r), and V(r) = 2/3 r^1.5.
+ONE_SIDED = jc.Stable(alpha=0.5, beta=1.0)
+UNEVEN = np.sort(np.append(np.random.default_rng(0).uniform(0, 2, 88), [1, 1 + 1e-9]))
+
+
+def assert_means(values, expected):
+    """Each column's mean is within 4.5 standard errors."""
+    error = values.std(axis=0) / np.sqrt(len(values))
+    np.testing.assert_array_less(np.abs(values.mean(axis=0) - expected), 4.5 * error)
+
+
+def assert_moments(paths, mean, covariance):
+    assert_means(paths, mean)
+    centred = paths - mean
+    assert_means(centred[:, :, None] * centred[:, None, :], covariance)
+
+
+def assert_transform(phases, expected):
+    assert_means(np.cos(phases), np.real(expected))
+    assert_means(np.sin(phases), np.imag(expected))
+
+
+def effects(process, kernel, volatility=np.ones_like):
+    """Every jump's effect at every time. A jump very close to a time has lost its lag."""
+    s, z = process.jumps(KEY)
+    lags = process.times[:, None] - s
+    return np.where(lags >= 0, kernel(np.abs(lags)), 0.0) * volatility(s) * z
+
+
+def season(s):
+    return 0.5 + jnp.cos(3 * s)
+
+
+@functools.cache
+def seasonal(dtype=np.float64):
+    grid = VolterraGrid(jc.GammaKernel(-0.3, 2.0), UNEVEN, volatility=season, start=-15)
+    return Volterra(grid, ONE_SIDED, jc.ConstantCutoff(1e-3), dtype=dtype)
+
+
+def seasonal_integral(time, power):
+    def smooth(lag):
+        return (np.exp(-2 * lag) * (0.5 + np.cos(3 * (time - lag)))) ** power
+
+    return quad(smooth, 0, time + 15, weight="alg", wvar=(-0.3 * power, 0), epsrel=1e-12)[0]
+
+
+@each_case("volterra")
+def test_reference_moments_and_joint_characteristic_functions(case):
+    grid, measure = VolterraGrid(build(case["kernel"]), case["times"]), build(case["measure"])
+    process = Volterra(grid, measure, jc.KernelCutoff(grid, np.log(3e-3)), small_jumps="gaussian")
+    np.testing.assert_allclose(process.mean, case["mean"], rtol=1e-9)
+    np.testing.assert_allclose(process.covariance, case["covariance"], rtol=1e-9)
+    paths = jc.simulate(KEY, process, 50_000)
+    assert_moments(paths, case["mean"], case["covariance"])
+    expected = np.array(case["cf"]["re"]) + 1j * np.array(case["cf"]["im"])
+    assert_transform(paths @ np.transpose(case["weights"]), expected)
+
+
+def test_a_path_is_its_jumps_plus_the_drift():
+    process = seasonal()
+    terms = effects(process, lambda t: t**-0.3 * np.exp(-2 * t), lambda s: 0.5 + np.cos(3 * s))
+    drift = 2 * np.sqrt(1e-3) * np.array([seasonal_integral(t, 1) for t in UNEVEN])
+    error = process.sample(KEY) - terms.sum(axis=1) - drift
+    np.testing.assert_array_less(np.abs(error), 1e-8 * np.abs(terms).sum(axis=1))
+    variance = 2 / 3 * 1e-3**1.5 * np.array([seasonal_integral(t, 2) for t in UNEVEN])
+    np.testing.assert_allclose(process.residual_variance, variance, rtol=1e-9)
+
+
+def test_float32_samples_under_vmap_with_default_settings():
+    process = seasonal(np.float32)
+    paths = jax.jit(jax.vmap(process.sample))(jnp.stack([KEY, jax.random.key(0)]))
+    assert paths.dtype == np.float32
+    terms = effects(process, lambda t: t**-0.3 * np.exp(-2 * t), lambda s: 0.5 + np.cos(3 * s))
+    drift = 2 * np.sqrt(1e-3) * np.array([seasonal_integral(t, 1) for t in UNEVEN])
+    error = paths[0] - terms.sum(axis=1) - drift
+    np.testing.assert_array_less(np.abs(error), 2e-5 * np.abs(terms).sum(axis=1))
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_sampler_lowers_for_accelerators(platform):
+    process = seasonal(np.float32)
+    exported = jax.export.export(jax.jit(lambda key: process.sample(key)), platforms=[platform])(
+        KEY
+    )
+    assert exported.out_avals[0].shape == UNEVEN.shape
+
+
+def test_a_custom_kernel_with_a_step_and_a_singularity_after_zero():
+    def kernel(t, xp=jnp):
+        return xp.where(t < 0.25, -1.0, xp.abs(t - 0.25) ** -0.3)
+
+    times = np.arange(21) / 20
+    grid = VolterraGrid(jc.CustomKernel(kernel, breakpoints=[0.25]), times)
+    process = Volterra(grid, ONE_SIDED, jc.ConstantCutoff(1e-4))
+    early, late = np.minimum(times, 0.25), np.maximum(times - 0.25, 0)
+    drift = 2 * np.sqrt(1e-4) * (late**0.7 / 0.7 - early)
+    terms = effects(process, functools.partial(kernel, xp=np))
+    np.testing.assert_allclose(process.sample(KEY), terms.sum(axis=1) + drift, rtol=1e-8)
+    variance = 2 / 3 * 1e-4**1.5 * (late**0.4 / 0.4 + early)
+    np.testing.assert_allclose(process.residual_variance, variance, rtol=1e-7)
+
+
+def test_a_kernel_that_is_not_square_integrable():
+    """A tenth of the jumps lie within 1e-16 of a time. The law is Cauchy, with no mean."""
+    sigma, times, weights = 0.94, np.arange(1, 17) / 16, np.zeros((2, 16))
+    weights[0, 9], weights[1, [3, 15]] = 0.02, (0.01, 0.015)
+    grid = VolterraGrid(jc.PowerKernel(sigma), times)
+    best = jc.closed_form_cutoff(grid, CAUCHY, budget=500)
+    process = Volterra(grid, CAUCHY, best.cutoff, small_jumps="gaussian")
+    assert process.residual_variance.mean() == pytest.approx(best.variance, rel=1e-8)
+    scales = np.pi * times ** (1 - sigma) / (1 - sigma)
+    paths = jc.simulate(KEY, process, 20_000)
+    assert_transform(paths @ weights.T, np.exp(-weights @ scales))
+    assert np.isnan(process.mean).all()
+    assert np.isposinf(np.diagonal(process.covariance)).all()
+    with pytest.raises(ValueError, match="infinite variance"):
+        Volterra(grid, CAUCHY, jc.ConstantCutoff(0.01), small_jumps="gaussian")
+
+
+def test_one_time_has_the_law_of_levy_integral():
+    kernel, measure = jc.PowerKernel(0.4), jc.Stable(alpha=1.5, beta=0.7)
+    plain, grid = jc.Grid(kernel, 2.0), VolterraGrid(kernel, [2.0])
+    # With so few jumps, the drift and the cutoff shape the law.
+    integral = jc.LevyIntegral(plain, measure, jc.KernelCutoff(plain, -0.1))
+    process = Volterra(grid, measure, jc.KernelCutoff(grid, -0.1))
+    assert process.residual_variance[0] == pytest.approx(integral.residual_variance, rel=1e-8)
+    assert process.mean[0] == 0
+    ours = jc.simulate(KEY, process, 100_000)[:, 0]
+    theirs = jc.simulate(jax.random.key(7), integral, 100_000)
+    assert stats.ks_2samp(ours.round(6), theirs.round(6)).pvalue > 1e-3
+
+
+def test_the_gamma_driven_ornstein_uhlenbeck_process_is_stationary():
+    shape, rate, decay, times = 3.0, 2.0, 1.5, np.arange(16) / 4
+    grid = VolterraGrid(jc.GammaKernel(0.0, decay), times, start=-20)
+    process = Volterra(grid, jc.Gamma(shape, rate), jc.ConstantCutoff(1e-3))
+    mean = np.full(16, shape / rate / decay)
+    covariance = shape / rate**2 / (2 * decay) * np.exp(-decay * np.abs(times - times[:, None]))
+    np.testing.assert_allclose(process.mean, mean, rtol=1e-10)
+    np.testing.assert_allclose(process.covariance, covariance, rtol=1e-10)
+    paths = jc.simulate(KEY, process, 50_000)
+    assert_moments(paths, mean, covariance)
+    assert_means((paths - mean) ** 3, 2 * shape / rate**3 / (3 * decay))
+    # Between jumps the path decays, and the driver only rises.
+    assert (paths[:, 1:] > paths[:, :-1] * np.exp(-decay / 4)).all()
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(paths[5], process.sample(jax.random.fold_in(KEY, 5)), rtol=1e-12)
+
+
+def test_gaussian_small_jumps_with_a_nearly_singular_covariance():
+    """The kernel t is so smooth that the matrix is singular to rounding. There are no jumps."""
+    times = np.sort(np.append(np.arange(1, 15) / 14, [0.5 + 1e-4, 0.5 + 1e-12]))
+    grid = VolterraGrid(jc.GammaKernel(1.0, 0.0), times)
+    measure = jc.TruncatedStable(alpha=1.0)
+    process = Volterra(grid, measure, jc.ConstantCutoff(1.0), small_jumps="gaussian")
+    low, high = np.minimum(times, times[:, None]), np.maximum(times, times[:, None])
+    covariance = low**2 * (3 * high - low) / 3
+    np.testing.assert_allclose(process.covariance, covariance, rtol=1e-12)
+    paths = jc.simulate(KEY, process, 20_000)
+    assert_moments(paths, 0.0, covariance)
+    # The slope at time 1/2 is Z there, of variance 1: any jitter would swamp it.
+    assert_means(((paths[:, 8] - paths[:, 6]) / 1e-4) ** 2, 1.0)
+    assert np.abs(paths[:, 7] - paths[:, 6]).max() < 1e-9
+
+
+def test_bad_arguments_are_refused():
+    grid, cutoff = VolterraGrid(jc.PowerKernel(0.4), [2.0]), jc.ConstantCutoff(0.1)
+    with pytest.raises(TypeError, match="VolterraGrid"):
+        Volterra(jc.Grid(grid.kernel), CAUCHY, cutoff)
+    with pytest.raises(ValueError, match="small_jumps"):
+        Volterra(grid, CAUCHY, cutoff, small_jumps="keep")
+    with pytest.raises(ValueError, match="infinite cost"):
+        Volterra(grid, CAUCHY, jc.ConstantCutoff(0.0))
+    with pytest.raises(ValueError, match="does not exist"):
+        Volterra(VolterraGrid(jc.PowerKernel(1.1), [2.0]), CAUCHY, cutoff)
