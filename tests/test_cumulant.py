@@ -10,9 +10,10 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
 import jaxcut as jc
-from jaxcut._numerics.compilation import compiled
+from jaxcut._numerics.light_compilation import barely_compiled
 
 LOG_V = np.array([-2000.0, -60, -20, -3, -0.5, 0.3, 1, 2, 4, 9, 20, 60, 2000])
+call = barely_compiled(lambda function, x: function(x))
 
 
 @pytest.fixture(autouse=True)
@@ -23,10 +24,12 @@ def digits():
 
 def tempered(C, rates, Y):
     # A nudge far below rounding steps off the removable poles.
+    index = mp.mpf(Y) + mp.mpf("1e-30")
+    factor = C * mp.gamma(-index)
+
     def cumulant(w):
-        index = mp.mpf(Y) + mp.mpf("1e-30")
         sides = zip(map(mp.mpf, rates), (w, -w), strict=False)
-        return C * mp.gamma(-index) * sum((r - x) ** index - r**index for r, x in sides)
+        return factor * sum((r - x) ** index - r**index for r, x in sides)
 
     return cumulant
 
@@ -39,9 +42,8 @@ def at(function, u):
     return np.array([float(mp.re(function(mp.mpf(x)))) for x in u])
 
 
-@compiled
 def exponent(measure, log_v):
-    return measure._exponent(measure._transform)(log_v)
+    return call(measure._exponent(measure._transform), log_v)
 
 
 def check_exponent(measure, function, rtol):

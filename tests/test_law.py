@@ -223,6 +223,15 @@ def test_jit_vmap_and_grad(x64):
     assert np.isnan(found[0][2])
 
 
+def test_moments_and_cumulant_have_derivatives(x64):
+    def computed(shape):
+        law = Law(flat_grid(2.0), jc.Gamma(shape, 2.0))
+        return jnp.stack([law.mean, law.variance, law.cumulant(1.0)])
+
+    _, slopes = jax.jit(lambda x: jax.jvp(computed, (x,), (1.0,)))(3.0)
+    assert_allclose(slopes, [1.0, 0.5, 2 * np.log(2)], rtol=1e-9)
+
+
 def test_refusals(x64):
     grid, measure = power_grid(0.6), jc.Stable(1.5)
     with pytest.raises(ValueError, match="does not exist"):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from catalogue import build, each_case, grid_of
 from numpy.testing import assert_allclose
+from scipy.special import gamma
 
 import jaxcut as jc
 from jaxcut.analysis import Law, weak_error, weak_error_bound
@@ -36,8 +37,6 @@ def test_it_is_the_difference_of_moments(small_jumps):
 
 def test_tiny_errors_keep_their_digits():
     """To first order only the second, or the fourth, moment of the dropped effects matters."""
-    from scipy.special import gamma
-
     c, p, mass = 1e-30, 1.0, 1 / 0.55
     spread, cutoff = mass * np.sqrt(8 * np.pi), jc.KernelCutoff(GRID, np.log(c))
     for small_jumps, k in ("drop", 2), ("gaussian", 4):

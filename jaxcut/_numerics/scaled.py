@@ -18,7 +18,7 @@ def add(*terms: Scaled) -> Scaled:
 
 
 def times(multiplier: ArrayLike, number: Scaled) -> Scaled:
-    return Scaled(multiplier * number.factor, number.log_scale)
+    return Scaled(number.factor * multiplier, number.log_scale)
 
 
 def choose(condition: ArrayLike, a: Scaled, b: Scaled) -> Scaled:

@@ -17,6 +17,7 @@ from jax.tree_util import Partial
 from .._numerics import scaled
 from .._numerics.light_compilation import barely_compiled
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, LOG_NO_CAP, LOG_ZERO, Scaled, cap_at
+from .._numerics.precision import Values
 from .._numerics.timeaxis import Geometry, Nodes
 from ..cutoffs import AbstractCutoff
 from ..functionals import integral_exists
@@ -147,11 +148,12 @@ def summary(parts: tuple[Timing, Primitives], _: Array, nodes: Nodes) -> Scaled:
 
 
 def _one_side(primitives: Primitives, side: Array, log_z: Array) -> Array:
-    return jnp.where(side > 0, *primitives.log_intensities(log_z))
+    logs = primitives.log_intensities(log_z)
+    return jnp.where(side > 0, logs[0], logs[1])
 
 
 @barely_compiled
-def power_tables(primitives: Primitives, edges: Array, power: Any) -> Moments:
+def power_tables(primitives: Primitives, edges: Values, power: Values) -> Moments:
     return Moments(Partial(_one_side, primitives), edges, power, beyond=True)
 
 
@@ -164,7 +166,7 @@ def _log_powers(tables: Moments, power: Array, timed: tuple[Array, Array, Array]
 def powers(parts: tuple[Timing, Moments], power: Array, nodes: Nodes) -> Scaled:
     """The integral of |g z|^power over the kept jumps that raise X, and those that lower it."""
     when, tables = parts
-    return scaled.times(jnp.ones((2, 1)), Scaled(1.0, _log_powers(tables, power, when(nodes))))
+    return Scaled(jnp.ones(()), _log_powers(tables, power, when(nodes)))
 
 
 def _diverges(logs: Array) -> Array:
@@ -174,7 +176,7 @@ def _diverges(logs: Array) -> Array:
 
 
 @barely_compiled
-def heavy_tails(parts: tuple[Timing, Moments], geometry: Geometry, power: Array) -> Array:
+def heavy_tails(parts: tuple[Timing, Moments], geometry: Geometry, power: Values) -> Array:
     """Whether the upper and the lower tail of X have an infinite moment of this order."""
     when, tables = parts
     nodes = geometry.arms.nodes(np.concatenate([_DEEP, np.geomspace(1e-3, 30, 62)[:, None]]))

@@ -63,7 +63,7 @@ def _on_span(rate: Partial, argument: Array, span: Spans) -> Totals:
     return Totals(factor * jnp.exp(jnp.minimum(log_scale - top, 700.0)), error, top)
 
 
-def _on_spans(rate: Partial, arguments: Array, spans: Spans, count: Array | None) -> Totals:
+def _on_spans(rate: Partial, arguments: Array, spans: Spans, count: Values | None) -> Totals:
     """One integral for each argument and its span: the first `count` of them, or all."""
     if count is None:
         return jax.lax.map(lambda pair: _on_span(rate, *pair), (arguments, spans))

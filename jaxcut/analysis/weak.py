@@ -25,7 +25,7 @@ _STEP = 0.25
 
 @barely_compiled
 def _is_symmetric(primitives: Primitives) -> Array:
-    log_sizes = np.linspace(-100.0, 100.0, 2001)
+    log_sizes = jnp.linspace(-100.0, 100.0, 2001)
     tails = primitives.log_tails(log_sizes)
     balanced = (jnp.abs(tails[0] - tails[1]) < 1e-9) | (tails.max(axis=0) < -200)
     # The drift at size 1, beside the speed of the jumps around it.
@@ -129,7 +129,7 @@ def weak_error_bound(variance: ArrayLike, p: ArrayLike, *, sharp: bool = False) 
     """
     spread = validation.in_range("variance", variance, 0, math.inf, "[]")
     power = validation.in_range("p", p, 0, 2)
-    validation.instance("sharp", sharp, bool | np.bool_, "True or False")
+    validation.instance("sharp", sharp, bool, "True or False")
     if sharp:
         constant = 2 ** (power / 2) * jnp.exp(gammaln((power + 1) / 2)) / math.sqrt(math.pi)
     else:

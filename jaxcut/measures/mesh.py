@@ -65,8 +65,9 @@ def size_mesh(primitives: "Primitives", splits: int) -> tuple[Array, Array]:
     lattice = np.pad(LATTICE, (0, splits), mode="edge")
     sides, count = np.arange(2), len(LATTICE)
     # At frequency 1 / |z| the exponent is of the order N(|z|) + V(|z|) / z^2.
+    sizes = jnp.asarray(LATTICE)
     log_scales = jnp.logaddexp(
-        primitives.log_tail(LATTICE), primitives.log_variance(LATTICE) - 2 * LATTICE
+        primitives.log_tail(sizes), primitives.log_variance(sizes) - 2 * sizes
     )
 
     def log_scale(left: Array) -> Array:
@@ -82,5 +83,5 @@ def size_mesh(primitives: "Primitives", splits: int) -> tuple[Array, Array]:
         return jnp.sort(edges.at[:, -1].set(cut), axis=-1), (edges, misfit.max())
 
     # One more round than splits, to measure the error of the last mesh.
-    _, (meshes, errors) = jax.lax.scan(split, np.stack([lattice, lattice]), length=splits + 1)
+    _, (meshes, errors) = jax.lax.scan(split, jnp.stack([lattice, lattice]), length=splits + 1)
     return meshes[-1], errors[-1]
