@@ -25,6 +25,9 @@ from .solution import Solution
 _FLOOR = -LOG_LIMIT / 10
 _MAX_STEPS = 100
 
+# log rho, its bracket, the slope, which entries are done, and the number of steps.
+_State = tuple[Array, Array, Array, Array, Array, Array]
+
 
 def _solve_tail(primitives: Primitives, log_rate: Array, log_cap: Array) -> tuple[Array, Array]:
     """The largest log rho with N(rho) >= rate, and -d log N / d log rho there.
@@ -32,7 +35,7 @@ def _solve_tail(primitives: Primitives, log_rate: Array, log_cap: Array) -> tupl
     Newton steps guarded by bisection, both on arcsinh scales: log rho spans a hundred decades.
     """
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: _State) -> _State:
         y, low, high, _, done, count = state
         log_tail = primitives.log_tail(y)
         slope = jnp.exp(log_sum(primitives.log_intensities(y)) - log_tail)
@@ -51,7 +54,6 @@ def _solve_tail(primitives: Primitives, log_rate: Array, log_cap: Array) -> tupl
 
     zero = jnp.zeros_like(log_rate)
     start = zero + jnp.minimum(log_cap, 0.0) - 1
-    state: tuple[Array, ...]
     state = start, zero + _FLOOR, zero + log_cap, zero, jnp.isnan(log_rate), jnp.array(0)
     y, _, _, slope, _, _ = jax.lax.while_loop(
         lambda state: ~state[4].all() & (state[5] < _MAX_STEPS), step, state

@@ -114,7 +114,8 @@ def _effective_multiplier(marginals: Marginals, state: State) -> tuple[Array, Ar
         landing = cap_at(uncapped + effective / 2, marginals.problem.log_cap)
         excess = _nodal_excess(marginals, landing)
         residual = excess + state.defect - (effective - state.multiplier) / state.penalty
-        return jnp.where(limits.at_cap, 0.0, residual), excess
+        # Under vmap an infeasible problem is stepped too, and must not hold up the others.
+        return jnp.where(limits.at_cap | ~limits.feasible, 0.0, residual), excess
 
     root = decreasing_root(equation, state.multiplier)
     return root.x, root.outputs

@@ -65,7 +65,8 @@ def _match(family: Family, request: Request, effort: int) -> tuple[Match, Array]
         log_totals,
         jnp.abs(root.residual),
     )
-    return Match(*validation.nan_if(~admitted, numbers), root.steps, admitted, problem.range), error
+    numbers = problem.void_unless_admitted(log_totals, numbers)
+    return Match(*numbers, root.steps, admitted, problem.range), error
 
 
 def match(family: Family, request: Request, name: str) -> Match:

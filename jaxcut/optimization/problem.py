@@ -1,6 +1,6 @@
 """The problem that every solver poses: its arguments, its feasible range and its refusals."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,6 +18,8 @@ from ..cutoffs import ConstantCutoff, checked_cap
 from ..functionals import NO_INTEGRAL, Rates, integral_exists, log_total, panels_per_arm
 from ..grid import AbstractGrid, LogFunction, check_grid
 from ..measures.base import AbstractMeasure, Primitives, check_measure
+
+T = TypeVar("T")
 
 DEFAULT_EXTRA_JUMPS = 1000.0
 # A target this close to that of r = cap, in logarithms, is taken to equal it.
@@ -158,6 +160,12 @@ class Problem(eqx.Module):
     def admits(self, log_totals: Array) -> Array:
         """Whether the request is feasible, now that the variance at the cap is known."""
         return self.range.feasible & ~(self.range.at_cap & jnp.isinf(jnp.exp(log_totals[1])))
+
+    def void_unless_admitted(self, log_totals: Array, numbers: T) -> T:
+        """`numbers`, or NaN with a NaN gradient in every parameter, the target included."""
+        zero = 0.0 * (self.log_target + log_totals.sum())
+        zero = validation.nan_if(~self.admits(log_totals), zero)
+        return jax.tree.map(lambda x: x + zero, numbers)
 
 
 def refuse(request: Request, limits: Range, admitted: Array) -> None:

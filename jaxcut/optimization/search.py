@@ -99,7 +99,7 @@ def _search(
     numbers = log_r, jnp.exp(log_totals[0]), reported(log_totals[1]), log_c, row.residual, history
     admitted = problem.admits(log_totals)
     found = _Found(
-        *validation.nan_if(~admitted, numbers),
+        *problem.void_unless_admitted(log_totals, numbers),
         _gap_between_nodes(stop_gradient(problem), row.log_r, state.multiplier),
         jnp.where(problem.range.at_cap, 0.0, jnp.abs(state.defect)),
         state.steps,
