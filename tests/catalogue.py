@@ -20,8 +20,11 @@ def grid_of(case):
     return jc.Grid(build(case["kernel"]), case["horizon"])
 
 
-def each_case(name):
-    """Parametrise a test's `case` over a reference file."""
-    found = cases(name)
-    ids = [f"{index}-{case['measure']['name']}" for index, case in enumerate(found)]
-    return pytest.mark.parametrize("case", found, ids=ids)
+def each_case(name, wanted=None):
+    """Parametrise a test's `case` over a reference file, filtered by measure and kernel name."""
+    found = [
+        pytest.param(case, id=f"{index}-{case['measure']['name']}")
+        for index, case in enumerate(cases(name))
+        if wanted is None or wanted(case["measure"]["name"], case["kernel"]["name"])
+    ]
+    return pytest.mark.parametrize("case", found)

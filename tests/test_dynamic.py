@@ -5,8 +5,7 @@ import pytest
 from scipy import integrate, optimize, special
 
 import jaxcut as jc
-from jaxcut import stable
-from jaxcut.optimization import dynamic_cutoff
+from jaxcut import dynamic_cutoff, stable
 
 GRID = jc.Grid(jc.PowerKernel(0.3), horizon=2.0)
 
