@@ -29,6 +29,8 @@ class Waves(NamedTuple):
     # The error of the values, and the part of it that is detail too fine for the table.
     error: np.ndarray
     unresolved: np.ndarray
+    # The mean of ||phi| - atom|, which rounding in the phase does not touch.
+    excess: np.ndarray
 
 
 def _waves_on(table: Table, atom: float, drift: float, edges: np.ndarray) -> Waves:
@@ -44,7 +46,8 @@ def _waves_on(table: Table, atom: float, drift: float, edges: np.ndarray) -> Wav
     error = bound * np.minimum(errors[REAL] + errors[IMAGINARY], 2.0)
     # Rounding in a large phase is no detail of the law, so only the modulus can tell.
     unresolved = np.where(sample.error[REAL] > 1e-8, bound * np.minimum(2 * errors[REAL], 2.0), 0.0)
-    return Waves(middle, half, slope, values, error.mean(axis=1), unresolved.mean(axis=1))
+    means = (x.mean(axis=1) for x in (error, unresolved, np.abs(np.exp(log_modulus) - atom)))
+    return Waves(middle, half, slope, values, *means)
 
 
 def waves(spectrum: Spectrum, table: Table, log_start: float) -> Waves:
@@ -82,7 +85,7 @@ def fourier_integral(found: Waves, power: float, x: np.ndarray) -> tuple[np.ndar
     mass, length = np.abs(found.values * weight) @ WEIGHTS, weight @ WEIGHTS
     spent = np.cumsum(found.error * length)
     # What lies beyond the table, if the mass per unit of log s keeps its rate of decay.
-    density = np.log(np.maximum(mass * found.middle / found.half, 1e-300))
+    density = np.log(np.maximum(found.excess * length * found.middle / found.half, 1e-300))
     back = max(int(np.searchsorted(found.middle, found.middle[-1] / 100)) - 1, 0)
     decay = (density[back] - density[-1]) / max(log_s[-1, 0] - log_s[back, 0], STEP)
     mass[-1] += np.exp(density[-1]) / max(decay, 1e-3)
