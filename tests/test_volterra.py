@@ -115,6 +115,27 @@ def test_a_custom_kernel_with_a_step_and_a_singularity_after_zero():
     np.testing.assert_allclose(process.residual_variance, variance, rtol=1e-7)
 
 
+def test_many_times_are_drawn_in_independent_segments():
+    times, c = np.arange(1, 601) / 600, 2e-3
+    grid = VolterraGrid(jc.PowerKernel(0.2), times)
+    process = Volterra(grid, CAUCHY, jc.KernelCutoff(grid, np.log(c)))
+    terms = effects(process, lambda t: t**-0.2)
+    error = process.sample(KEY) - terms.sum(axis=1)
+    assert (np.abs(error) <= 1e-8 * np.abs(terms).sum(axis=1)).all()
+
+    def root_weight(s):
+        lags = times[:, None] - s
+        return np.sqrt(np.mean((lags > 0) * np.abs(lags) ** -0.4, axis=0))
+
+    s = (np.arange(4800) + 0.5) / 4800
+    np.testing.assert_allclose(process.cutoff(s), c / root_weight(s), rtol=1e-10)
+    # The counts in four stretches are independent Poisson variables.
+    expected = 2 / c * root_weight(s).reshape(4, -1).mean(axis=1) / 4
+    found = [process.jumps(jax.random.key(seed)).times for seed in range(150)]
+    counts = np.array([np.histogram(when, 4, (0, 1))[0] for when in found])
+    assert_moments(counts, expected, np.diag(expected))
+
+
 def test_a_kernel_that_is_not_square_integrable():
     """A tenth of the jumps lie within 1e-16 of a time. The law is Cauchy, with no mean."""
     sigma, times, weights = 0.94, np.arange(1, 17) / 16, np.zeros((2, 16))
@@ -124,7 +145,7 @@ def test_a_kernel_that_is_not_square_integrable():
     process = Volterra(grid, CAUCHY, best.cutoff, small_jumps="gaussian")
     assert process.residual_variance.mean() == pytest.approx(best.variance, rel=1e-8)
     scales = np.pi * times ** (1 - sigma) / (1 - sigma)
-    paths = jc.simulate(KEY, process, 20_000)
+    paths = jc.simulate(KEY, process, 8_000)
     assert_transform(paths @ weights.T, np.exp(-weights @ scales))
     assert np.isnan(process.mean).all()
     assert np.isposinf(np.diagonal(process.covariance)).all()

@@ -1,0 +1,155 @@
+"""Volterra paths: speed beside a direct sum, scaling, and error against time beside an FFT."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from harness import best_seconds, print_machine, print_table
+from matplotlib.figure import Figure
+from scipy import fft
+
+import jaxcut as jc
+
+N_TIMES, SIGMA = 256, 0.45
+CAUCHY, NIG = jc.Stable(alpha=1.0), jc.NIG(alpha=4.0, beta=0.0, delta=1.0)
+SIGMAS, BUDGETS, STEPS = (0.1, 0.25, 0.45), (100, 1000, 10_000), 4 ** np.arange(4, 9)
+KEY = jax.random.key(0)
+FIGURE = Path(__file__).parent.parent / "docs" / "figures" / "volterra_error.png"
+
+
+def even(count: int) -> np.ndarray:
+    return np.arange(1, count + 1) / count
+
+
+def microseconds(sample: Callable[[int], Any], n_paths: int) -> float:
+    return best_seconds(lambda: sample(n_paths)) / n_paths * 1e6
+
+
+def ours(
+    grid: jc.VolterraGrid, measure: Any, budget: int, work: float = 2e7
+) -> tuple[float, float]:
+    """Microseconds per path, and the mean-square error averaged over the times."""
+    best = jc.closed_form_cutoff(grid, measure, budget=budget)
+    process = jc.Volterra(grid, measure, best.cutoff)
+    n_paths = int(work / (budget + len(grid.times)))
+    return microseconds(partial(jc.simulate, KEY, process), n_paths), float(best.variance)
+
+
+def whole_matrix(times: np.ndarray, when: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    lags = times[:, None] - when
+    return ((lags > 0) * np.abs(lags) ** -SIGMA) @ sizes
+
+
+def past_only(times: np.ndarray, when: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The same in blocks that fit the cache and skip the future."""
+    when, path = np.sort(when), np.empty(len(times))
+    for first in range(0, len(times), 32):
+        block = times[first : first + 32]
+        lags = block[:, None] - when[: np.searchsorted(when, block[-1])]
+        past = lags > 0
+        np.power(np.abs(lags, out=lags), -SIGMA, out=lags)
+        lags *= past
+        path[first : first + 32] = lags @ sizes[: lags.shape[1]]
+    return path
+
+
+def direct_sums(add: Callable[..., np.ndarray], n_paths: int) -> np.ndarray:
+    """The jumps are those of a fixed cutoff, which are cheaper to draw than the sawtooth's."""
+    rng, times = np.random.default_rng(0), even(N_TIMES)
+    counts = rng.poisson(1000, n_paths)
+    return np.array([add(times, rng.random(n), 1e-3 / (rng.random(n) - 0.5)) for n in counts])
+
+
+def against_direct_sum() -> Iterator[list[Any]]:
+    peers = [microseconds(partial(direct_sums, add), 200) for add in (whole_matrix, past_only)]
+    uneven = np.append(np.sort(np.random.default_rng(0).random(N_TIMES - 1)), 1.0)
+    for name, times in (("even", even(N_TIMES)), ("random", uneven)):
+        time, _ = ours(jc.VolterraGrid(jc.PowerKernel(SIGMA), times), CAUCHY, 1000)
+        yield [name, time, *(f"{peer:.0f} ({peer / time:.1f}x)" for peer in peers)]
+
+
+def scaling() -> Iterator[list[Any]]:
+    before = None
+    for count, budget in ((410, 1000), (4096, 10_000)):
+        time, _ = ours(jc.VolterraGrid(jc.PowerKernel(SIGMA), even(count)), CAUCHY, budget)
+        yield [count, budget, f"{time:.1f}", "" if before is None else time / before]
+        before = time
+
+
+def cell_means(sigma: float, steps: int) -> np.ndarray:
+    """The kernel's mean over each step: the weights of least mean-square error."""
+    return np.diff((np.arange(steps + 1) / steps) ** (1 - sigma)) * steps / (1 - sigma)
+
+
+def convolved(sigma: float, steps: int, n_paths: int) -> np.ndarray:
+    """Exact NIG increments on a fine grid, convolved by FFT, on two threads."""
+    spectrum, stride = fft.rfft(cell_means(sigma, steps), 2 * steps), steps // N_TIMES
+    each, scale = max(2**15 // steps, 1), float(NIG.delta) / steps
+
+    def block(first: int) -> np.ndarray:
+        rng, shape = np.random.default_rng(first), (min(each, n_paths - first), steps)
+        clock = rng.wald(scale / float(NIG.alpha), scale**2, shape)
+        increments = np.sqrt(clock) * rng.standard_normal(shape)
+        path = fft.irfft(fft.rfft(increments, 2 * steps) * spectrum)
+        return path[:, stride - 1 : steps : stride].copy()
+
+    with ThreadPoolExecutor(2) as pool:
+        return np.concatenate(list(pool.map(block, range(0, n_paths, each))))
+
+
+def convolution_error(sigma: float, steps: int) -> float:
+    """Exact, by the Itô isometry."""
+    stride = steps // N_TIMES
+    kept = np.cumsum(cell_means(sigma, steps) ** 2)[stride - 1 :: stride] / steps
+    whole = even(N_TIMES) ** (1 - 2 * sigma) / (1 - 2 * sigma)
+    return float(NIG.delta / NIG.alpha * np.mean(whole - kept))
+
+
+def error_against_time(figure: Figure) -> Iterator[list[Any]]:
+    # The time of a convolution does not depend on its weights.
+    times = [microseconds(partial(convolved, SIGMA, n), 2**21 // n) for n in STEPS]
+    for sigma, axes in zip(SIGMAS, figure.subplots(1, 3, sharey=True), strict=True):
+        errors = [convolution_error(sigma, steps) for steps in STEPS]
+        grid, curve = jc.VolterraGrid(jc.PowerKernel(sigma), even(N_TIMES)), []
+        for budget in BUDGETS:
+            time, error = ours(grid, NIG, budget, 8e6)
+            curve.append((time, error))
+            fixed = float(jc.fixed_cutoff(grid, NIG, budget=budget).variance)
+            peer = np.exp(np.interp(np.log(time), np.log(times), np.log(errors)))
+            yield [sigma, budget, f"{time:.0f}", error, float(peer), error / fixed]
+        axes.loglog(*np.transpose(curve), "o-", label="jaxcut, sawtooth cutoff")
+        axes.loglog(times, errors, "s--", label="NIG increments and FFT")
+        axes.set(title=f"σ = {sigma}", xlabel="microseconds per path")
+        axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("mean-square error")
+    figure.axes[0].legend()
+
+
+def main() -> None:
+    print_machine()
+    print_table(
+        f"Volterra, {N_TIMES} times, 1000 stable jumps: microseconds per path",
+        ["times", "jaxcut", "NumPy direct sum", "the same, blocked and past only"],
+        against_direct_sum(),
+    )
+    print_table(
+        "Ten times the times and jumps",
+        ["times", "jumps", "microseconds per path", "over the row above"],
+        scaling(),
+    )
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    print_table(
+        f"NIG driver, {N_TIMES} times: mean-square error",
+        ["σ", "jumps", "microseconds", "jaxcut", "FFT in that time", "sawtooth over fixed cutoff"],
+        error_against_time(figure),
+    )
+    FIGURE.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(FIGURE, dpi=110)
+
+
+if __name__ == "__main__":
+    main()
