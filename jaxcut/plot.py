@@ -86,6 +86,8 @@ def _curve(grid: AbstractGrid, cutoff: CutoffLike) -> tuple[np.ndarray, np.ndarr
     nodes, log_level = _at_nodes(grid, cutoff)
     edges = grid._geometry().edges
     even = np.linspace(edges[0], edges[-1], _CURVE_POINTS)[1:-1]
+    # A tooth starts at its full height right after an observation, where there is no node.
+    even = np.append(even, edges[1:-1] + 1e-6 * np.diff(edges)[1:])
     even = even[~np.isin(even, edges)]
     with jax.enable_x64(True):
         between = np.asarray(as_cutoff(grid, cutoff)(even))
@@ -143,7 +145,16 @@ def search(
     # A random start leaves no corner free, so the legend gets a strip of its own.
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + (high - low) / 5)
-    return _finish(ax, xlabel, r"$\log_{10}\, r$", loc="upper center", ncols=3)
+    return _finish(
+        ax,
+        xlabel,
+        r"$\log_{10}\, r$",
+        loc="upper center",
+        ncols=3,
+        columnspacing=0.8,
+        handlelength=1.5,
+        handletextpad=0.5,
+    )
 
 
 def search_error(
@@ -170,7 +181,7 @@ def search_history(fit: Solution, *, label: str | None = None, ax: Axes | None =
     ax = _axes(ax)
     ax.semilogy(residual, "o-", markersize=4, label=label)
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    return _finish(ax, "outer step", "residual of the optimality conditions")
+    return _finish(ax, "outer step", "optimality residual")
 
 
 def error_against_budget(

@@ -20,6 +20,7 @@ MAX_BUDGET = 1e9
 FALSE_ALARM = 1e-6
 # What the search may miss by, in logarithms, at the cap and below it.
 SEARCH_ERROR = 1e-8
+_ROUNDING = 1e-13
 # What `Law.cdf` and the sampler's tables promise.
 _LAW_ERROR = 2e-6
 _DEFAULT_PATHS, _DEFAULT_JUMPS = 200_000, 4e8
@@ -83,7 +84,8 @@ def _theorem(grid: Grid, measure: Stable, log_c: float) -> tuple[float, float]:
     alpha, sigma, horizon, least = _parameters(grid, measure)
     log_horizon, room = math.log(horizon), 1 - alpha * sigma
     log_rate = math.log(least / horizon)
-    # The cutoff meets the cap at the time `kink`.
+    # The cutoff meets the cap at the time `kink`. At the least budget c is infinite.
+    log_c = min(log_c, 1e12)
     log_kink = min(log_horizon, -log_c / sigma) if sigma else log_horizon
     log_below = room * log_kink - math.log(room) - alpha * log_c
     log_cost, log_variance = log_below, log_below + 2 * log_c
@@ -100,15 +102,19 @@ def check_search(grid: Grid, measure: Stable, case: Comparison) -> list[Check]:
     """The search against the closed form, and the closed form against the paper's integrals."""
     fit, exact, log_budget = case.fit, case.exact, math.log(case.budget)
     limit = SEARCH_ERROR
+    # Just above the least budget the cost hardly depends on c, so rounding alone moves c.
+    excess = case.budget / _parameters(grid, measure)[-1] - 1
+    c_limit = max(limit, _ROUNDING / excess) if excess > _ROUNDING else limit
+    distance = log_distance(grid, fit.cutoff, exact.cutoff)
     by_hand = np.subtract(_theorem(grid, measure, exact.log_c), [log_budget, exact.log_variance])
     # At the least budget both are infinite.
     c_gap = 0.0 if fit.log_c == exact.log_c else abs(fit.log_c - exact.log_c)
     return [
         Check("search: residual", fit.residual, 1e-10),
-        Check("search: worst error in log r", log_distance(grid, fit.cutoff, exact.cutoff), limit),
-        Check("search: error in log c", c_gap, limit),
+        Check("search: worst error in log r", distance, c_limit),
+        Check("search: error in log c", c_gap, c_limit),
         Check("search: relative error in cost", abs(fit.cost / case.budget - 1), limit),
-        Check("search: error in log variance", abs(fit.log_variance - exact.log_variance), limit),
+        Check("search: error in log variance", abs(fit.log_variance - exact.log_variance), c_limit),
         Check("closed form: error against explicit integrals", np.abs(by_hand).max(), limit),
         Check(
             "variance over the fixed cutoff's",
