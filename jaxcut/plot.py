@@ -250,7 +250,9 @@ def jumps(key: jax.Array, process: LevyIntegral | Volterra, *, ax: Axes | None =
     seen = np.append(np.abs(sizes), np.median(level[x >= x[0] + (x[-1] - x[0]) / 100]))
     seen = seen[np.isfinite(seen) & (seen > 0)]
     if seen.size:
-        ax.set(yscale="log", ylim=(seen.min() / 3, seen.max() * 3))
+        # The room at the top is for the legend, which must not hide the largest jumps.
+        low, high = seen.min() / 3, seen.max() * 1.5
+        ax.set(yscale="log", ylim=(low, high * (high**0.22 / low**0.22)))
         ax.fill_between(x, 0, level, color="0.88", linewidth=0, label="dropped")
     return _finish(ax, "time", "jump size $|z|$", ncols=2, loc="upper right")
 
