@@ -48,7 +48,7 @@ def small_jump_integrals(
 
     def densities(nodes: Nodes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """a(s) b(r(s)) and a(s)^2 V(r(s))."""
-        flat = Nodes(*(x.ravel() for x in np.broadcast_arrays(*jax.tree.leaves(nodes))))
+        flat = jax.tree.map(lambda x: np.broadcast_to(x, nodes.log_lag.shape).ravel(), nodes)
         found = _in_calls(small_jumps, _in_calls(level, flat))
         factor, log_drift, log_variance = np.reshape(found, (3, *nodes.log_lag.shape))
         sign, log_scale, log_square = volatility(nodes)

@@ -5,7 +5,7 @@ the host and serves them all, so a covariance matrix is a sum of squares and can
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ Densities = Callable[[Nodes], tuple[np.ndarray, np.ndarray, np.ndarray]]
 # `roughness` overstates the error of a smooth panel by several digits.
 _TOLERANCE, _WARNING_ERROR = 1e-9, 1e-5
 _VALUES_AT_ONCE = 2**20
+_CHECKS = np.arange(3)[:, None]
 # An integrand diverges if it is this large, or has not decayed at this depth.
 _LOG_HUGE, _MAX_DEPTH = 650.0, 1e10
 
@@ -91,19 +92,19 @@ class _Sums:
         noise = 1e-14 * np.abs(log_lag[:, -1:]) * magnitude
         error = np.maximum(roughness(values) - noise, 0.0)
         total = self.magnitude.copy()
-        np.add.at(total, (slice(None), group), magnitude)
+        np.add.at(total, (_CHECKS[:2], group), magnitude)
         total = np.maximum(total[:, group], 1e-290)
 
         alive = panels.is_last[:, None] & (sizes[:, :, -1] > 1e-15 * total)
         diverges = (logs.max(axis=2) > _LOG_HUGE) | (alive & (-log_lag[:, -1:] > _MAX_DEPTH))
         up = values[0].sum(axis=-1) > 0
         flags = np.stack([diverges[0] & up, diverges[0] & ~up, diverges[1]])
-        np.logical_or.at(self.diverges, (slice(None), group), flags)
+        np.logical_or.at(self.diverges, (_CHECKS, group), flags)
         finite = ~np.stack([self.diverges[0] | self.diverges[1], self.diverges[2]])[:, group]
         rough = (finite & (error > _TOLERANCE * total)).any(axis=(0, 2))
         rough &= refine & (spans.depth > 1e-13 * (1 + np.abs(spans.log_length)))
 
-        keep, into = ~rough, (slice(None), group[~rough])
+        keep, into = ~rough, (_CHECKS[:2], group[~rough])
         np.add.at(self.magnitude, into, magnitude[:, keep])
         np.add.at(self.error, into, np.where(finite, error, 0.0)[:, keep])
         factor, log = factor[keep], log[keep]
@@ -126,7 +127,7 @@ def kernel_integrals(
     """
     spans, piece = split_arms(geometry, basis.cuts, basis.cuts[-1])
     is_last = np.isinf(spans.depth)
-    width = np.where(is_last, 4096.0, spans.depth)
+    width: Any = np.where(is_last, 4096.0, spans.depth)
     panels = _Panels(Spans(spans.anchor, spans.direction, spans.log_length, width), piece, is_last)
     panels = panels.take(width > 0)
     sums = _Sums(basis, densities)
