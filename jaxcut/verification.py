@@ -133,11 +133,20 @@ def draw(grid: Grid, measure: Stable, case: Comparison, paths: int | None, seed:
     return Sample(np.sort(values), Law(grid, measure, case.exact.cutoff, small_jumps="gaussian"))
 
 
-def _bernstein(variance: np.ndarray, bound: float, paths: int) -> np.ndarray:
-    """How far each of several means may stray, when a term strays by at most `bound`.
+def _chernoff(found: np.ndarray, exact: np.ndarray, paths: int) -> np.ndarray:
+    """How far each of several frequencies is from its probability, as a share of what may be.
 
-    This is about 6 standard errors, but holds for any number of paths and far into a tail.
+    1 is about 6 standard errors, but the bound holds for any number of paths and far into a tail.
     """
+    from scipy.special import rel_entr
+
+    nearest = np.clip(found, exact - _LAW_ERROR, exact + _LAW_ERROR)
+    entropy = np.maximum(rel_entr(found, nearest) + rel_entr(1 - found, 1 - nearest), 0)
+    return np.sqrt(paths * entropy / math.log(2 * found.size / FALSE_ALARM))
+
+
+def _bernstein(variance: np.ndarray, bound: float, paths: int) -> np.ndarray:
+    """How far each of several means may stray, when a term strays by at most `bound`."""
     rate = math.log(2 * variance.size / FALSE_ALARM) / paths
     return bound * rate / 3 + np.sqrt((bound * rate / 3) ** 2 + 2 * variance * rate)
 
@@ -157,7 +166,7 @@ def check_sample(grid: Grid, measure: Stable, case: Comparison, sample: Sample) 
     points = np.concatenate([-points[::-1], [0.0], points])
     exact = np.clip(np.asarray(sample.law.cdf(points)), 0, 1)
     found = np.searchsorted(values, points, side="right") / values.size
-    cdf = np.abs(found - exact) / (_bernstein(exact * (1 - exact), 1, values.size) + _LAW_ERROR)
+    cdf = _chernoff(found, exact, values.size)
 
     # X_T is stable: its characteristic function is exp(-|scale u|^alpha).
     exponents = np.geomspace(0.01, 4, 12)
@@ -175,6 +184,6 @@ def check_sample(grid: Grid, measure: Stable, case: Comparison, sample: Sample) 
     transform = outside / (_bernstein(spread, 2, values.size) + _LAW_ERROR)
     return [
         Check("draws that are NaN", np.isnan(values).sum(), 0),
-        Check("cdf against its exact law, share of allowance", cdf.max(), 1),
-        Check("transform against the stable law, likewise", transform.max(), 1),
+        Check("cdf against its exact law (1 is about 6 s.e.)", cdf.max(), 1),
+        Check("characteristic function against the stable law", transform.max(), 1),
     ]

@@ -39,9 +39,9 @@ def test_the_default_run_passes_and_writes_its_figure(capsys):
 @pytest.mark.parametrize(
     "options",
     [
-        "--sigma 0.6 --seed 4294967295",
+        "--sigma 0.6 -T 0.01 --seed 4294967295",
         "--alpha 0.5 --sigma 1.9 --horizon 50",
-        "--alpha 1 --sigma 0.5 -T 0.01 --budget 0.0065",
+        "--alpha 1 --sigma 0.5 --budget 1",
         "--sigma 0 --paths 1",
         f"--budget {2 * float(jc.Stable.from_scale(1.5).M)!r}",
     ],
