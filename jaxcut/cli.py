@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog="Exit status: 0 if every check passes, 1 if one fails, 2 for a refused request.",
     )
     add = verify.add_argument
-    add("--alpha", type=float, default=1.5, help="stable index in (0, 2) (default: 1.5)")
+    add("--alpha", type=float, default=1.5, help="stable index in [0.03, 2) (default: 1.5)")
     add("--sigma", type=float, default=0.3, help="singularity in [0, 1/alpha) (default: 0.3)")
     add("--horizon", "-T", type=float, default=1.0, help="the final time T (default: 1)")
     add(
@@ -94,12 +94,15 @@ def _figure(title: str, grid: Grid, cases: list[Comparison], sample: Sample) -> 
         label = f"{case.budget:.4g} jumps"
         plot.search_error(grid, case.fit, case.exact, label=label, ax=panels[2])
     panels[2].set_title("Search against closed form, at every node")
-    plot.density(sample.values, sample.law, ax=panels[3])
+    # A draw that is NaN has failed a check, and must not cost the user the figure too.
+    plot.density(np.nan_to_num(sample.values, nan=np.inf), sample.law, ax=panels[3])
     panels[3].set(title=f"$X_T$ from {cases[0].budget:.4g} jumps per path", xlabel="$X_T$")
     return figure
 
 
 def _verify(options: argparse.Namespace) -> int:
+    validation.scalar("alpha", options.alpha, verification.MIN_ALPHA, 2, "[)")
+    validation.scalar("horizon", options.horizon, *verification.HORIZONS, "[]")
     measure = Stable.from_scale(options.alpha)
     kernel = PowerKernel(options.sigma)
     if not 0 <= options.alpha * options.sigma < 1:

@@ -16,6 +16,8 @@ from .simulation import LevyIntegral, simulate
 
 MAX_PATHS = 100_000_000
 MAX_BUDGET = 1e9
+# Below this index draws overflow float64. The least budget is of the order of the horizon.
+MIN_ALPHA, HORIZONS = 0.03, (1e-9, 1e9)
 # The most that the chance can be that a correct sample fails one check.
 FALSE_ALARM = 1e-6
 # What the search may miss by, in logarithms, at the cap and below it.

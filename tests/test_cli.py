@@ -103,6 +103,8 @@ def test_the_sample_checks_are_sharp(problem, fault, caught):
         ("verify --colour", "--colour"),
         ("verify --alpha two", "--alpha"),
         ("verify --alpha 2", "alpha"),
+        ("verify --alpha 0.001", "alpha"),
+        ("verify --horizon 1e300", "horizon"),
         ("verify --alpha nan", "alpha"),
         ("verify --sigma -0.1", "sigma"),
         ("verify --sigma 0.7", "0.666667"),
