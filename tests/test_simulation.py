@@ -137,6 +137,16 @@ def test_a_plain_function_as_cutoff():
         assert_characteristic_function(sample, u, np.exp([exponent(x) for x in u]))
 
 
+def test_a_cutoff_too_intricate_for_the_table_of_effects():
+    log_values = np.append(np.full(50, -2.0), np.random.default_rng(0).uniform(-3, 0, 462))
+    measure, cutoff = jc.TruncatedStable(1.2), jc.GridCutoff(GRID, log_values)
+    process = jc.LevyIntegral(GRID, measure, cutoff)
+    assert isinstance(process._tables.jumps, JumpStream)
+    sample = jc.simulate(KEY, process, 400_000)
+    assert sample.shape == (400_000,)
+    assert_mean(sample**2, 2 * 1.2 / 0.8 / 0.4 - process.residual_variance)
+
+
 def test_no_jumps_at_all():
     for sample in at_horizon(GRID, jc.TruncatedStable(1.2), jc.ConstantCutoff(1), 100):
         assert not sample.any()

@@ -39,6 +39,22 @@ def solver(solve):
     return probe
 
 
+def law(x):
+    return jc.Law(jc.Grid(jc.PowerKernel(0.3 * x)), jc.Gamma(x, 2 * x))
+
+
+def drawn(draw, times=None):
+    def probe(x):
+        process = jc.LevyIntegral(GRID, STABLE, jc.ConstantCutoff(0.1), times=times)
+        # The key depends on x, and so does a leaf of the process.
+        key = jax.random.key(jnp.asarray(1e4 * x + 0.5).astype(int))
+        drift = x * process._tables.drift
+        moved = eqx.tree_at(lambda process: process._tables.drift, process, drift)
+        return draw(key, moved)
+
+    return probe
+
+
 # For each name in the table, a number that depends on x, near 1, through that name.
 PROBES = {
     "Stable": lambda x: jc.Stable(x, 2 * x, x / 2).tail(SIZES).sum(),
@@ -76,6 +92,27 @@ PROBES = {
     "jaxcut.stable": lambda x: jc.stable.matched_variance(
         x / 2, alpha=x, sigma=x / 4, budget=9 * x
     ),
+    "VolterraGrid": lambda x: jc.KernelCutoff(
+        jc.VolterraGrid(jc.PowerKernel(x / 4), [0.5, 1], volatility=lambda s: 1 + x * s), -2.0
+    )(0.3),
+    "measure.cumulant": lambda x: jc.Gamma(x, 2 * x).cumulant(x / 2),
+    "Law.characteristic_function": lambda x: law(x).characteristic_function(x).real,
+    "Law.cumulant": lambda x: law(x).cumulant(-x),
+    "Law.mean": lambda x: law(x).mean,
+    "Law.variance": lambda x: law(x).variance,
+    "weak_error_bound": lambda x: jc.weak_error_bound(x, x / 2),
+    "Law.cdf": lambda x: law(x).cdf(x),
+    "Law.pdf": lambda x: law(x).pdf(x),
+    "Law.absolute_moment": lambda x: law(x).absolute_moment(x),
+    "weak_error": lambda x: jc.weak_error(GRID, STABLE, jc.ConstantCutoff(x), 1.0),
+    "LevyIntegral": lambda x: jc.LevyIntegral(GRID, STABLE, jc.ConstantCutoff(x)),
+    "Volterra": lambda x: jc.Volterra(
+        jc.VolterraGrid(GRID.kernel, [1]), STABLE, jc.ConstantCutoff(x)
+    ),
+    "process.sample": drawn(lambda key, process: process.sample(key)),
+    "simulate": drawn(lambda key, process: jc.simulate(key, process, 2).sum()),
+    "process.jumps": drawn(lambda key, process: process.jumps(key), times=[1]),
+    "estimate": drawn(lambda key, process: jc.estimate(key, process, jnp.tanh, 2)),
     "size": lambda x: jc.Grid(GRID.kernel, size=64 * x).horizon,
     "breakpoints": lambda x: jc.CustomKernel(jnp.cos, breakpoints=[x])(0.5),
     "support": lambda x: jc.CustomMeasure(jnp.exp, support=(0, x)).drift,

@@ -12,6 +12,12 @@ SMALLEST_SHARE = 1e-21
 _INTEGRAL_TOLERANCE, _TABLE_TOLERANCE = 1e-9, 2e-8
 # Takes values at POINTS to their last Chebyshev coefficients, which bound the rule's error.
 _ROUGHNESS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * POINTS - 1, 16))[-3:].T
+# About two seconds' work for one sign.
+_MAX_PANELS = 1_000_000
+
+
+class TooIntricate(Exception):
+    """The law has so many kinks that tabulating it would take longer than it saves."""
 
 
 class _Tail:
@@ -22,12 +28,15 @@ class _Tail:
         self.side = (cells.kernel_sign * sign < 0).astype(int)
         mass = cells.mass[np.arange(len(self.side)), self.side] * (cells.kernel_sign != 0)
         self.rows = np.flatnonzero(mass > floor)
+        self.panels = 0
 
     def least_effect(self) -> float:
         cells, rows, x = self.cells, self.rows[:, None], np.linspace(-0.5, 0.5, 257)
         return (horner(cells.levels[0], rows, x) + horner(cells.log_kernel, rows, x)).min()
 
     def __call__(self, log_effect: np.ndarray) -> np.ndarray:
+        if self.panels + len(log_effect) * len(self.rows) > _MAX_PANELS:
+            raise TooIntricate
         each = max(2**16 // len(self.rows), 1)
         parts = [self._integrate(log_effect[i : i + each]) for i in range(0, len(log_effect), each)]
         return np.log(np.concatenate(parts) + self.floor)
@@ -39,6 +48,7 @@ class _Tail:
         def examine(
             pair: np.ndarray, left: np.ndarray, width: np.ndarray
         ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+            self.panels += len(pair)
             row, which = self.rows[pair // count, None], pair % count
             x = left[:, None] + width[:, None] * POINTS
             needed = log_effect[which, None] - horner(cells.log_kernel, row, x)

@@ -100,8 +100,8 @@ class EffectSum(eqx.Module):
 
     def __init__(self, model: Model, dtype: Any):
         cells = time_cells(model, np.asarray(model.geometry.edges[-1:]))
-        warn_of_overflow(model, cells, dtype)
         tails = effect_tails(model, cells)
+        warn_of_overflow(model, cells, dtype)
         counts = _visible_counts(tails)
         total = sum(counts.values())
         width = total / 2**_SLOT_BITS

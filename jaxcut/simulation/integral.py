@@ -1,5 +1,6 @@
 """The integral of a kernel against a Lévy process, at its end or along a path."""
 
+import contextlib
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +25,7 @@ from .base import (
     checked_dtype,
     checked_small_jumps,
 )
+from .effect_law import TooIntricate
 from .effects import EffectSum
 from .model import Model
 from .randomness import gaussians, typed_key
@@ -41,17 +43,16 @@ class _Sampler(eqx.Module):
     deviation: Array | None
 
     def __call__(self, key: Array) -> Array:
-        alone = isinstance(self.jumps, EffectSum)
-        jumps = (
-            self.jumps(key) if isinstance(self.jumps, EffectSum) else self._binned(self.jumps, key)
-        )
-        change = jumps + self.drift
+        if isinstance(self.jumps, EffectSum):
+            change = self.drift + self.jumps(key)
+        else:
+            change = self.drift + self._binned(self.jumps, key).reshape(self.drift.shape)
         if self.deviation is not None:
             change += self.deviation * gaussians(key, change.shape, change.dtype)
-        return change if alone else running_sum(change)
+        return running_sum(change) if change.ndim else change
 
     def _binned(self, stream: JumpStream, key: Array) -> Array:
-        zeros = jnp.zeros_like(self.drift)
+        zeros = jnp.zeros(self.drift.size, self.drift.dtype)
 
         def scatter(sums: Array, chunk: Chunk) -> Array:
             return sums.at[chunk.interval].add(
@@ -137,12 +138,13 @@ class LevyIntegral(AbstractJumpProcess):
             self.grid, self.measure = grid, measure
             self.cutoff = validation.user_function("cutoff", cutoff)
             self.times = None if times is None else _checked_times(times, float(grid.horizon))
-            jumps: EffectSum | JumpStream
-            if self.times is None:
-                ends, shape = np.array([grid.horizon]), ()
-                jumps = EffectSum(Model(grid, measure, level), self.dtype)
-            else:
-                ends, shape = self.times, self.times.shape
+            ends = np.array([grid.horizon]) if times is None else self.times
+            shape = np.shape(self.times)
+            jumps: EffectSum | JumpStream | None = None
+            if times is None:
+                with contextlib.suppress(TooIntricate):
+                    jumps = EffectSum(Model(grid, measure, level), self.dtype)
+            if jumps is None:
                 jumps = JumpStream(grid, measure, level, ends, self.dtype)
             drift, variance = interval_drift_and_variance(grid, measure, level, ends)
             check_drift_and_variance(drift, variance, small_jumps)
@@ -156,7 +158,7 @@ class LevyIntegral(AbstractJumpProcess):
 
     def jumps(self, key: Array) -> Jumps:
         """The `times` and `sizes` z of the jumps behind `sample(key)`, in order of time."""
-        if not isinstance(self._tables.jumps, JumpStream):
+        if self.times is None or not isinstance(self._tables.jumps, JumpStream):
             raise ValueError(
                 "X_T alone is drawn without the times of its jumps: create the process with "
                 "times=, for example times=[horizon]"

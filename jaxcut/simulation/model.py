@@ -25,17 +25,17 @@ LOG_TAIL_FLOOR = -92.0
 
 
 @compiled
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+def call_compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 
 
-def _in_calls(function: Callable[..., Any], points: Any) -> Any:
+def in_calls(function: Callable[..., Any], points: Any) -> Any:
     """A pytree function of flat arrays, at any number of points."""
     count = len(jax.tree.leaves(points)[0])
     parts = []
     for start in range(0, max(count, 1), _CALL_SIZE):
         index = np.minimum(np.arange(start, start + _CALL_SIZE), count - 1)
-        parts.append(_call(function, jax.tree.map(lambda x, index=index: x[index], points)))
+        parts.append(call_compiled(function, jax.tree.map(lambda x, index=index: x[index], points)))
     return jax.tree.map(lambda *x: np.concatenate(x, axis=-1)[..., :count], *parts)
 
 
@@ -43,8 +43,8 @@ def _unit_kernel(nodes: Nodes) -> Scaled:
     return Scaled(1 + 0 * nodes.direction, 0 * nodes.direction)
 
 
-def _prepared(part: Any, method: Callable[[Any], Any]) -> Any:
-    return _call(Partial(method), part)
+def prepared(part: Any, method: Callable[[Any], Any]) -> Any:
+    return call_compiled(Partial(method), part)
 
 
 class Model:
@@ -58,32 +58,32 @@ class Model:
         upper: AbstractCutoff | None = None,
     ):
         self.geometry = grid._geometry()
-        self._primitives = _prepared(measure, type(measure)._primitives)
-        log_weight = _prepared(grid, type(grid)._log_weight)
-        if not _call(integral_exists, self.geometry, self._primitives, log_weight):
+        self._primitives = prepared(measure, type(measure)._primitives)
+        log_weight = prepared(grid, type(grid)._log_weight)
+        if not call_compiled(integral_exists, self.geometry, self._primitives, log_weight):
             raise ValueError(NO_INTEGRAL)
         self._levels = [
-            _prepared(level, type(level)._log_level)
+            prepared(level, type(level)._log_level)
             for level in (cutoff, upper)
             if level is not None
         ]
         self._kernel = Partial(_unit_kernel)
         if isinstance(grid, Grid):
-            self._kernel = Partial(type(grid.kernel)._evaluate, grid.kernel)
+            self._kernel = prepared(grid.kernel, type(grid.kernel)._function)
         finite = self.log_tails(np.array([LOG_ZERO])).max() < LOG_LIMIT
         self._least_level = _LOG_SMALLEST_FINITE if finite else LOG_ZERO
 
     def log_tails(self, log_size: np.ndarray) -> np.ndarray:
         """The logarithm of each side's tail."""
-        return _in_calls(self._primitives.log_tails, log_size.ravel()).reshape(2, *log_size.shape)
+        return in_calls(self._primitives.log_tails, log_size.ravel()).reshape(2, *log_size.shape)
 
     def log_levels(self, nodes: Nodes) -> list[np.ndarray]:
         """The logarithm of the cutoff, and of the band's upper edge if it has one."""
-        return [np.maximum(_in_calls(level, nodes), self._least_level) for level in self._levels]
+        return [np.maximum(in_calls(level, nodes), self._least_level) for level in self._levels]
 
     def kernel(self, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
         """The sign of g, and log |g| with 0 where g vanishes."""
-        sign, log_value = _in_calls(self._kernel, nodes)
+        sign, log_value = in_calls(self._kernel, nodes)
         return sign, np.where(sign == 0, 0.0, log_value)
 
     def tail_table(self, side: int, log_least: float, mean: float) -> Piecewise:

@@ -12,7 +12,7 @@ from .._numerics.cells import Cells
 from .._numerics.timeaxis import Nodes
 from ..volterra_grid import FEW_TIMES, VolterraGrid
 from ..volterra_weight import Response
-from .model import _prepared
+from .model import prepared
 from .volterra_expansion import Expansion, expand, on_host
 
 _TOLERANCE = 1e-12
@@ -126,7 +126,7 @@ Basis = PlainBasis | SeriesBasis
 
 
 def basis_of(grid: VolterraGrid) -> Basis:
-    response, times, start = _prepared(grid, VolterraGrid._response), grid._live, float(grid.start)
+    response, times, start = prepared(grid, VolterraGrid._response), grid._live, float(grid.start)
     if len(times) <= FEW_TIMES:
         return PlainBasis(response)
     cells = Cells(start, times)

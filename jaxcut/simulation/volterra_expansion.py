@@ -11,7 +11,7 @@ from .._numerics.cells import SLACK, chebyshev_rule
 from .._numerics.timeaxis import Nodes
 from ..kernels import AbstractKernel
 from ..volterra_grid import is_built_in, power_and_rate
-from .model import _call
+from .model import call_compiled
 
 _BATCH = 2**15
 _BUILT_IN_ORDER, _CUSTOM_ORDER = 48, 26
@@ -29,7 +29,7 @@ def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
     for first in range(0, size, _BATCH):
         batch = [leaf[first : first + _BATCH] for leaf in flat]
         batch = [np.pad(leaf, (0, _BATCH - len(leaf)), mode="edge") for leaf in batch]
-        parts.append(jax.device_get(_call(function, *jax.tree.unflatten(structure, batch))))
+        parts.append(jax.device_get(call_compiled(function, *jax.tree.unflatten(structure, batch))))
     return jax.tree.map(lambda *rows: np.concatenate(rows)[:size].reshape(shape), *parts)
 
 

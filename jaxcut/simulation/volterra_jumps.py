@@ -18,7 +18,7 @@ from ..kernels import AbstractKernel
 from ..volterra_grid import FEW_TIMES, VolterraGrid, is_built_in, power_and_rate
 from ..volterra_weight import lags_before, rounding
 from .base import Workload
-from .model import _prepared
+from .model import prepared
 from .randomness import lookup
 from .stream import Chunk, JumpStream
 from .summation import Compensated, add, staged
@@ -84,7 +84,7 @@ class _UserFunction(eqx.Module):
 def _device_kernel(kernel: AbstractKernel, dtype: np.dtype) -> Callable[[Nodes], Scaled]:
     if is_built_in(kernel):
         return _GammaShape(*map(jnp.asarray, power_and_rate(kernel)))
-    function = _prepared(kernel, type(kernel)._function)
+    function = prepared(kernel, type(kernel)._function)
     return _UserFunction(function, dtype) if isinstance(function, Continued) else function
 
 
@@ -165,7 +165,7 @@ class JumpSum(eqx.Module):
         tolerance = 2 * rounding(start, times[-1]) + 2 * np.finfo(dtype).eps * points.max(initial=0)
         self.tolerance = jnp.asarray(tolerance, dtype)
 
-        continued = _prepared(grid, VolterraGrid._volatility)
+        continued = prepared(grid, VolterraGrid._volatility)
         self.volatility = continued and _cast(_UserFunction(continued, dtype), dtype)
         rows = jnp.asarray(np.searchsorted(grid._edges, times), np.int32)
         only_start = len(grid._direction) == len(times) + 1 and grid._direction[0] > 0
