@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
-from harness import best_seconds, print_machine, print_table, seconds
+from harness import best_in_turns, best_seconds, print_machine, print_table, seconds
 
 import jaxcut as jc
 
@@ -31,37 +32,37 @@ def spread(sample: Any) -> float:
     return float(np.subtract(*np.percentile(last, [75, 25])))
 
 
-def speed(sample: Callable[[int], Any], budget: float, n_times: int, work: float) -> float:
-    """Million kept jumps per second."""
-    n_paths = int(work / (budget + n_times))
-    return n_paths * budget / best_seconds(lambda: sample(n_paths)) / 1e6
-
-
 def against_peers(n_times: int) -> Iterator[list[Any]]:
     times = np.arange(1, n_times + 1) / n_times if n_times else None
-    for name, measure in DRIVERS.items():
-        for budget in (10, 1000, 100_000):
-            best = jc.closed_form_cutoff(GRID, measure, budget=budget)
-            model = peer_model(measure, float(best.c))
-            quickest = peers.two_draws if n_times else peers.one_draw
-            samplers = [partial(peers.numpy_sample, peers.textbook, model, n_times=n_times)]
-            samplers += [partial(peers.numpy_sample, quickest, model, n_times=n_times)] * (
-                name == "stable"
-            )
-            samplers += [partial(peers.numba_sample, model, n_times=n_times)]
-            textbook, *fewer, numba = (speed(s, budget, n_times, 2e7) for s in samplers)
-            for dtype in (np.float64, np.float32):
-                process = jc.LevyIntegral(GRID, measure, best.cutoff, times=times, dtype=dtype)
-                ours = partial(jc.simulate, KEY, process, progress=False)
-                first = seconds(partial(ours, 1000))
-                if budget == 1000:
-                    # The peers must draw the same law, apart from its drift.
-                    ratios = [spread(s(20_000)) / spread(ours(20_000)) for s in samplers]
-                    np.testing.assert_allclose(ratios, 1, atol=0.06)
-                rate = speed(ours, budget, n_times, 6e7 if n_times or budget == 10 else 4e8)
-                shortcut = rate / fewer[0] if fewer else "-"
-                row = [name, budget, np.dtype(dtype).name, round(rate), round(textbook)]
-                yield [*row, rate / textbook, shortcut, rate / numba, first]
+    for (name, measure), budget in product(DRIVERS.items(), (10, 1000, 100_000)):
+        best = jc.closed_form_cutoff(GRID, measure, budget=budget)
+        model = peer_model(measure, float(best.c))
+        samplers: dict[str, Callable[[int], Any]] = {
+            "textbook": partial(peers.numpy_sample, peers.textbook, model, n_times=n_times),
+            "numba": partial(peers.numba_sample, model, n_times=n_times),
+        }
+        if name == "stable":
+            recipe = peers.two_draws if n_times else peers.one_draw
+            samplers["fewest"] = partial(peers.numpy_sample, recipe, model, n_times=n_times)
+        paths = dict.fromkeys(samplers, int(1e7 / (budget + n_times)))
+        first = {}
+        for dtype in ("float64", "float32"):
+            process = jc.LevyIntegral(GRID, measure, best.cutoff, times=times, dtype=dtype)
+            samplers[dtype] = partial(jc.simulate, KEY, process, progress=False)
+            paths[dtype] = int((2e8 if budget > 10 and not n_times else 4e7) / (budget + n_times))
+            first[dtype] = seconds(partial(samplers[dtype], 1000))
+        if budget == 1000:
+            # All must draw the same law, apart from its drift.
+            spreads = np.array([spread(sample(20_000)) for sample in samplers.values()])
+            np.testing.assert_allclose(spreads, spreads[0], rtol=0.06)
+        elapsed = best_in_turns({k: partial(sample, paths[k]) for k, sample in samplers.items()})
+        rates = {k: paths[k] * budget / elapsed[k] / 1e6 for k in samplers}
+        for dtype, compiling in first.items():
+            ratios = [
+                rates[dtype] / rates[peer] if peer in rates else "-"
+                for peer in ("textbook", "fewest", "numba")
+            ]
+            yield [name, budget, dtype, round(rates[dtype]), *ratios, compiling]
 
 
 def meixner(z: jax.Array) -> jax.Array:
@@ -80,20 +81,22 @@ def across_measures() -> Iterator[list[Any]]:
         jc.TemperedStableSubordinator(0.6, 1, 2),
         jc.CustomMeasure(meixner),
     ]
-    stable_time = 0.0
-    for measure in measures:
+    builds, samplers = [], {}
+    for index, measure in enumerate(measures):
         cutoff = jc.closed_form_cutoff(GRID, measure, budget=1000).cutoff
         build = partial(jc.LevyIntegral, GRID, measure, cutoff)
         first = seconds(build)
-        elapsed = best_seconds(partial(jc.simulate, KEY, build(), 400_000, progress=False), 5)
-        stable_time = stable_time or elapsed
         paths = best_seconds(partial(build, times=np.arange(1, N_TIMES + 1) / N_TIMES))
-        yield [measure, elapsed / stable_time, best_seconds(build), paths, first]
+        builds.append([best_seconds(build), paths, first])
+        samplers[index] = partial(jc.simulate, KEY, build(), 200_000, progress=False)
+    elapsed = best_in_turns(samplers)
+    for index, measure in enumerate(measures):
+        yield [measure, elapsed[index] / elapsed[0], *builds[index]]
 
 
 def main() -> None:
     print_machine()
-    header = ["driver", "jumps", "dtype", "jaxcut, M jumps/s", "textbook NumPy, M jumps/s"]
+    header = ["driver", "jumps", "dtype", "jaxcut, M jumps/s"]
     header += ["× textbook NumPy", "× NumPy, fewest draws", "× Numba", "first call, s"]
     print_table("X_T", header, against_peers(0))
     print_table(f"Paths at {N_TIMES} times", header, against_peers(N_TIMES))

@@ -5,7 +5,15 @@ import pytest
 from jax.extend.random import threefry2x32_p
 from montecarlo import assert_mean
 
-from jaxcut.simulation.randomness import AliasTable, Poisson, Stream, threefry, uniform, words
+from jaxcut.simulation.randomness import (
+    AliasTable,
+    Poisson,
+    Stream,
+    log_uniform,
+    threefry,
+    uniform,
+    words,
+)
 
 
 @pytest.mark.parametrize(
@@ -33,6 +41,11 @@ def test_float32_uniform_resolves_the_far_tail():
     zero, one = np.zeros(1, np.uint32), np.ones(1, np.uint32)
     assert uniform(zero, zero, np.float32) == 2.0**-65
     assert uniform(zero, one, np.float32) == 3 * 2.0**-65
+
+
+def test_log_uniform(x64):
+    levels = np.append(np.geomspace(2.0**-65, 1, 10_000), 1 - np.geomspace(1e-16, 0.5, 100))
+    np.testing.assert_allclose(log_uniform(jax.numpy.asarray(levels)), np.log(levels), rtol=1e-15)
 
 
 def probabilities(table):

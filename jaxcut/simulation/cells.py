@@ -43,6 +43,18 @@ class Cells(NamedTuple):
     mass: np.ndarray
     log_ceiling: np.ndarray
 
+    def common_line(self, fit: np.ndarray) -> np.ndarray | None:
+        """The intercept and slope in the log lag, if one line gives `fit` on every cell."""
+        widest = self.width.argmax()
+        slope = -fit[widest, 1] / self.width[widest]
+        intercepts = fit[:, 0] - slope * self.middle
+        intercept = intercepts[np.abs(self.middle).argmin()]
+        gap = np.abs(intercepts - intercept) + np.abs(fit[:, 1] + slope * self.width)
+        straight = (
+            fit.shape[1] == 2 and (gap <= _KERNEL_TOLERANCE + 1e-14 * np.abs(fit[:, 0])).all()
+        )
+        return np.array([intercept, slope]) if straight else None
+
     def least_level(self) -> float:
         powers = (POINTS - 0.5) ** np.arange(self.levels[0].shape[1])[:, None]
         return float((self.levels[0] @ powers).min())

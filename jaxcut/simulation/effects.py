@@ -18,7 +18,7 @@ from .cells import time_cells, warn_of_overflow
 from .effect_law import SMALLEST_SHARE, effect_tails
 from .model import Model
 from .randomness import AliasTable, Poisson, Stream, lookup, padded, polynomial, words
-from .summation import add, chunk_size, chunks_needed, over_chunks
+from .summation import add, chunk_size, chunks_needed, over_chunks, staged
 
 _SLOT_BITS = 15
 _FRACTION_BITS = 32 - _SLOT_BITS
@@ -129,7 +129,7 @@ class EffectSum(eqx.Module):
         self.rare_choice = AliasTable(padded(rare, 4096), dtype)
         self.mean_count = jnp.asarray(total, dtype)
         self.common_size = chunk_size(total, 16, 1024)
-        self.rare_size = chunk_size(rare.sum(), 2, 1024)
+        self.rare_size = chunk_size(4 * rare.sum(), 2, 1024)
         self.long_sums = bool(np.dtype(dtype) == np.float32 and total > 2000)
 
     def common_effect(self, word: Array) -> Array:
@@ -145,20 +145,19 @@ class EffectSum(eqx.Module):
     def __call__(self, key: Array) -> Array:
         common, rare = self.common_count.draw(key, 0), self.rare_count.draw(key, 1)
 
-        def common_terms(index: Array) -> Array:
-            high, low = words(key, Stream.COMMON_EFFECTS, index)
+        def common_terms(number: Array, index: Array) -> Array:
+            high, low = staged(number, lambda: words(key, Stream.COMMON_EFFECTS, index))
             first = jnp.where(2 * index < common, self.common_effect(high), 0)
             return first + jnp.where(2 * index + 1 < common, self.common_effect(low), 0)
 
-        def rare_terms(index: Array) -> Array:
-            return jnp.where(
-                index < rare, self.rare_effect(*words(key, Stream.RARE_EFFECTS, index)), 0
-            )
+        def rare_terms(number: Array, index: Array) -> Array:
+            high, low = staged(number, lambda: words(key, Stream.RARE_EFFECTS, index))
+            return jnp.where(index < rare, self.rare_effect(high, low), 0)
 
         common_sum = self._sum(common_terms, (common + 1) // 2, self.common_size)
         return self.unit * common_sum + self._sum(rare_terms, rare, self.rare_size)
 
-    def _sum(self, terms: Callable[[Array], Array], count: Array, size: int) -> Array:
+    def _sum(self, terms: Callable[[Array, Array], Array], count: Array, size: int) -> Array:
         """One partial sum per lane, so that a step is a single vectorised pass."""
         lanes, zero = jnp.arange(size, dtype=np.int32), jnp.zeros((), self.unit.dtype)
         chunks = chunks_needed(count, size)
@@ -166,7 +165,7 @@ class EffectSum(eqx.Module):
         def partial_sum(first: Array | int, end: Array) -> Array:
             sums = jnp.broadcast_to(zero, size)
             return over_chunks(
-                first, end, lambda n, sums: sums + terms(n * size + lanes), sums
+                first, end, lambda n, sums: sums + terms(n, n * size + lanes), sums
             ).sum()
 
         if not self.long_sums:

@@ -30,7 +30,7 @@ from .effects import EffectSum
 from .model import Model
 from .randomness import gaussians, typed_key
 from .stream import Chunk, Jumps, JumpStream
-from .summation import Compensated, add, running_sum
+from .summation import Compensated, add, add_at, running_sum
 
 MAX_TIMES = 1_000_000
 
@@ -55,9 +55,7 @@ class _Sampler(eqx.Module):
         zeros = jnp.zeros(self.drift.size, self.drift.dtype)
 
         def scatter(sums: Array, chunk: Chunk) -> Array:
-            return sums.at[chunk.interval].add(
-                chunk.effect, mode="promise_in_bounds", wrap_negative_indices=False
-            )
+            return add_at(sums, chunk.interval, chunk.effect)
 
         def compensated(sums: Compensated, chunk: Chunk) -> Compensated:
             return add(sums, scatter(zeros, chunk))

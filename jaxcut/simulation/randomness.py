@@ -72,6 +72,25 @@ def uniform(high: Array, low: Array, dtype: Any, bits: int = 32) -> Array:
     return (high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-bits
 
 
+def log_uniform(level: Array) -> Array:
+    """The logarithm of a `uniform`, to rounding. On a CPU, XLA's float64 one is a scalar call."""
+    if level.dtype != np.float64:
+        return jnp.log(level)
+    return jax.lax.platform_dependent(level, cpu=_vectorised_log, default=jnp.log)
+
+
+def _vectorised_log(x: Array) -> Array:
+    bits = jax.lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
+    # log m = 2 artanh((m - 1) / (m + 1)), for m within a factor sqrt(2) of 1.
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series: Any = 0.0
+    for odd in range(19, 0, -2):
+        series = series * (ratio * ratio) + 2 / odd
+    return exponent.astype(np.float64) * math.log(2) + ratio * series
+
+
 def lookup(table: Array, row: Array, column: int = 0) -> Array:
     """`table[row, column]` as a plain gather of scalars, which XLA vectorises."""
     flat = row if table.ndim == 1 else row * table.shape[1] + column

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.logspace import LOG_LIMIT
 from .._numerics.piecewise import Piecewise
+from .._numerics.quadrature import POINTS
 from .cells import Cells
 from .model import Model
 from .randomness import lookup, padded, polynomial
@@ -19,6 +21,17 @@ _GUIDE_SIZE = 4096
 
 def _by_side(negative: Array, pair: Array) -> Array:
     return jnp.where(negative, pair[1], pair[0])
+
+
+def _power_law(model: Model, side: int, tail: Piecewise) -> list[float]:
+    """The intercept and slope of log size in log N, or nothing if they are not on one line."""
+    log_size = (tail.left[:, None] + tail.width[:, None] * POINTS).ravel()
+    log_tail = model.log_tails(log_size)[side]
+    if not -LOG_LIMIT < log_tail[-1] < log_tail[0]:
+        return []
+    slope = (log_size[-1] - log_size[0]) / (log_tail[-1] - log_tail[0])
+    intercepts = log_size - slope * log_tail
+    return [np.median(intercepts), slope] if np.ptp(intercepts) < 1e-10 else []
 
 
 class InverseTail(eqx.Module):
@@ -44,6 +57,13 @@ class InverseTail(eqx.Module):
         best = int(np.argmax(tops))
         sides = [side if tops[side] > low + 1e-3 else best for side in range(2)]
         high = np.maximum([tops[side] for side in sides], low + 1e-3)
+        self.low, self.high = jnp.asarray(low, dtype), jnp.asarray(high, dtype)
+        lines = [_power_law(model, side, tails[side]) for side in sides]
+        if all(lines):
+            self.pieces = jnp.asarray(np.transpose(lines), dtype)
+            self.guide, self.search_steps = None, 0
+            return
+
         inverses = [
             Piecewise.fit(
                 tails[side].inverse,
@@ -54,14 +74,6 @@ class InverseTail(eqx.Module):
             )
             for side, top in zip(sides, high, strict=True)
         ]
-        self.low, self.high = jnp.asarray(low, dtype), jnp.asarray(high, dtype)
-        if all(inverse.coefficients.shape == (1, 2) for inverse in inverses):
-            value, rise = np.concatenate([inverse.coefficients for inverse in inverses]).T
-            slope = rise / (high - low)
-            self.pieces = jnp.asarray([value - slope * (low + high) / 2, slope], dtype)
-            self.guide, self.search_steps = None, 0
-            return
-
         starts = low + (high[:, None] - low) * (np.arange(_GUIDE_SIZE + 1) + 1e-9) / _GUIDE_SIZE
         guides = [np.searchsorted(i.left[1:], s) for i, s in zip(inverses, starts, strict=True)]
         ends = starts - 2e-9 * (high[:, None] - low) / _GUIDE_SIZE

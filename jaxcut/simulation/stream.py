@@ -23,7 +23,7 @@ from ..grid import AbstractGrid
 from ..measures import AbstractMeasure
 from .cells import time_cells, warn_of_overflow
 from .model import Model
-from .randomness import Poisson, Stream, lookup, padded, polynomial, uniform, words
+from .randomness import Poisson, Stream, log_uniform, lookup, padded, polynomial, uniform, words
 from .sizes import InverseTail
 from .summation import chunk_size, chunks_needed, over_chunks, staged
 
@@ -91,8 +91,10 @@ class JumpStream(eqx.Module):
     intervals: Array
     inverse_tail: InverseTail
     mean_count: Array
-    # The columns of `cells` that hold log |g|, log r and perhaps the upper edge.
+    # For log |g|, log r and perhaps the upper edge: the columns of `cells` with its polynomial. A
+    # power law has none, but an intercept and a slope in the log lag, which need no lookup.
     columns: tuple[range, ...] = eqx.field(static=True)
+    lines: tuple[Array | None, ...]
     size: int = eqx.field(static=True)
 
     def __init__(
@@ -118,7 +120,12 @@ class JumpStream(eqx.Module):
         self.inverse_tail = InverseTail(model, cells, dtype)
         self.mean_count = jnp.asarray(mean, dtype)
 
-        polynomials = [cells.log_kernel, *cells.levels]
+        fits = [cells.log_kernel, *cells.levels]
+        lines = [cells.common_line(fit) for fit in fits]
+        self.lines = tuple(None if line is None else jnp.asarray(line, dtype) for line in lines)
+        polynomials = [
+            fit if line is None else fit[:, :0] for fit, line in zip(fits, lines, strict=True)
+        ]
         ends = _POLYNOMIALS + np.cumsum([0] + [p.shape[1] for p in polynomials])
         self.columns = tuple(range(a, b) for a, b in zip(ends, ends[1:], strict=False))
         log_ceiling = np.log(shares * unit / cells.width[cell])
@@ -146,20 +153,26 @@ class JumpStream(eqx.Module):
         index = number * self.size + jnp.arange(self.size, dtype=np.int32)
         spare = 33 - len(self.slots).bit_length()
 
-        def draw() -> tuple[Array, Array, Array]:
-            high, low = words(key, Stream.JUMP_TIMES, index)
-            position = uniform(high & (2**spare - 1), low, dtype, spare) - 0.5
-            mass = uniform(*words(key, Stream.JUMP_SIZES, index), dtype)
-            return (high >> spare).astype(np.int32), position, mass
-
-        slot, x, mass = staged(number, draw)
-        flags, log_mass = staged(number, lambda: (lookup(self.slots, slot), jnp.log(mass)))
+        (high, low), mass = staged(
+            number, lambda: [words(key, s, index) for s in (Stream.JUMP_TIMES, Stream.JUMP_SIZES)]
+        )
+        slot = (high >> spare).astype(np.int32)
+        flags, log_mass = staged(
+            number, lambda: (lookup(self.slots, slot), log_uniform(uniform(*mass, dtype)))
+        )
+        x = uniform(high & (2**spare - 1), low, dtype, spare) - 0.5
         cell = flags >> _FLAG_BITS
         depth = x * lookup(self.cells, cell, _WIDTH)
         log_tail = lookup(self.cells, cell, _LOG_TAIL) + depth + log_mass
         negative = flags & _NEGATIVE_SIZE != 0
         log_size = self.inverse_tail(negative, log_tail, partial(staged, number))
-        log_kernel, lower, *upper = (polynomial(self.cells, cell, c, x) for c in self.columns)
+        log_lag = lookup(self.cells, cell, _MIDDLE) - depth
+        log_kernel, lower, *upper = (
+            polynomial(self.cells, cell, columns, x)
+            if line is None
+            else line[0] + line[1] * log_lag
+            for columns, line in zip(self.columns, self.lines, strict=True)
+        )
         mask = (index < count) & (log_size > lower)
         if upper:
             mask &= log_size <= upper[0]
@@ -171,7 +184,6 @@ class JumpStream(eqx.Module):
             value = sign(_NEGATIVE_EFFECT) * jnp.exp(log_kernel + log_size)
             return jnp.where(mask & (flags & _NO_EFFECT == 0), value, 0)
 
-        log_lag = lookup(self.cells, cell, _MIDDLE) - depth
         return Chunk(
             mask,
             lookup(self.intervals, cell),

@@ -56,14 +56,34 @@ def add(total: Compensated, term: Array) -> Compensated:
     return new, jnp.where(jnp.isfinite(new), (new - value) - corrected, 0)
 
 
+@jax.custom_batching.custom_vmap
+def add_at(sums: Array, index: Array, terms: Array) -> Array:
+    """`sums.at[index].add(terms)`, which under `vmap` is still a scatter along one axis."""
+    return sums.at[index].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@add_at.def_vmap
+def _add_at_for_paths(count: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    sums, index, terms = (
+        x if has_axis else jnp.broadcast_to(x, (count, *x.shape))
+        for x, has_axis in zip(arguments, batched, strict=True)
+    )
+    kind = np.int32 if sums.size < 2**31 else int
+    index = index + sums.shape[1] * jnp.arange(count, dtype=kind)[:, None]
+    return add_at(sums.ravel(), index.ravel(), terms.ravel()).reshape(sums.shape), True
+
+
 def running_sum(terms: Array) -> Array:
     """The cumulative sum. On a CPU it is sequential, which is faster there than XLA's tree."""
 
-    def step(total: Compensated, term: Array) -> tuple[Compensated, Array]:
-        total = add(total, term) if terms.dtype == np.float32 else (total[0] + term, total[1])
+    def compensated(total: Compensated, term: Array) -> tuple[Compensated, Array]:
+        total = add(total, term)
         return total, total[0]
 
     def sequential(terms: Array) -> Array:
-        return jax.lax.scan(step, (jnp.zeros((), terms.dtype),) * 2, terms)[1]
+        zero = jnp.zeros((), terms.dtype)
+        if terms.dtype == np.float32:
+            return jax.lax.scan(compensated, (zero, zero), terms)[1]
+        return jax.lax.scan(lambda total, term: (total + term,) * 2, zero, terms)[1]
 
     return jax.lax.platform_dependent(terms, cpu=sequential, default=jnp.cumsum)
