@@ -24,7 +24,7 @@ def best_seconds(function: Callable[[], Any], repeats: int = 3) -> float:
 
 
 def best_in_turns(functions: dict[Any, Callable[[], Any]], rounds: int = 6) -> dict[Any, float]:
-    """The least time of each. They take turns, so that a slow spell of the machine hits them all."""
+    """The least time of each. They take turns, so a slow spell of the machine hits them all."""
     times = [[seconds(function) for function in functions.values()] for _ in range(rounds)]
     return dict(zip(functions, map(min, zip(*times, strict=True)), strict=True))
 

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from ._numerics import validation
 from ._numerics.compilation import compiled
 from ._numerics.continuation import Continued
+from ._numerics.functions import scalar_function
 from ._numerics.interpolation import Interpolant
 from ._numerics.logspace import LOG_NO_CAP, LOG_ZERO, cap_at, log_size, safe_log
 from ._numerics.precision import Values, double_precision, is_traced, is_tracing
@@ -204,7 +205,7 @@ def as_cutoff(grid: AbstractGrid, cutoff: Any, name: str = "cutoff") -> Abstract
             f"got {cutoff!r:.80}{hint}"
         )
     edges = grid._geometry().edges
-    wrapped = _FunctionCutoff(validation.scalar_function(name, cutoff), edges)
+    wrapped = _FunctionCutoff(scalar_function(name, cutoff), edges)
     if not is_tracing():
         _tables(wrapped).warn_if_unsettled(edges[0], edges[-1])
     return wrapped

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from ._numerics import validation
 from ._numerics.compilation import compiled
 from ._numerics.continuation import Continued
+from ._numerics.functions import scalar_function
 from ._numerics.logspace import Scaled
 from ._numerics.precision import Values, double_precision, is_traced
 from ._numerics.pytrees import Printable
@@ -105,7 +106,7 @@ class CustomKernel(AbstractKernel):
     breakpoints: tuple[float, ...] = eqx.field(static=True)
 
     def __init__(self, fn: Callable[..., Any], *, breakpoints: Sequence[float] = ()):
-        self.fn = validation.scalar_function("fn", fn)
+        self.fn = scalar_function("fn", fn)
         if is_traced(breakpoints):
             raise TypeError("breakpoints shape the grid, so they cannot be traced")
         points = np.unique(validation.in_range("breakpoints", breakpoints, 0, math.inf, "[)"))

@@ -15,6 +15,7 @@ from ._numerics import validation
 from ._numerics.cells import Cells
 from ._numerics.compilation import compiled
 from ._numerics.continuation import Continued
+from ._numerics.functions import scalar_function
 from ._numerics.logspace import LOG_NO_CAP
 from ._numerics.precision import Values, double_precision, is_traced, is_tracing
 from ._numerics.timeaxis import Geometry
@@ -166,14 +167,7 @@ def is_built_in(kernel: AbstractKernel) -> bool:
 
 
 def _checked_times(times: ArrayLike, start: float) -> np.ndarray:
-    array = np.atleast_1d(validation.in_range("times", times))
-    if array.ndim != 1 or not 1 <= array.size <= MAX_TIMES:
-        raise ValueError(
-            f"times must be a list of 1 to {MAX_TIMES:,} numbers, got shape {array.shape}"
-        )
-    stalls = np.flatnonzero(np.diff(array) <= 0)
-    if stalls.size:
-        raise ValueError(f"times must increase, got {array[stalls[0]]} then {array[stalls[0] + 1]}")
+    array = validation.increasing_times(times, MAX_TIMES)
     if array[0] < start or array[-1] == start:
         raise ValueError(
             f"times must come after start = {start:g} (the first of several may equal it), "
@@ -190,7 +184,7 @@ def _checked_volatility(volatility: Any) -> Callable[..., Any] | None:
     if volatility is None:
         return None
     if callable(volatility):
-        return validation.scalar_function("volatility", volatility)
+        return scalar_function("volatility", volatility)
     if np.ndim(volatility) != 0 or isinstance(volatility, str):
         raise TypeError(f"volatility must be a function of s or one number, got {volatility!r:.80}")
     return Partial(_constant, validation.scalar("volatility", volatility))

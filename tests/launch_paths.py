@@ -17,7 +17,14 @@ def compute():
     # Several calls, the last of which does not fill its devices.
     n_paths = 300_007
     found = jc.estimate(key, process, jax.numpy.tanh, n_paths)
-    return {"paths": jc.simulate(key, process, n_paths), "mean": found.mean}
+    alone = jc.LevyIntegral(grid, process.measure, process.cutoff)
+    volterra = jc.Volterra(jc.VolterraGrid(grid.kernel, [0.5, 1]), process.measure, process.cutoff)
+    return {
+        "paths": jc.simulate(key, process, n_paths),
+        "mean": found.mean,
+        "alone": jc.simulate(key, alone, 1001),
+        "volterra": jc.simulate(key, volterra, 1001),
+    }
 
 
 if __name__ == "__main__":

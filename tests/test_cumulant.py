@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
 import jaxcut as jc
-from jaxcut._numerics.light_compilation import barely_compiled
+from jaxcut._numerics.compilation import barely_compiled
 
 LOG_V = np.array([-2000.0, -60, -20, -3, -0.5, 0.3, 1, 2, 4, 9, 20, 60, 2000])
 call = barely_compiled(lambda function, x: function(x))

@@ -1,5 +1,6 @@
 """simulate and estimate, on built-in processes and on a user's own."""
 
+import pickle
 import subprocess
 import sys
 import textwrap
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxcut as jc
+from jaxcut.simulation import batches
 
 KEY = jax.random.key(11)
 
@@ -45,6 +47,30 @@ def test_old_style_keys_and_the_flag_change_nothing(process):
     np.testing.assert_array_equal(paths, expected)
 
 
+def test_a_pickled_process_draws_the_same_paths(process):
+    copy = pickle.loads(pickle.dumps(process))
+    np.testing.assert_array_equal(jc.simulate(KEY, copy, 100), jc.simulate(KEY, process, 100))
+
+
+def test_rows_do_not_depend_on_the_batch_with_another_generator():
+    grid, key = jc.Grid(jc.PowerKernel(0.3)), jax.random.key(0, impl="rbg")
+    process = jc.LevyIntegral(grid, jc.Stable(1.5), jc.ConstantCutoff(0.1), small_jumps="gaussian")
+    expected = process.sample(jax.random.fold_in(key, 3))
+    assert jc.simulate(key, process, 5)[3] == pytest.approx(expected, rel=1e-11)
+
+
+def test_a_function_sees_the_current_values_of_its_variables():
+    level = 0.0
+
+    def function(_):
+        return level
+
+    grid, measure = jc.Grid(jc.PowerKernel(0.3)), jc.Stable(1.0)
+    for level in (0.1, 0.2, 0.1):
+        assert jc.estimate(KEY, Normals(), function, 10_001).mean == pytest.approx(level)
+        assert jc.cost(grid, measure, function) == pytest.approx(2 / level)
+
+
 def test_a_users_process_may_return_a_pytree():
     paths = jc.simulate(KEY, Normals(), 10_001)
     traced = jax.jit(lambda key: jc.simulate(key, Normals(), 10_001))(KEY)
@@ -67,6 +93,12 @@ def test_estimate_is_the_mean_over_the_simulated_paths(statistic):
     assert found.non_finite == 0
 
 
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_float32_standard_error_at_any_scale(scale):
+    found = jc.estimate(KEY, Normals(), lambda x: scale * x["positive"], 10_001)
+    assert found.standard_error / scale == pytest.approx(0.005, rel=0.01)
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_estimate_reports_non_finite_values(bad):
     count = (jc.simulate(KEY, Normals(), 10_001)["draws"][:, 0] > 3).sum()
@@ -82,6 +114,13 @@ def test_progress_is_silent_in_a_pipe_unless_asked_for(capsys, monkeypatch):
     jc.simulate(KEY, Normals(), 10_001)
     assert capsys.readouterr().err == ""
     jc.simulate(KEY, Normals(), 10_001, progress=True)
+    assert "100%" in capsys.readouterr().err
+
+
+def test_a_long_run_shows_a_bar_in_a_terminal(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(batches, "_PROGRESS_DELAY", 0)
+    jc.simulate(KEY, Normals(), 10_001)
     assert "100%" in capsys.readouterr().err
 
 

@@ -21,6 +21,9 @@ LAYERS = [
     "simulation",
     "analysis",
     "stable",
+    "plot",
+    "verification",
+    "cli",
 ]
 MODULES = [path.relative_to(PACKAGE).with_suffix("") for path in sorted(PACKAGE.rglob("*.py"))]
 
@@ -32,7 +35,7 @@ def test_imports_point_downward(layer):
     for module in modules:
         for node in ast.walk(ast.parse((PACKAGE / module).with_suffix(".py").read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(module.parts):
-                imported = (node.module or "").split(".")[0]
+                imported = (node.module or node.names[0].name).split(".")[0]
                 assert imported in LAYERS[: LAYERS.index(layer) + 1], f"{module}: {imported}"
 
 

@@ -137,6 +137,14 @@ def test_a_plain_function_as_cutoff():
         assert_characteristic_function(sample, u, np.exp([exponent(x) for x in u]))
 
 
+def test_a_narrow_window_of_the_cutoff_is_sampled():
+    def cutoff(t):
+        return jnp.where(jnp.abs(t - 0.76) < 0.005, 1e-3, 0.1)
+
+    process = jc.LevyIntegral(LEVY, jc.Stable(1.0), cutoff)
+    assert float(process._tables.jumps.mean_count) == pytest.approx(0.99 * 20 + 0.01 * 2000, 1e-7)
+
+
 def test_a_cutoff_too_intricate_for_the_table_of_effects():
     log_values = np.append(np.full(50, -2.0), np.random.default_rng(0).uniform(-3, 0, 462))
     measure, cutoff = jc.TruncatedStable(1.2), jc.GridCutoff(GRID, log_values)
@@ -286,6 +294,8 @@ def test_a_sample_cannot_be_differentiated(x64):
     process = jc.LevyIntegral(GRID, STABLE, jc.ConstantCutoff(0.1))
     with pytest.raises(TypeError, match="biased"):
         eqx.filter_grad(lambda process: process.sample(KEY))(process)
+    with pytest.raises(TypeError, match="biased"):
+        jax.grad(lambda a: eqx.tree_at(lambda p: p.measure.alpha, process, a).sample(KEY))(1.5)
     # A gradient in anything else passes by.
     assert jax.grad(lambda a: a * process.sample(KEY))(1.0) == pytest.approx(process.sample(KEY))
 

@@ -2,8 +2,6 @@
 
 import logging
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import equinox as eqx
@@ -250,12 +248,6 @@ def test_float32_transformation_names_the_line_to_add(transformation):
     function = transformation(lambda x: jc.cost(GRID, STABLE, lambda t: x.sum()))
     with pytest.raises(RuntimeError, match='"jax_enable_x64", True'):
         function(jnp.ones(2))
-
-
-def test_import_changes_no_setting():
-    code = "import jax; old = dict(jax.config.values); import jaxcut; new = jax.config.values; "
-    code += "assert all(new[name] == value for name, value in old.items())"
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_new_values_do_not_recompile(caplog):

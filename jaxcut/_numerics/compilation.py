@@ -42,3 +42,17 @@ def compiled(function: Callable[P, T], options: Options = _QUICK_TO_COMPILE) -> 
         return chosen(*args, **kwargs)
 
     return call
+
+
+def _at_level(level: int) -> Options:
+    return *_QUICK_TO_COMPILE, ("xla_backend_optimization_level", level)
+
+
+def lightly_compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Compiles in about 70% of the time, and runs nearly as fast."""
+    return compiled(function, _at_level(1))
+
+
+def barely_compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Compiles in about half the time, and runs up to four times slower."""
+    return compiled(function, _at_level(0))

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .functions import call_elementwise
 from .logspace import LOG_NO_CAP, Scaled, log_size, safe_log, snapped
 from .timeaxis import Nodes
-from .validation import call_elementwise, warn
+from .validation import warn
 
 # Candidate floors next to 0, as log lags. The deepest where the function is representable is used.
 _LADDER = -np.array([1.0, 2, 3, 5, 8, 12, 18, 25, 35, 50, 70, 100, 140, 200, 300, 450, 600])

@@ -36,9 +36,9 @@ _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * POINTS - 1, 16))
 WEIGHTS = np.array([0 if k % 2 else 1 / (1 - k * k) for k in range(17)]) @ _TO_CHEBYSHEV
 
 
-def roughness(values: Array | np.ndarray) -> Array:
+def roughness(values: Any) -> Any:
     """A bound on the error of the mean of `values`, given at POINTS along the last axis."""
-    return jnp.sum(jnp.abs(values @ _TO_CHEBYSHEV[-3:].T), axis=-1)
+    return abs(values @ _TO_CHEBYSHEV[-3:].T).sum(axis=-1)
 
 
 def quarters(left: Array, width: Array, badness: Array, count: int) -> tuple[Array, Array, Array]:

@@ -1,11 +1,9 @@
 """Argument checks. A concrete bad value raises; a traced one becomes NaN."""
 
-import functools
 import inspect
 import math
 import os
 import warnings
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -13,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .precision import Values, is_traced, is_tracing
+from .precision import Values, is_traced
 
 T = TypeVar("T")
 
@@ -73,6 +71,16 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
     return int(number)
 
 
+def increasing_times(times: Any, limit: int) -> np.ndarray:
+    array = np.atleast_1d(in_range("times", times))
+    if array.ndim != 1 or not 1 <= array.size <= limit:
+        raise ValueError(f"times must be a list of 1 to {limit:,} numbers, got shape {array.shape}")
+    stalls = np.flatnonzero(np.diff(array) <= 0)
+    if stalls.size:
+        raise ValueError(f"times must increase, got {array[stalls[0]]} then {array[stalls[0] + 1]}")
+    return array
+
+
 def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
@@ -82,63 +90,6 @@ def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
 def instance(name: str, value: Any, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {example}, got {value!r:.80}")
-
-
-def user_function(name: str, function: Any) -> Callable[..., Any]:
-    """A user's function as a pytree whose floating-point parameters are float64 leaves."""
-    if not callable(function) or isinstance(function, type):
-        raise TypeError(f"{name} must be a function, got {function!r:.80}")
-    if jax.tree_util.all_leaves([function]):
-        return jax.tree_util.Partial(function)
-
-    def widen(leaf: Any) -> Any:
-        floating = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        return real_array(name, leaf) if floating or isinstance(leaf, float) else leaf
-
-    return jax.tree.map(widen, function)
-
-
-def scalar_function(name: str, function: Any) -> Callable[..., Any]:
-    """`user_function` for a function of one number, whose closure may hold traced values.
-
-    Those become leaves, since the quadrature's derivative rule cannot see into a closure.
-    """
-    tree = user_function(name, function)
-    if not (is_tracing() and jax.enable_x64.value):
-        return tree
-    traced = jax.make_jaxpr(functools.partial(call_elementwise, name, tree))(np.ones(()))
-    leaves = {id(leaf) for leaf in jax.tree.leaves(tree)}
-    if not is_traced([value for value in traced.consts if id(value) not in leaves]):
-        return tree
-
-    def hoisted(values: list[Any], x: jax.Array) -> jax.Array:
-        return jax.core.eval_jaxpr(traced.jaxpr, values, x)[0]
-
-    return jax.tree_util.Partial(hoisted, traced.consts)
-
-
-def call_elementwise(name: str, function: Callable[..., Any], x: jax.Array) -> jax.Array:
-    """A user's function of one number, applied to every entry of `x`."""
-
-    def call(entry: jax.Array) -> jax.Array:
-        value = function(entry)
-        if value is None or isinstance(value, str):
-            raise TypeError(f"{name} must return a real number, got {value!r:.80}")
-        return jnp.asarray(value)
-
-    try:
-        values = jax.vmap(call)(x.ravel())
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"{name} must be written with jax.numpy: no NumPy or math calls, and jnp.where "
-            "in place of if"
-        ) from error
-    if values.shape != (x.size,) or jnp.iscomplexobj(values):
-        raise TypeError(
-            f"{name} must return one real number for each argument, got {values.dtype} "
-            f"with shape {values.shape[1:]}"
-        )
-    return values.astype(float).reshape(x.shape)
 
 
 def has_nan(tree: Any) -> jax.Array:

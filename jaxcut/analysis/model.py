@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import scaled, validation
-from .._numerics.light_compilation import barely_compiled
+from .._numerics.compilation import barely_compiled
 from .._numerics.logspace import LOG_LIMIT
 from .._numerics.precision import Values, is_traced, is_tracing
 from .._numerics.pytrees import stop_gradient

@@ -15,7 +15,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._numerics import scaled
-from .._numerics.light_compilation import barely_compiled
+from .._numerics.compilation import barely_compiled
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, LOG_NO_CAP, LOG_ZERO, Scaled, cap_at
 from .._numerics.precision import Values
 from .._numerics.timeaxis import Geometry, Nodes

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from .._numerics.light_compilation import barely_compiled, lightly_compiled
+from .._numerics.compilation import barely_compiled, lightly_compiled
 from .._numerics.logspace import LOG_LIMIT, Scaled
 from .._numerics.precision import Values, is_tracing
 from .._numerics.quadrature import integrate

@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.light_compilation import barely_compiled
+from .._numerics.compilation import barely_compiled
 from .._numerics.oscillatory import NODES, WEIGHTS
 from .._numerics.precision import Values, double_precision
 from ..cutoffs import CutoffLike

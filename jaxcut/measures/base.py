@@ -13,8 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
-from .._numerics.compilation import compiled
-from .._numerics.light_compilation import barely_compiled, lightly_compiled
+from .._numerics.compilation import barely_compiled, compiled, lightly_compiled
 from .._numerics.logspace import Scaled, log_size, log_sum
 from .._numerics.precision import Values, double_precision, is_tracing
 from .._numerics.pytrees import Printable

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from .._numerics import antiderivative, quadrature, validation
 from .._numerics.compilation import compiled
+from .._numerics.functions import call_elementwise, scalar_function
 from .._numerics.logspace import LOG_ZERO, Scaled, relative, safe_log
 from .._numerics.precision import Values, double_precision, is_traced, is_tracing
 from .._numerics.pytrees import stop_gradient
@@ -58,7 +59,7 @@ class CustomMeasure(AbstractMeasure):
         support: tuple[float, float] = (-math.inf, math.inf),
         drift: ArrayLike = 0.0,
     ):
-        self.density = validation.scalar_function("density", density)
+        self.density = scalar_function("density", density)
         if is_traced(support):
             raise TypeError("support shapes the quadrature, so it cannot be traced")
         ends = validation.in_range("support", support, ends="[]")
@@ -76,7 +77,7 @@ class CustomMeasure(AbstractMeasure):
 
     def _density_at(self, z: Array) -> Array:
         inside = (z >= self.support[0]) & (z <= self.support[1])
-        return jnp.where(inside, validation.call_elementwise("density", self.density, z), 0.0)
+        return jnp.where(inside, call_elementwise("density", self.density, z), 0.0)
 
     def _plain_log_intensity(self, side: Values, log_z: Array) -> Array:
         density = self._density_at(side * jnp.exp(log_z))

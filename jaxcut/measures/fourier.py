@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import scaled
-from .._numerics.light_compilation import lightly_compiled
+from .._numerics.compilation import lightly_compiled
 from .._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum
 from .._numerics.oscillatory import (
     NODES,

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import scaled
-from .._numerics.light_compilation import barely_compiled
+from .._numerics.compilation import barely_compiled
 from .._numerics.logspace import LOG_INFINITY, LOG_ZERO, Scaled, bounded_exp, log_sum, safe_log
 from .._numerics.oscillatory import NODES, WEIGHTS, horner
 from .._numerics.pytrees import stop_gradient

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from .._numerics import validation
 from .._numerics.compilation import compiled
-from .._numerics.precision import Values, double_precision, is_traced, is_tracing
+from .._numerics.precision import Values, double_precision, is_traced, is_tracing, to_numpy
 from .._numerics.pytrees import Printable
 from .randomness import typed_key
 
@@ -45,7 +45,11 @@ class AbstractProcess(Printable):
         return Partial(type(self).sample, self)
 
     def _needs_float64(self) -> bool:
-        return any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(self))
+        """Whether it holds a built-in float64 process."""
+        parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, AbstractJumpProcess))
+        return any(
+            isinstance(part, AbstractJumpProcess) and part._needs_float64() for part in parts
+        )
 
     def _workload(self) -> Workload:
         return Workload(256, 1000.0)
@@ -63,7 +67,7 @@ def _refuse_gradient_jvp(primals: Any, tangents: Any) -> Any:
 
 @compiled
 def _sample(sampler: Sampler, key: Array) -> Any:
-    return _refuse_gradient(sampler)(key)
+    return sampler(key)
 
 
 class AbstractJumpProcess(AbstractProcess):
@@ -82,8 +86,13 @@ class AbstractJumpProcess(AbstractProcess):
         draw = double_precision(self._draw) if self._needs_float64() else self._draw
         return draw(typed_key(key))
 
+    def __getstate__(self) -> dict[str, Any]:
+        # With x64 off, JAX would unpickle float64 tables as float32.
+        return to_numpy(vars(self))
+
     def _draw(self, key: Array) -> Array:
-        return _sample(self._sampler(), key)
+        process = _refuse_gradient(self) if is_traced(self) else self
+        return _sample(process._sampler(), key)
 
     _draw.__qualname__ = "A float64 process"
 

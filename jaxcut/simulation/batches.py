@@ -29,6 +29,7 @@ MAX_BATCH_SIZE = 2**22
 _BLOCK_ELEMENTS, _ACCELERATOR_BLOCK_ELEMENTS = 2**15, 2**22
 _CALL_WORK, _ACCELERATOR_CALL_WORK = 4e6, 1e9
 _CALL_BYTES = 2**23
+_PROGRESS_DELAY = 2.0
 # Whole calls are spread over the cores, so XLA must not also split each of their small steps.
 _CPU_OPTIONS = (
     ("xla_cpu_prefer_vector_width", 512),
@@ -45,6 +46,10 @@ class Plan(NamedTuple):
     mesh: Mesh
     batch_size: int
     blocks: int
+
+    @property
+    def everywhere(self) -> NamedSharding:
+        return NamedSharding(self.mesh, PartitionSpec())
 
     @property
     def paths(self) -> int:
@@ -100,10 +105,8 @@ def make_plan(
 
 
 @functools.partial(compiled, options=_CPU_OPTIONS)
-def _call(
-    plan: Plan, summary: Summary | None, sampler: Sampler, key: Array, first: Any, wanted: Any
-) -> Any:
-    """The rows from `first` on, of which at least `wanted` are computed, or their summary."""
+def _call(plan: Plan, gather: bool, sampler: Sampler, key: Array, first: Any, wanted: Any) -> Any:
+    """The rows from `first` on, of which at least `wanted` are computed."""
     size, stride = plan.batch_size, plan.batch_size * plan.mesh.size
     arrays, fixed = eqx.partition(sampler, eqx.is_array)
 
@@ -130,20 +133,17 @@ def _call(
         check_vma=False,
     )(arrays, key, first, wanted)
     result = jax.tree.map(lambda x: x.reshape(plan.paths, *x.shape[2:]), rows)
-    if summary is not None:
-        result = summary(result, jnp.arange(plan.paths, dtype=np.int32) < wanted)
-    return jax.lax.with_sharding_constraint(result, NamedSharding(plan.mesh, PartitionSpec()))
+    return jax.lax.with_sharding_constraint(result, plan.everywhere) if gather else result
 
 
 def _replicated(plan: Plan, tree: Any) -> Any:
     """Every host holds the same values, so each fills its own devices."""
-    sharding = NamedSharding(plan.mesh, PartitionSpec())
 
     def place(leaf: Any) -> Any:
         if not eqx.is_array(leaf):
             return leaf
         copies = [jax.device_put(leaf, device) for device in plan.mesh.local_devices]
-        return jax.make_array_from_single_device_arrays(leaf.shape, sharding, copies)
+        return jax.make_array_from_single_device_arrays(leaf.shape, plan.everywhere, copies)
 
     return jax.tree.map(place, tree)
 
@@ -153,7 +153,7 @@ def _progress_bar(n_paths: int, progress: Any) -> tqdm:
         raise TypeError(f"progress must be True, False or None, got {progress!r:.80}")
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = watched and jax.process_index() == 0 if progress is None else progress
-    delay = 2.0 if progress is None else 0.0
+    delay = _PROGRESS_DELAY if progress is None else 0.0
     return tqdm(total=n_paths, unit="path", unit_scale=True, disable=not shown, delay=delay)
 
 
@@ -173,10 +173,19 @@ def run(
     x64 = jax.enable_x64.value
     sampler, key = _replicated(plan, (sampler, key))
 
+    def summarise(rows: Any, wanted: Array) -> Any:
+        assert summary is not None
+        return summary(rows, jnp.arange(plan.paths, dtype=np.int32) < wanted)
+
+    # Compiled apart from the sampler and anew for each run, since it may read a user's globals.
+    finish = jax.jit(summarise, out_shardings=plan.everywhere)
+
     def call(first: int) -> tuple[int, int, Any]:
         wanted = min(plan.paths, n_paths - first)
         with jax.enable_x64(x64):  # The setting is local to a thread.
-            result = _call(plan, summary, sampler, key, np.uint32(first), np.int32(wanted))
+            result = _call(plan, summary is None, sampler, key, np.uint32(first), np.int32(wanted))
+            if summary is not None:
+                result = finish(result, np.int32(wanted))
         return first, wanted, jax.tree.map(lambda x: x.addressable_data(0), result)
 
     # One CPU device runs a call's small steps on one core, so several calls run at once. With more
@@ -191,17 +200,17 @@ def run(
 
     try:
         with _progress_bar(n_paths, progress) as bar:
-            # The first call compiles, so it runs alone.
-            head = call(0)
-            starts = iter(range(plan.paths, n_paths, plan.paths))
+            # A call for no paths compiles, once, before the threads start.
+            jax.block_until_ready(call(n_paths))
+            starts = iter(range(0, n_paths, plan.paths))
             while True:
                 while len(pending) <= workers and (first := next(starts, None)) is not None:
                     pending.append(submit(first))
-                yield jax.block_until_ready(head)
-                bar.update(head[1])
                 if not pending:
                     return
-                head = pending.popleft().result()
+                done = jax.block_until_ready(pending.popleft().result())
+                yield done
+                bar.update(done[1])
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

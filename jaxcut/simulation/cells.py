@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics import validation
 from .._numerics.piecewise import fit_polynomials, horner, subdivide, trimmed
 from .._numerics.quadrature import POINTS, WEIGHTS
 from .._numerics.timeaxis import Nodes, Spans, split_arms
@@ -13,6 +12,7 @@ from .model import Model
 MAX_JUMPS = 1e9
 
 _DEGREE = 7
+_MOST_PROBES, _PROBES_AT_ONCE = 512, 2**16
 _KERNEL_TOLERANCE, _CUTOFF_TOLERANCE = 1e-10, 1e-9
 # Shares of all jumps: a cell below the first is dropped; a fit's error may weigh the second.
 _NEGLIGIBLE, _MISFIT = 1e-22, 1e-15
@@ -102,6 +102,38 @@ def _first_cells(model: Model, spans: Spans) -> tuple[np.ndarray, np.ndarray, np
     return span, left, width
 
 
+def _hides_a_feature(
+    model: Model,
+    spans: Spans,
+    span: np.ndarray,
+    left: np.ndarray,
+    width: np.ndarray,
+    sign: np.ndarray,
+    fits: list[np.ndarray],
+    allowed: float,
+) -> np.ndarray:
+    """Whether fits miss a bump or a window between their points, at the cost of `allowed` jumps.
+
+    The probes are denser than the functionals' first panels, so what those see is also sampled.
+    """
+    count = min(_MOST_PROBES, _PROBES_AT_ONCE // max(len(span), 1))
+    if count < len(POINTS) or not len(span):
+        return np.zeros(len(span), dtype=bool)
+    x, rows = (np.arange(count) + 0.5) / count - 0.5, np.arange(len(span))[:, None]
+    nodes = _nodes(spans, span, left[:, None] + width[:, None] * (x + 0.5))
+    (signs, log_kernel), levels = model.kernel(nodes), model.log_levels(nodes)
+    misfit = (signs.reshape(-1, count) != sign[:, None]).astype(float)
+    for fit, logs in zip(fits, (log_kernel, *levels), strict=True):
+        values = logs.reshape(-1, count)
+        gap = np.abs(horner(fit, rows, x) - values)
+        misfit = np.maximum(misfit, np.where(gap < 1e-8 + 1e-13 * np.abs(values), 0, gap))
+    if not misfit.any():
+        return np.zeros(len(span), dtype=bool)
+    lowest = np.minimum(levels[0], horner(fits[1], rows, x).ravel())
+    density = np.exp(np.minimum(_log_density(model, nodes, lowest), 600)).sum(axis=0)
+    return width * (np.minimum(misfit, 1) * density.reshape(-1, count)).mean(axis=1) > 10 * allowed
+
+
 def time_cells(model: Model, times: np.ndarray, waste: float = np.inf) -> Cells:
     """Cells up to the last of `times`, none of which straddles one.
 
@@ -146,6 +178,13 @@ def time_cells(model: Model, times: np.ndarray, waste: float = np.inf) -> Cells:
             misfit = np.maximum(misfit, np.where(slight | (residual <= tolerance), 0, residual))
         finished = np.minimum(misfit, 1) * bound <= _MISFIT * total
         finished &= ~(bound - mass.sum(axis=0) > min(waste, 1e30) * total)
+        finished[finished] = ~_hides_a_feature(
+            model,
+            spans,
+            *(x[finished] for x in (span, left, width, sign[densest])),
+            [fit[finished] for fit in fits],
+            _MISFIT * total,
+        )
         finished |= width < 1e-14 * (1 + left)
         settled += mass[:, finished].sum()
         if settled > MAX_JUMPS * (1 + 1e-6):
@@ -170,21 +209,3 @@ def time_cells(model: Model, times: np.ndarray, waste: float = np.inf) -> Cells:
         mass[kept],
         log_ceiling[kept],
     )
-
-
-def warn_of_overflow(model: Model, cells: Cells, dtype: np.dtype) -> None:
-    """Warn if a run of a billion paths should expect an effect too large for `dtype`."""
-    x = POINTS - 0.5
-    rows = np.flatnonzero(cells.kernel_sign)[:: len(cells.width) // 4096 + 1, None]
-    if not len(rows):
-        return
-    needed = np.log(float(np.finfo(dtype).max)) - horner(cells.log_kernel, rows, x)
-    log_tails = model.log_tails(np.maximum(needed, horner(cells.levels[0], rows, x)))
-    density = np.exp(log_tails + cells.middle[rows] - x * cells.width[rows]) * cells.width[rows]
-    risk = (density @ WEIGHTS).sum() * (len(cells.width) // 4096 + 1)
-    if risk > 1e-9:
-        advice = "; use dtype=float64" if dtype == np.float32 else ""
-        validation.warn(
-            f"a jump will overflow {np.dtype(dtype)} in about {-np.expm1(-risk):.1e} of the paths, "
-            f"which will be infinite or NaN{advice}"
-        )

@@ -3,15 +3,13 @@
 import numpy as np
 
 from .._numerics.piecewise import Piecewise, horner, subdivide
-from .._numerics.quadrature import POINTS, WEIGHTS
+from .._numerics.quadrature import POINTS, WEIGHTS, roughness
 from .cells import Cells
 from .model import Model
 
 # The tail is tabulated down to this share of the jumps, which 64 random bits cannot reach.
 SMALLEST_SHARE = 1e-21
 _INTEGRAL_TOLERANCE, _TABLE_TOLERANCE = 1e-9, 2e-8
-# Takes values at POINTS to their last Chebyshev coefficients, which bound the rule's error.
-_ROUGHNESS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * POINTS - 1, 16))[-3:].T
 # About two seconds' work for one sign.
 _MAX_PANELS = 1_000_000
 
@@ -59,9 +57,7 @@ class _Tail:
             density = np.exp(logs + cells.middle[row] - x * cells.width[row]) * cells.width[row]
             mass = width * (density @ WEIGHTS)
             allowed = _INTEGRAL_TOLERANCE * (total + np.bincount(which, mass, count))[which]
-            finished = (width * np.abs(density @ _ROUGHNESS).sum(axis=1) <= allowed) | (
-                width < 1e-14
-            )
+            finished = (width * roughness(density) <= allowed) | (width < 1e-14)
             total[:] += np.bincount(which[finished], mass[finished], count)
             return finished, ()
 

@@ -14,11 +14,13 @@ import numpy as np
 from jax import Array
 
 from .._numerics.piecewise import Piecewise
-from .cells import time_cells, warn_of_overflow
+from .cells import time_cells
 from .effect_law import SMALLEST_SHARE, effect_tails
 from .model import Model
-from .randomness import AliasTable, Poisson, Stream, lookup, padded, polynomial, words
+from .overflow import warn_of_overflow
+from .randomness import AliasTable, Poisson, Stream, words
 from .summation import add, chunk_size, chunks_needed, over_chunks, staged
+from .tables import lookup, padded, polynomial
 
 _SLOT_BITS = 15
 _FRACTION_BITS = 32 - _SLOT_BITS

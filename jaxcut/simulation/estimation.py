@@ -2,18 +2,19 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
 from .._numerics import validation
+from .._numerics.functions import user_function
 from .._numerics.precision import Values, is_tracing
 from .._numerics.pytrees import Printable
-from .base import AbstractProcess, Sampler
+from .base import AbstractProcess
 from .batches import MAX_PATHS, check_process, make_plan, path_bytes, path_shapes, run
 from .randomness import typed_key
 
@@ -40,12 +41,12 @@ class _Moments(NamedTuple):
 
     centre: Any
     shift: Any
+    unit: Any
     squares: Any
     non_finite: Any
 
 
-def _evaluate(statistic: Callable[[Any], Any], sampler: Sampler, key: Array) -> Array:
-    path = sampler(key)
+def _evaluate(statistic: Callable[[Any], Any], path: Any) -> Array:
     try:
         value = statistic(path)
     except jax.errors.JAXTypeError as error:
@@ -60,7 +61,8 @@ def _evaluate(statistic: Callable[[Any], Any], sampler: Sampler, key: Array) -> 
     return value.astype(jnp.result_type(value.dtype, jnp.zeros(()).dtype))
 
 
-def _moments(values: Array, wanted: Array) -> _Moments:
+def _moments(statistic: Callable[[Any], Any], paths: Any, wanted: Array) -> _Moments:
+    values = jax.vmap(partial(_evaluate, statistic))(paths)
     broken = wanted & ~jnp.isfinite(values).reshape(len(values), -1).all(axis=1)
     wanted = wanted.reshape((-1,) + (1,) * (values.ndim - 1))
     count = wanted.sum().astype(values.real.dtype)
@@ -68,8 +70,10 @@ def _moments(values: Array, wanted: Array) -> _Moments:
     centre = jnp.where(jnp.isfinite(centre), centre, 0)
     deviation = jnp.where(wanted, values - centre, 0)
     shift = deviation.sum(axis=0) / count
-    squares = jnp.where(wanted, jnp.abs(deviation - shift) ** 2, 0).sum(axis=0)
-    return _Moments(centre, shift, squares, broken.sum())
+    # In units of the largest, so that the squares neither underflow nor overflow.
+    distance = jnp.where(wanted, jnp.abs(deviation - shift), 0)
+    unit = jnp.maximum(distance.max(axis=0), jnp.finfo(distance.dtype).tiny)
+    return _Moments(centre, shift, unit, ((distance / unit) ** 2).sum(axis=0), broken.sum())
 
 
 def estimate(
@@ -101,22 +105,23 @@ def estimate(
         raise TypeError(
             "estimate runs on the host and cannot be traced; vmap process.sample instead"
         )
-    function = validation.user_function("statistic", statistic)
+    function = user_function("statistic", statistic)
 
     mean: Any = 0.0
     squares: Any = 0.0
     non_finite = 0
     with jax.enable_x64(process._needs_float64() or jax.enable_x64.value):
-        sampler = Partial(_evaluate, function, process._sampler())
-        row_bytes = path_bytes(path_shapes(sampler, key))
+        sampler = process._sampler()
+        shapes = path_shapes(sampler, key)
+        row_bytes = path_bytes((shapes, jax.eval_shape(partial(_evaluate, function), shapes)))
         plan = make_plan(process._workload(), row_bytes, n_paths, batch_size, devices)
-        calls = run(plan, sampler, key, n_paths, progress, _moments)
-        with contextlib.closing(calls), np.errstate(invalid="ignore", over="ignore"):
+        calls = run(plan, sampler, key, n_paths, progress, partial(_moments, function))
+        with contextlib.closing(calls), np.errstate(all="ignore"):
             for seen, count, found in calls:
-                centre, shift, spread, broken = (np.asarray(x) + np.float64(0) for x in found)
+                centre, shift, unit, spread, broken = (np.asarray(x) + np.float64(0) for x in found)
                 # Chan's merge of two samples' means and squared deviations.
                 gap, share = centre + shift - mean, count / (seen + count)
-                squares = squares + spread + np.abs(gap) ** 2 * seen * share
+                squares = squares + spread * unit**2 + np.abs(gap) ** 2 * seen * share
                 mean = np.where(np.isfinite(gap), mean + gap * share, mean + centre + shift)
                 non_finite += int(broken)
             standard_error = np.sqrt(squares / (n_paths - 1) / n_paths)

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import validation
+from .._numerics.functions import user_function
 from .._numerics.precision import Values
 from ..cutoffs import CutoffLike, as_cutoff
 from ..functionals import interval_drift_and_variance
@@ -66,21 +67,12 @@ class _Sampler(eqx.Module):
 
 
 def _checked_times(times: ArrayLike, horizon: float) -> np.ndarray:
-    array = validation.real_array("times", times)
-    if array.ndim != 1 or not 1 <= array.size <= MAX_TIMES:
-        raise ValueError(
-            f"times must be a list of 1 to {MAX_TIMES:,} times, got shape {array.shape}"
-        )
+    array = validation.increasing_times(times, MAX_TIMES)
     # The last of a float32 array, or of a sum of steps, may round to just past the horizon.
     rounding = 1e-7 if getattr(times, "dtype", None) == np.float32 else 1e-12
-    array = np.where((array > horizon) & (array <= horizon * (1 + rounding)), horizon, array)
-    validation.in_range("times", array, 0, horizon, "[]")
-    if (np.diff(array) <= 0).any():
-        index = int(np.argmax(np.diff(array) <= 0))
-        raise ValueError(
-            f"times must increase, but {array[index]} is followed by {array[index + 1]}"
-        )
-    return array
+    if horizon < array[-1] <= horizon * (1 + rounding):
+        array[-1] = horizon
+    return validation.in_range("times", array, 0, horizon, "[]")
 
 
 class LevyIntegral(AbstractJumpProcess):
@@ -134,7 +126,7 @@ class LevyIntegral(AbstractJumpProcess):
         with building("LevyIntegral", grid, measure, cutoff, times):
             level = as_cutoff(grid, cutoff)
             self.grid, self.measure = grid, measure
-            self.cutoff = validation.user_function("cutoff", cutoff)
+            self.cutoff = user_function("cutoff", cutoff)
             self.times = None if times is None else _checked_times(times, float(grid.horizon))
             ends = np.array([grid.horizon]) if times is None else self.times
             shape = np.shape(self.times)

@@ -59,7 +59,9 @@ class Model:
     ):
         self.geometry = grid._geometry()
         self._primitives = prepared(measure, type(measure)._primitives)
-        log_weight = prepared(grid, type(grid)._log_weight)
+        self._log_weight = log_weight = prepared(grid, type(grid)._log_weight)
+        # A Volterra weight is a root mean square over at most this many times.
+        self._times = 1 if isinstance(grid, Grid) else len(self.geometry.direction) + 1
         if not call_compiled(integral_exists, self.geometry, self._primitives, log_weight):
             raise ValueError(NO_INTEGRAL)
         self._levels = [
@@ -85,6 +87,10 @@ class Model:
         """The sign of g, and log |g| with 0 where g vanishes."""
         sign, log_value = in_calls(self._kernel, nodes)
         return sign, np.where(sign == 0, 0.0, log_value)
+
+    def log_largest_gain(self, nodes: Nodes) -> np.ndarray:
+        """A bound on the logarithm of the factor between a jump's size and its effects."""
+        return in_calls(self._log_weight, nodes) + np.log(self._times) / 2
 
     def tail_table(self, side: int, log_least: float, mean: float) -> Piecewise:
         """log N on one side, from `log_least` up. It levels off at a negligible floor."""

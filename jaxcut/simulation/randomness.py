@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .tables import lookup, padded
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
@@ -23,6 +25,7 @@ class Stream(enum.IntEnum):
     GAUSSIANS = 4
     COMMON_EFFECTS = 5
     RARE_EFFECTS = 6
+    SEGMENTS = 7
 
 
 def typed_key(key: Any) -> Array:
@@ -53,15 +56,21 @@ def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
 
 def words(key: Array, stream: Stream, index: Array) -> tuple[Array, Array]:
     """Two random uint32 for each position `index` of a stream."""
-    if str(jax.random.key_impl(key)) == "threefry2x32":
-        data = jax.random.key_data(key)
-    else:
-        data = jax.random.bits(key, (2,), np.uint32)
-    return threefry(data, jnp.uint32(stream), index.astype(np.uint32))
+    data = jax.random.key_data(key)
+    if len(data) != 2:
+        # Other generators' keys are hashed: under `vmap` their own bits depend on the batch.
+        data = jnp.resize(data, 4)
+        data = jnp.stack(threefry(data[:2], data[2], data[3]))
+    return threefry(data, jnp.uint32(stream), jnp.asarray(index).astype(np.uint32))
+
+
+def stream_key(key: Array, stream: Stream, index: Any = 0) -> Array:
+    """A key of its own for a position of a stream."""
+    return jax.random.wrap_key_data(jnp.stack(words(key, stream, index)), impl="threefry2x32")
 
 
 def gaussians(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    return jax.random.normal(jax.random.fold_in(key, int(Stream.GAUSSIANS)), shape, dtype)
+    return jax.random.normal(stream_key(key, Stream.GAUSSIANS), shape, dtype)
 
 
 def uniform(high: Array, low: Array, dtype: Any, bits: int = 32) -> Array:
@@ -89,26 +98,6 @@ def _vectorised_log(x: Array) -> Array:
     for odd in range(19, 0, -2):
         series = series * (ratio * ratio) + 2 / odd
     return exponent.astype(np.float64) * math.log(2) + ratio * series
-
-
-def lookup(table: Array, row: Array, column: int = 0) -> Array:
-    """`table[row, column]` as a plain gather of scalars, which XLA vectorises."""
-    flat = row if table.ndim == 1 else row * table.shape[1] + column
-    return jnp.ravel(table).at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def polynomial(table: Array, row: Array, columns: range, x: Array) -> Array:
-    """The polynomial whose coefficients, lowest first, are in `columns` of `table[row]`."""
-    value = lookup(table, row, columns[-1])
-    for column in reversed(columns[:-1]):
-        value = value * x + lookup(table, row, column)
-    return value
-
-
-def padded(table: np.ndarray, least: int = 1024) -> np.ndarray:
-    """With rows of zeros up to a power of two, so that most tables share one compiled sampler."""
-    rows = max(least, 1 << (len(table) - 1).bit_length())
-    return np.pad(table, [(0, rows - len(table))] + [(0, 0)] * (table.ndim - 1))
 
 
 class AliasTable(eqx.Module):

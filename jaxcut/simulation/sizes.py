@@ -13,7 +13,7 @@ from .._numerics.piecewise import Piecewise
 from .._numerics.quadrature import POINTS
 from .cells import Cells
 from .model import Model
-from .randomness import lookup, padded, polynomial
+from .tables import lookup, padded, polynomial
 
 _DEGREE = 5
 _GUIDE_SIZE = 4096

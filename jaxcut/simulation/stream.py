@@ -21,11 +21,13 @@ from .._numerics.timeaxis import Nodes
 from ..cutoffs import AbstractCutoff
 from ..grid import AbstractGrid
 from ..measures import AbstractMeasure
-from .cells import time_cells, warn_of_overflow
+from .cells import time_cells
 from .model import Model
-from .randomness import Poisson, Stream, log_uniform, lookup, padded, polynomial, uniform, words
+from .overflow import warn_of_overflow
+from .randomness import Poisson, Stream, log_uniform, uniform, words
 from .sizes import InverseTail
 from .summation import chunk_size, chunks_needed, over_chunks, staged
+from .tables import lookup, padded, polynomial
 
 T = TypeVar("T")
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import validation
+from .._numerics.functions import user_function
 from .._numerics.precision import Values
 from ..cutoffs import CutoffLike, as_cutoff
 from ..measures.base import AbstractMeasure, check_measure
@@ -97,7 +98,7 @@ class Volterra(AbstractJumpProcess):
         with building("Volterra", grid, measure, cutoff):
             self.grid = grid = jax.device_get(grid)
             level = as_cutoff(grid, cutoff)
-            self.measure, self.cutoff = measure, validation.user_function("cutoff", cutoff)
+            self.measure, self.cutoff = measure, user_function("cutoff", cutoff)
             stream = SegmentedStream(grid, measure, level, grid._live, self.dtype)
             gaussian = small_jumps == "gaussian"
             drift, second = small_jump_integrals(grid, measure, level, matrix=gaussian)

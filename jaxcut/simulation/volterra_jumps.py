@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import validation
 from .._numerics.cells import Cells
 from .._numerics.continuation import Continued
+from .._numerics.functions import call_elementwise
 from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Geometry, Nodes
 from ..kernels import AbstractKernel
@@ -19,9 +19,9 @@ from ..volterra_grid import FEW_TIMES, VolterraGrid, is_built_in, power_and_rate
 from ..volterra_weight import lags_before, rounding
 from .base import Workload
 from .model import prepared
-from .randomness import lookup
 from .stream import Chunk, JumpStream
 from .summation import Compensated, add, staged
+from .tables import lookup
 from .volterra_expansion import polynomials
 from .volterra_tree import Tree, build_tree
 
@@ -76,7 +76,7 @@ class _UserFunction(eqx.Module):
         known, side = self.anchors[row] == nodes.anchor, (nodes.direction > 0).astype(np.int32)
         log_lag = jnp.where(known, jnp.maximum(nodes.log_lag, self.floor[row, side]), nodes.log_lag)
         times = nodes.anchor + nodes.direction * jnp.exp(log_lag)
-        value = validation.call_elementwise("fn", self.function, times).astype(times.dtype)
+        value = call_elementwise("fn", self.function, times).astype(times.dtype)
         shortfall = jnp.where(known, nodes.log_lag - jnp.log(jnp.abs(times - nodes.anchor)), 0)
         return Scaled(jnp.sign(value), jnp.log(jnp.abs(value)) + self.slope[row, side] * shortfall)
 

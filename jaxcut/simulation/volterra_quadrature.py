@@ -130,6 +130,12 @@ def kernel_integrals(
     width: Any = np.where(is_last, 4096.0, spans.depth)
     panels = _Panels(Spans(spans.anchor, spans.direction, spans.log_length, width), piece, is_last)
     panels = panels.take(width > 0)
+    # A narrow window must not fall between a long panel's points.
+    length = float(geometry.length)
+    for _ in range(3):
+        long = -np.expm1(-panels.spans.depth) * np.exp(panels.spans.log_length) > length / 64
+        parts = panels.take(~long), panels.take(long).quarters()
+        panels = jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
     sums = _Sums(basis, densities)
     each = max(_VALUES_AT_ONCE // (len(POINTS) * max(basis.size, 32)), 16)
     allowance = 16 * len(piece) + 50_000

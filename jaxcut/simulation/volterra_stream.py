@@ -4,14 +4,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
 from ..cutoffs import AbstractCutoff
 from ..grid import AbstractGrid
 from ..measures import AbstractMeasure
-from .randomness import Poisson, Stream
+from .randomness import Poisson, Stream, stream_key
 from .stream import Chunk, Jumps, JumpStream
 from .summation import chunk_size, over_chunks
 
@@ -46,8 +45,7 @@ class SegmentedStream(JumpStream):
 
     def _segment(self, key: Array, number: Any) -> tuple[JumpStream, Array]:
         slots = self.slots.reshape(self.segments, -1)[number]
-        # Past the named streams, one of which also folds its number into the key.
-        own_key = jax.random.fold_in(key, len(Stream) + 1 + number)
+        own_key = stream_key(key, Stream.SEGMENTS, number)
         return eqx.tree_at(lambda stream: stream.slots, self, slots), own_key
 
     def fold(self, key: Array, step: Callable[[T, Chunk], T], init: T) -> T:

@@ -1,0 +1,25 @@
+"""Tables on the device: padding them to common shapes, and reading them."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def lookup(table: Array, row: Array, column: int = 0) -> Array:
+    """`table[row, column]` as a plain gather of scalars, which XLA vectorises."""
+    flat = row if table.ndim == 1 else row * table.shape[1] + column
+    return jnp.ravel(table).at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def polynomial(table: Array, row: Array, columns: range, x: Array) -> Array:
+    """The polynomial whose coefficients, lowest first, are in `columns` of `table[row]`."""
+    value = lookup(table, row, columns[-1])
+    for column in reversed(columns[:-1]):
+        value = value * x + lookup(table, row, column)
+    return value
+
+
+def padded(table: np.ndarray, least: int = 1024) -> np.ndarray:
+    """With rows of zeros up to a power of two, so that most tables share one compiled sampler."""
+    rows = max(least, 1 << (len(table) - 1).bit_length())
+    return np.pad(table, [(0, rows - len(table))] + [(0, 0)] * (table.ndim - 1))
