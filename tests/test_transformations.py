@@ -211,7 +211,10 @@ def test_a_thousand_parameter_sets_in_one_call(x64, solve):
         np.random.default_rng(0).uniform([0.1, 0, 70], [1.95, 0.97, 1e6], (1000, 3)).T
     )
     alpha[0], product[1], budget[2] = 2.5, 1.0, 1.9
-    log_c, converged = jax.vmap(one)(alpha, product / alpha, budget)
+    # With XLA's defaults, under which a fused multiply-add can upset the huge logarithm of 0.
+    defaults = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
+    batch = jax.jit(jax.vmap(one), compiler_options=defaults)
+    log_c, converged = batch(alpha, product / alpha, budget)
     assert np.isnan(log_c[:3]).all()
     assert np.flatnonzero(~converged).tolist() == [0, 1, 2]
     expected = np.log(2 / (1 - product[3:]) / budget[3:]) / alpha[3:]

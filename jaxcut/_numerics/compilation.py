@@ -16,7 +16,10 @@ T = TypeVar("T")
 Options = tuple[tuple[str, Any], ...]
 
 # XLA's older code generator compiles the solvers in 60% of the time, and they run as fast.
-_QUICK_TO_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False),)
+_QUICK_TO_COMPILE: Options = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_backend_optimization_level", 3),
+)
 
 
 @functools.cache

@@ -32,6 +32,8 @@ _CALL_BYTES = 2**23
 _PROGRESS_DELAY = 2.0
 # Whole calls are spread over the cores, so XLA must not also split each of their small steps.
 _CPU_OPTIONS = (
+    ("xla_backend_optimization_level", 3),
+    ("xla_cpu_use_fusion_emitters", True),
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
 )

@@ -181,7 +181,10 @@ def time_cells(model: Model, times: np.ndarray, waste: float = np.inf) -> Cells:
         finished[finished] = ~_hides_a_feature(
             model,
             spans,
-            *(x[finished] for x in (span, left, width, sign[densest])),
+            span[finished],
+            left[finished],
+            width[finished],
+            sign[densest][finished],
             [fit[finished] for fit in fits],
             _MISFIT * total,
         )

@@ -21,8 +21,9 @@ def warn_of_overflow(model: Model, cells: Cells, dtype: Any) -> None:
     stride = len(cells.width) // _MOST_CELLS + 1
     rows, x = np.arange(0, len(cells.width), stride)[:, None], POINTS - 0.5
     log_lag = cells.middle[rows] - x * cells.width[rows]
-    nodes: Any = np.broadcast_arrays(cells.anchor[rows], cells.direction[rows], log_lag)
-    log_gain = model.log_largest_gain(Nodes(*map(np.ravel, nodes))).reshape(log_lag.shape)
+    columns = np.broadcast_arrays(cells.anchor[rows], cells.direction[rows], log_lag)
+    nodes: Any = [column.ravel() for column in columns]
+    log_gain = model.log_largest_gain(Nodes(*nodes)).reshape(log_lag.shape)
     needed = np.log(float(np.finfo(dtype).max)) - np.maximum(log_gain, -1e5)
     log_tails = model.log_tails(np.maximum(needed, horner(cells.levels[0], rows, x)))
     risk = stride * ((np.exp(log_tails + log_lag) * cells.width[rows]) @ WEIGHTS).sum()

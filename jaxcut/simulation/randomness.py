@@ -59,7 +59,7 @@ def words(key: Array, stream: Stream, index: Array) -> tuple[Array, Array]:
     data = jax.random.key_data(key)
     if len(data) != 2:
         # Other generators' keys are hashed: under `vmap` their own bits depend on the batch.
-        data = jnp.resize(data, 4)
+        data = jnp.resize(data, (4,))
         data = jnp.stack(threefry(data[:2], data[2], data[3]))
     return threefry(data, jnp.uint32(stream), jnp.asarray(index).astype(np.uint32))
 
