@@ -182,7 +182,7 @@ def interval_drift_and_variance(
     if count == 0:
         return np.zeros(len(times)), np.zeros(len(times))
     # Few distinct shapes mean few compilations.
-    padded = 2 ** (count - 1).bit_length() if count < 1024 else -(-count // 1024) * 1024
+    padded = max(2 ** (count - 1).bit_length(), 64) if count < 1024 else -(-count // 1024) * 1024
     spans = spans.take(np.minimum(np.arange(padded), count - 1))
 
     def attempt(effort: int) -> tuple[Array, Array]:

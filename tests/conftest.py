@@ -13,9 +13,21 @@ QUICK_FLAGS = (
 
 def pytest_configure(config):
     os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS)
-    # Most of the suite's time is compilation, which the workers share through this cache.
-    jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".pytest_cache" / "jax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    # Most of the suite's time is compilation, which workers and subprocesses share in this cache.
+    cache = {
+        "jax_compilation_cache_dir": str(config.rootpath / ".pytest_cache" / "jax"),
+        "jax_persistent_cache_min_compile_time_secs": 0.1,
+    }
+    for name, value in cache.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
+
+
+def pytest_collection_modifyitems(items):
+    # The slowest files go first, so that the workers finish together.
+    slowest = ["transformations", "simulation", "measures", "law", "volterra", "weak_error", "docs"]
+    rank = {f"test_{name}": position for position, name in enumerate(slowest)}
+    items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))
 
 
 @pytest.fixture

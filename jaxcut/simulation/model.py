@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from .._numerics.compilation import compiled
+from .._numerics.compilation import barely_compiled, compiled
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, Scaled
 from .._numerics.piecewise import Piecewise
 from .._numerics.timeaxis import Nodes
 from ..cutoffs import AbstractCutoff
 from ..functionals import NO_INTEGRAL, integral_exists
 from ..grid import AbstractGrid, Grid
-from ..measures import AbstractMeasure
+from ..measures.base import AbstractMeasure, primitives_of
 
 # Every call has this shape, so each function compiles once.
 _CALL_SIZE = 4096
@@ -22,6 +22,8 @@ _CALL_SIZE = 4096
 _LOG_SMALLEST_FINITE = -5000.0
 # Tails are tabulated down to this share of a path's jumps, far below what 64 random bits reach.
 LOG_TAIL_FLOOR = -92.0
+
+_integral_exists = barely_compiled(integral_exists)
 
 
 @compiled
@@ -58,11 +60,11 @@ class Model:
         upper: AbstractCutoff | None = None,
     ):
         self.geometry = grid._geometry()
-        self._primitives = prepared(measure, type(measure)._primitives)
+        self._primitives = primitives_of(measure)
         self._log_weight = log_weight = prepared(grid, type(grid)._log_weight)
         # A Volterra weight is a root mean square over at most this many times.
         self._times = 1 if isinstance(grid, Grid) else len(self.geometry.direction) + 1
-        if not call_compiled(integral_exists, self.geometry, self._primitives, log_weight):
+        if not _integral_exists(self.geometry, self._primitives, log_weight):
             raise ValueError(NO_INTEGRAL)
         self._levels = [
             prepared(level, type(level)._log_level)
