@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from . import stable
+from . import _paths, stable
 from .analysis import Law, weak_error, weak_error_bound
 from .cutoffs import (
     AbstractCutoff,
@@ -27,6 +27,8 @@ from .measures import (
     TruncatedStable,
     VarianceGamma,
 )
+from .montecarlo.estimation import Estimate, estimate
+from .montecarlo.simulation import simulate
 from .optimization import (
     Solution,
     closed_form_cutoff,
@@ -34,8 +36,10 @@ from .optimization import (
     fixed_cutoff,
     optimize_cutoff,
 )
-from .simulation import AbstractProcess, Estimate, LevyIntegral, Volterra, estimate, simulate
-from .volterra_grid import VolterraGrid
+from .processes.base import AbstractProcess
+from .processes.integral import LevyIntegral
+from .volterra.grid import VolterraGrid
+from .volterra.process import Volterra
 
 __all__ = [
     "CGMY",
@@ -77,6 +81,8 @@ __all__ = [
     "weak_error",
     "weak_error_bound",
 ]
+
+_paths.register()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -16,11 +16,13 @@ from ._numerics import validation
 from ._numerics.compilation import compiled
 from ._numerics.continuation import Continued
 from ._numerics.functions import scalar_function
+from ._numerics.internals import is_traced, is_tracing
 from ._numerics.interpolation import Interpolant
 from ._numerics.logspace import LOG_NO_CAP, LOG_ZERO, cap_at, log_size, safe_log
-from ._numerics.precision import Values, double_precision, is_traced, is_tracing
+from ._numerics.precision import double_precision
 from ._numerics.pytrees import Printable, freeze, thaw
 from ._numerics.timeaxis import Nodes
+from ._numerics.types import Values
 from .grid import AbstractGrid, LogFunction, check_grid
 
 

@@ -11,10 +11,12 @@ from jax.tree_util import Partial
 
 from ._numerics import validation
 from ._numerics.compilation import compiled
+from ._numerics.internals import is_traced
 from ._numerics.logspace import LOG_ZERO, Scaled, log_sum
-from ._numerics.precision import Values, double_precision, is_traced
+from ._numerics.precision import double_precision
 from ._numerics.quadrature import Integral, Integrand, integrate
 from ._numerics.timeaxis import Geometry, Nodes, Spans, split_arms
+from ._numerics.types import Values
 from .cutoffs import AbstractCutoff, CutoffLike, as_cutoff, level_of_effect, refuse_invalid
 from .grid import AbstractGrid, Grid, LogFunction, check_grid
 from .measures.base import AbstractMeasure, Primitives, check_measure

@@ -13,10 +13,12 @@ from jax.typing import ArrayLike
 
 from ._numerics import validation
 from ._numerics.compilation import compiled
+from ._numerics.internals import is_traced, is_tracing
 from ._numerics.logspace import LOG_NO_CAP, Scaled
-from ._numerics.precision import Values, double_precision, is_traced, is_tracing
+from ._numerics.precision import double_precision
 from ._numerics.pytrees import Printable
 from ._numerics.timeaxis import Geometry, Nodes
+from ._numerics.types import Values
 from .kernels import AbstractKernel
 
 MAX_SIZE = 2_000_000

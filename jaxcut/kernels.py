@@ -16,10 +16,12 @@ from ._numerics import validation
 from ._numerics.compilation import compiled
 from ._numerics.continuation import Continued
 from ._numerics.functions import scalar_function
+from ._numerics.internals import is_traced
 from ._numerics.logspace import Scaled
-from ._numerics.precision import Values, double_precision, is_traced
+from ._numerics.precision import double_precision
 from ._numerics.pytrees import Printable
 from ._numerics.timeaxis import Nodes
+from ._numerics.types import Scalar, Values
 
 MAX_BREAKPOINTS = 1000
 
@@ -60,7 +62,7 @@ class PowerKernel(AbstractKernel):
     2.0
     """
 
-    sigma: Values
+    sigma: Scalar
 
     def __init__(self, sigma: ArrayLike):
         self.sigma = validation.scalar("sigma", sigma, 0, ends="[)")
@@ -78,8 +80,8 @@ class GammaKernel(AbstractKernel):
     GammaKernel(beta=-0.3, rate=2)
     """
 
-    beta: Values
-    rate: Values
+    beta: Scalar
+    rate: Scalar
 
     def __init__(self, beta: ArrayLike, rate: ArrayLike):
         self.beta = validation.scalar("beta", beta)

@@ -22,7 +22,8 @@ from .cutoffs import CutoffLike, as_cutoff, at_nodes, refuse_invalid
 from .grid import AbstractGrid, Grid, check_grid
 from .measures import AbstractMeasure
 from .optimization import Solution, closed_form_cutoff, fixed_cutoff
-from .simulation import LevyIntegral, Volterra
+from .processes.integral import LevyIntegral
+from .volterra.process import Volterra
 
 __all__ = [
     "cutoffs",

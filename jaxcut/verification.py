@@ -10,9 +10,10 @@ from .analysis import Law
 from .cutoffs import GridCutoff, log_distance
 from .grid import Grid
 from .measures import Stable
+from .montecarlo.simulation import simulate
 from .optimization import Solution, closed_form_cutoff, fixed_cutoff, optimize_cutoff
 from .optimization.problem import DEFAULT_EXTRA_JUMPS
-from .simulation import LevyIntegral, simulate
+from .processes.integral import LevyIntegral
 
 MAX_PATHS = 100_000_000
 MAX_BUDGET = 1e9

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxcut as jc
-from jaxcut.simulation import batches
+from jaxcut.montecarlo import batches
 
 KEY = jax.random.key(11)
 

@@ -1,42 +1,75 @@
 """Imports point downward, and importing the package has no side effects."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from jaxcut._numerics.compilation import supported
+
 PACKAGE = Path(__file__).parent.parent / "jaxcut"
 LAYERS = [
     "_numerics",
-    "kernels",
     "measures",
+    "kernels",
     "grid",
-    "volterra_weight",
-    "volterra_grid",
     "cutoffs",
+    "model",
     "functionals",
     "optimization",
-    "simulation",
+    "jumps",
+    "processes",
+    "volterra",
     "analysis",
+    "montecarlo",
+    "simulation",
     "stable",
     "plot",
     "verification",
     "cli",
+    "_paths",
+    "__main__",
+    "__init__",
 ]
-MODULES = [path.relative_to(PACKAGE).with_suffix("") for path in sorted(PACKAGE.rglob("*.py"))]
+MODULES = {path.relative_to(PACKAGE).with_suffix("").parts for path in PACKAGE.rglob("*.py")}
 
 
-@pytest.mark.parametrize("layer", LAYERS)
+def imports(module):
+    """The files of the package that one imports, anywhere in it."""
+    for node in ast.walk(
+        ast.parse(PACKAGE.joinpath(*module).with_suffix(".py").read_text("utf-8"))
+    ):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = module[: -node.level] + tuple(filter(None, (node.module or "").split(".")))
+            for alias in node.names:
+                candidates = (*source, alias.name), source, (*source, "__init__")
+                yield next(path for path in candidates if path in MODULES)
+
+
+@pytest.mark.parametrize("layer", sorted({module[0] for module in MODULES}))
 def test_imports_point_downward(layer):
-    modules = [module for module in MODULES if module.parts[0] == layer]
-    assert modules
-    for module in modules:
-        for node in ast.walk(ast.parse((PACKAGE / module).with_suffix(".py").read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(module.parts):
-                imported = (node.module or node.names[0].name).split(".")[0]
-                assert imported in LAYERS[: LAYERS.index(layer) + 1], f"{module}: {imported}"
+    for module in (module for module in MODULES if module[0] == layer):
+        for imported in imports(module):
+            assert LAYERS.index(imported[0]) <= LAYERS.index(layer), f"{module}: {imported}"
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graphlib.TopologicalSorter({module: set(imports(module)) for module in MODULES}).prepare()
+
+
+def test_monte_carlo_knows_only_the_abstract_process():
+    used = {path for module in MODULES if module[0] == "montecarlo" for path in imports(module)}
+    assert {path for path in used if path[0] in ("processes", "volterra", "measures")} == {
+        ("processes", "base")
+    }
+
+
+def test_a_vanished_compiler_option_costs_only_itself():
+    known = "xla_backend_optimization_level", 3
+    assert supported((("xla_no_such_option", True), known)) == dict([known])
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

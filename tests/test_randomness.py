@@ -5,7 +5,7 @@ import pytest
 from jax.extend.random import threefry2x32_p
 from montecarlo import assert_mean
 
-from jaxcut.simulation.randomness import (
+from jaxcut.jumps.randomness import (
     AliasTable,
     Poisson,
     Stream,

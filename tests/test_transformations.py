@@ -11,12 +11,18 @@ import numpy as np
 import pytest
 
 import jaxcut as jc
+from jaxcut._numerics.compilation import supported
 
 GRID, STABLE = jc.Grid(jc.PowerKernel(0.3)), jc.Stable(1.5)
 
 
 # As many sizes as in test_measures.py, whose compilations the direct calls then share.
 SIZES = np.geomspace(0.01, 0.9, 16)
+
+
+def default_options():
+    """What a user's own `jit` compiles with, whatever flags the tests have set."""
+    return supported((("xla_cpu_use_fusion_emitters", True), ("xla_backend_optimization_level", 3)))
 
 
 def functional(function):
@@ -212,8 +218,7 @@ def test_a_thousand_parameter_sets_in_one_call(x64, solve):
     )
     alpha[0], product[1], budget[2] = 2.5, 1.0, 1.9
     # With XLA's defaults, under which a fused multiply-add can upset the huge logarithm of 0.
-    defaults = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
-    batch = jax.jit(jax.vmap(one), compiler_options=defaults)
+    batch = jax.jit(jax.vmap(one), compiler_options=default_options())
     log_c, converged = batch(alpha, product / alpha, budget)
     assert np.isnan(log_c[:3]).all()
     assert np.flatnonzero(~converged).tolist() == [0, 1, 2]

@@ -8,9 +8,9 @@ from scipy.special import hyp2f1
 
 import jaxcut as jc
 from jaxcut import VolterraGrid
-from jaxcut._numerics.cells import Cells
-from jaxcut.simulation.volterra_moments import covariance_root, exact_covariance, exact_mean
-from jaxcut.simulation.volterra_tree import build_tree
+from jaxcut.volterra.cells import Cells
+from jaxcut.volterra.moments import covariance_root, exact_covariance, exact_mean
+from jaxcut.volterra.tree import build_tree
 
 RANDOM = np.random.default_rng(0)
 EVEN = np.arange(1, 301) / 300

@@ -8,14 +8,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .precision import is_tracing
+from .internals import is_tracing
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 Options = tuple[tuple[str, Any], ...]
 
-# XLA's older code generator compiles the solvers in 60% of the time, and they run as fast.
+# Where XLA has its older code generator, that compiles in 60% of the time and runs as fast.
 _QUICK_TO_COMPILE: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 3),
@@ -23,10 +23,7 @@ _QUICK_TO_COMPILE: Options = (
 
 
 @functools.cache
-def _supported(options: Options) -> bool:
-    """XLA's options come and go, so try them on an empty program."""
-    if jax.default_backend() != "cpu":
-        return False
+def _accepts(options: Options) -> bool:
     try:
         jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))
     except jax.errors.JaxRuntimeError:
@@ -34,15 +31,24 @@ def _supported(options: Options) -> bool:
     return True
 
 
+def supported(options: Options) -> dict[str, Any]:
+    """Those of `options` that this XLA has. They come and go, so each is tried by itself."""
+    if jax.default_backend() != "cpu":
+        return {}
+    return dict(option for option in dict(options).items() if _accepts((option,)))
+
+
 def compiled(function: Callable[P, T], options: Options = _QUICK_TO_COMPILE) -> Callable[P, T]:
     """`equinox.filter_jit`, with `options` where JAX allows them: outside any transformation."""
     nested = eqx.filter_jit(function)
-    direct = eqx.filter_jit(function, compiler_options=dict(options))  # type: ignore[call-overload]
+
+    @functools.cache
+    def direct() -> Any:
+        return eqx.filter_jit(function, compiler_options=supported(options))  # type: ignore
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        chosen = nested if is_tracing() or not _supported(options) else direct
-        return chosen(*args, **kwargs)
+        return (nested if is_tracing() else direct())(*args, **kwargs)
 
     return call
 

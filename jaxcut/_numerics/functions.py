@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .precision import is_traced, is_tracing
+from .internals import eval_jaxpr, is_traced, is_tracing
 from .validation import real_array
 
 
@@ -48,7 +48,7 @@ class _Snapshot:
         # A float32 sampler cannot run the float64 program.
         if x.dtype != np.float64:
             return self._function(x)
-        return jax.core.eval_jaxpr(self._traced.jaxpr, self._traced.consts, x)[0]
+        return eval_jaxpr(self._traced.jaxpr, self._traced.consts, x)[0]
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -77,7 +77,7 @@ def scalar_function(name: str, function: Any) -> Callable[..., Any]:
         return tree
 
     def hoisted(values: list[Any], x: jax.Array) -> jax.Array:
-        return jax.core.eval_jaxpr(traced.jaxpr, values, x)[0]
+        return eval_jaxpr(traced.jaxpr, values, x)[0]
 
     return jax.tree_util.Partial(hoisted, traced.consts)
 

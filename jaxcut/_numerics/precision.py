@@ -2,29 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
-import jax.extend.core
 import numpy as np
+
+from .internals import is_tracing
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-# A JAX array when x64 is on, a NumPy array or scalar when it is off.
-Values = Any
-
-with jax.core.eval_context():
-    _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
-
-
-def is_tracing() -> bool:
-    """Whether a JAX transformation is running. Tracers can hide in closures, so ask JAX."""
-    return jax.extend.core.get_opaque_trace_state() != _TOP_LEVEL
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def to_numpy(tree: T) -> T:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .precision import is_traced
+from .internals import is_traced
 
 T = TypeVar("T")
 

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .precision import Values, is_traced
+from .internals import is_traced
+from .types import Values
 
 T = TypeVar("T")
 

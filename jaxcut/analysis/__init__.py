@@ -1,5 +1,5 @@
 """What can be computed without Monte Carlo:
-exact laws, the weak error, and the paper's formulas for stable drivers."""
+exact laws, and the weak error of an approximation."""
 
 from .law import Law
 from .weak import weak_error, weak_error_bound

@@ -11,8 +11,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
-from .._numerics.precision import Values, double_precision, is_traced, is_tracing
+from .._numerics.internals import is_traced, is_tracing
+from .._numerics.precision import double_precision
 from .._numerics.pytrees import Printable
+from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff
 from ..grid import Grid, check_plain_grid
 from ..measures.base import AbstractMeasure, check_measure

@@ -10,9 +10,10 @@ from jax import Array
 
 from .._numerics import scaled, validation
 from .._numerics.compilation import barely_compiled
+from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_LIMIT
-from .._numerics.precision import Values, is_traced, is_tracing
 from .._numerics.pytrees import stop_gradient
+from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff, refuse_invalid
 from ..functionals import NO_INTEGRAL, WORST_ERROR, refuse_nan
 from ..grid import Grid

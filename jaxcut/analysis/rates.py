@@ -17,8 +17,8 @@ from jax.tree_util import Partial
 from .._numerics import scaled
 from .._numerics.compilation import barely_compiled
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, LOG_NO_CAP, LOG_ZERO, Scaled, cap_at
-from .._numerics.precision import Values
 from .._numerics.timeaxis import Geometry, Nodes
+from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff
 from ..functionals import integral_exists
 from ..grid import Grid, LogFunction

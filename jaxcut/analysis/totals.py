@@ -11,10 +11,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._numerics.compilation import barely_compiled, lightly_compiled
+from .._numerics.internals import is_tracing
 from .._numerics.logspace import LOG_LIMIT, Scaled
-from .._numerics.precision import Values, is_tracing
 from .._numerics.quadrature import integrate
 from .._numerics.timeaxis import Nodes, Spans
+from .._numerics.types import Values
 
 # (a pytree, the parameter, nodes) -> rows of values at the nodes.
 Rate = Callable[[Any, Array, Nodes], Scaled]

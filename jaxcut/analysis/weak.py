@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from .._numerics import validation
 from .._numerics.compilation import barely_compiled
 from .._numerics.oscillatory import NODES, WEIGHTS
-from .._numerics.precision import Values, double_precision
+from .._numerics.precision import double_precision
+from .._numerics.types import Values
 from ..cutoffs import CutoffLike
 from ..grid import Grid, check_plain_grid
 from ..measures.base import AbstractMeasure, Primitives

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,40 +13,19 @@ from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
 from .._numerics.compilation import barely_compiled, compiled, lightly_compiled
-from .._numerics.logspace import Scaled, log_size, log_sum
-from .._numerics.precision import Values, double_precision, is_tracing
+from .._numerics.internals import is_tracing
+from .._numerics.logspace import Scaled, log_size
+from .._numerics.precision import double_precision
 from .._numerics.pytrees import Printable
+from .._numerics.types import Values
 from .fourier import ANY_DENSITY, TOO_ROUGH, Resolution, Transform, transform_of
 from .laplace import Laplace, laplace_of
+from .primitives import Primitives
 
 # log v -> the real and the imaginary part of log E e^(ivZ_1), as two rows.
 Exponent = Callable[[Array], Scaled]
 # w -> log E e^(wZ_1) for a vector w, with an infinite scale where it diverges.
 Cumulant = Callable[[Scaled], Scaled]
-
-
-class Primitives(eqx.Module):
-    """A measure's additive parts, as pytree functions of the logarithm of a size.
-
-    The first three return logarithms, with a new leading axis for the positive and negative side.
-
-    Attributes:
-        log_intensities: |z| times the density, which is the density of log |z|.
-        log_tails: the mass beyond rho.
-        log_second_moments: the integral of z^2 up to rho.
-        drift: the b(rho) with Z_t = b t + (jumps beyond rho) + (the others, compensated).
-    """
-
-    log_intensities: Callable[[Array], Array]
-    log_tails: Callable[[Array], Array]
-    log_second_moments: Callable[[Array], Array]
-    drift: Callable[[Array], Scaled]
-
-    def log_tail(self, log_rho: Array) -> Array:
-        return log_sum(self.log_tails(log_rho))
-
-    def log_variance(self, log_rho: Array) -> Array:
-        return log_sum(self.log_second_moments(log_rho))
 
 
 class AbstractMeasure(Printable):

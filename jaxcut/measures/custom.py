@@ -15,9 +15,11 @@ from jax.typing import ArrayLike
 from .._numerics import antiderivative, quadrature, validation
 from .._numerics.compilation import compiled
 from .._numerics.functions import call_elementwise, scalar_function
+from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_ZERO, Scaled, relative, safe_log
-from .._numerics.precision import Values, double_precision, is_traced, is_tracing
+from .._numerics.precision import double_precision
 from .._numerics.pytrees import stop_gradient
+from .._numerics.types import Scalar, Values
 from .base import AbstractMeasure, Primitives
 from .tabulated import SIDES, Intensity, Moments, tabulate
 
@@ -50,7 +52,7 @@ class CustomMeasure(AbstractMeasure):
 
     density: Callable[..., Any]
     support: tuple[float, float] = eqx.field(static=True)
-    drift: Values
+    drift: Scalar
 
     def __init__(
         self,

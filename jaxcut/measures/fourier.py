@@ -6,7 +6,7 @@ its imaginary part, each with its own scale.
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,9 +27,7 @@ from .._numerics.oscillatory import (
     horner,
 )
 from .mesh import own_side, size_mesh
-
-if TYPE_CHECKING:
-    from .base import Primitives
+from .primitives import Primitives
 
 LOG_REACH = math.log(SERIES_REACH)
 # A density that polynomials fit no better than this is refused.
@@ -58,14 +56,14 @@ ANY_DENSITY = Resolution(splits=24, window=44)
 SMOOTH_DENSITY = Resolution(splits=0, window=8)
 
 
-def _masses(primitives: "Primitives", left: Array, right: Array) -> tuple[Array, Array]:
+def _masses(primitives: Primitives, left: Array, right: Array) -> tuple[Array, Array]:
     """log(z / right) at each panel's nodes, and the log of the density per unit of NODES."""
     half = -jnp.expm1(left - right)[..., None] / 2
     offset = jnp.log1p(half * (NODES - 1))
     return offset, own_side(primitives.log_intensities(right[..., None] + offset)) - offset
 
 
-def _panel_moments(primitives: "Primitives", left: Array, right: Array) -> Array:
+def _panel_moments(primitives: Primitives, left: Array, right: Array) -> Array:
     """The integrals of z^2 (z / right)^k over each panel, with k along a new last axis."""
     offset, logs = _masses(primitives, left, right)
     half = -jnp.expm1(left - right)[..., None] / 2
@@ -76,7 +74,7 @@ def _panel_moments(primitives: "Primitives", left: Array, right: Array) -> Array
     return jnp.moveaxis(moments, 0, -1)
 
 
-def _panel_expansions(primitives: "Primitives", left: Array, right: Array) -> Array:
+def _panel_expansions(primitives: Primitives, left: Array, right: Array) -> Array:
     _, logs = _masses(primitives, left, right)
     return expansion(-jnp.expm1(left - right)[..., None] / 2 * jnp.exp(logs))
 
@@ -88,14 +86,14 @@ def _take(table: Array, index: Array) -> Array:
 class Transform(eqx.Module):
     """Tables of a density, panel by panel, with the two sides along their first axis."""
 
-    primitives: "Primitives"
+    primitives: Primitives
     edges: Array
     misfit: Array
     moments: Array
     expansions: Array
     window: int = eqx.field(static=True)
 
-    def __init__(self, primitives: "Primitives", resolution: Resolution):
+    def __init__(self, primitives: Primitives, resolution: Resolution):
         self.primitives, self.window = primitives, resolution.window
         self.edges, self.misfit = size_mesh(primitives, resolution.splits)
         left, right = self.edges[:, :-1], self.edges[:, 1:]
@@ -185,5 +183,5 @@ class Transform(eqx.Module):
 
 
 @lightly_compiled
-def transform_of(primitives: "Primitives", resolution: Resolution) -> Transform:
+def transform_of(primitives: Primitives, resolution: Resolution) -> Transform:
     return Transform(primitives, resolution)

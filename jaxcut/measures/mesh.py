@@ -1,7 +1,5 @@
 """Panels of jump sizes on each of which a density is close to a polynomial."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +7,7 @@ from jax import Array
 
 from .._numerics import quadrature
 from .._numerics.pytrees import stop_gradient
-
-if TYPE_CHECKING:
-    from .base import Primitives
+from .primitives import Primitives
 
 # Edges in log |z|. Each panel doubles the size, and |z| = 1 is an edge.
 LATTICE = 0.7 * np.arange(-180.0, 226.0)
@@ -24,7 +20,7 @@ def own_side(values: Array) -> Array:
     return jnp.stack([values[0, 0], values[1, 1]])
 
 
-def _misfit(primitives: "Primitives", left: Array, right: Array, log_scale: Array) -> Array:
+def _misfit(primitives: Primitives, left: Array, right: Array, log_scale: Array) -> Array:
     """The mass that a polynomial misplaces on each panel, in units of exp(log_scale)."""
     stretch = jnp.expm1(right - left)[..., None]
     offset = jnp.log1p(stretch * quadrature.POINTS)
@@ -37,7 +33,7 @@ def _misfit(primitives: "Primitives", left: Array, right: Array, log_scale: Arra
     return quadrature.roughness(values) + jnp.maximum(unseen - 1e-7, 0.0)
 
 
-def _cut(primitives: "Primitives", left: Array, right: Array, log_scale: Array) -> Array:
+def _cut(primitives: Primitives, left: Array, right: Array, log_scale: Array) -> Array:
     """Where to split each side's panel: at its step or kink if it has one, else in the middle."""
 
     def bisect(panel: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
@@ -56,7 +52,7 @@ def _cut(primitives: "Primitives", left: Array, right: Array, log_scale: Array) 
     return left + (right - left) * jnp.where(singular, share, 0.5)
 
 
-def size_mesh(primitives: "Primitives", splits: int) -> tuple[Array, Array]:
+def size_mesh(primitives: Primitives, splits: int) -> tuple[Array, Array]:
     """Each side's edges in log |z|, and the worst relative error that is left on a panel."""
     if splits == 0:
         return jnp.asarray(np.stack([LATTICE, LATTICE])), jnp.zeros(())

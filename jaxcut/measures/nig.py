@@ -9,8 +9,9 @@ from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
 from .._numerics.bessel import log_scaled_k1
+from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_INFINITY, Scaled, bounded_exp, log_exprel
-from .._numerics.precision import Values, is_traced
+from .._numerics.types import Scalar
 from .base import Cumulant, Exponent
 from .fourier import SMOOTH_DENSITY, Resolution, Transform
 from .tabulated import SIDES, AbstractTemperedMeasure
@@ -27,9 +28,9 @@ class NIG(AbstractTemperedMeasure):
     NIG(alpha=15, beta=-5, delta=0.5)
     """
 
-    alpha: Values
-    beta: Values
-    delta: Values
+    alpha: Scalar
+    beta: Scalar
+    delta: Scalar
 
     def __init__(self, alpha: ArrayLike, beta: ArrayLike, delta: ArrayLike):
         self.alpha = validation.positive("alpha", alpha)

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
 from .._numerics.logspace import LOG_INFINITY, LOG_ZERO, Scaled, cap_at, safe_log
-from .._numerics.precision import Values, double_precision
+from .._numerics.precision import double_precision
+from .._numerics.types import Scalar
 from .base import AbstractMeasure, Cumulant, Exponent, Primitives
 from .fourier import SMOOTH_DENSITY, Resolution, Transform
 
@@ -49,9 +50,9 @@ class Stable(AbstractMeasure):
     2.0
     """
 
-    alpha: Values
-    M: Values
-    beta: Values
+    alpha: Scalar
+    M: Scalar
+    beta: Scalar
 
     def __init__(self, alpha: ArrayLike, M: ArrayLike = 1.0, beta: ArrayLike = 0.0):
         self.alpha = validation.scalar("alpha", alpha, 0, 2)
@@ -148,8 +149,8 @@ class TruncatedStable(AbstractMeasure):
     2.0
     """
 
-    alpha: Values
-    M: Values
+    alpha: Scalar
+    M: Scalar
 
     def __init__(self, alpha: ArrayLike, M: ArrayLike = 1.0):
         self.alpha = validation.scalar("alpha", alpha, 0, 2)

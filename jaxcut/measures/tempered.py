@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from .._numerics import validation
 from .._numerics.logspace import bounded_exp, log_exprel
-from .._numerics.precision import Values
+from .._numerics.types import Scalar
 from . import tempered_exponent
 from .base import Cumulant, Exponent, Primitives
 from .fourier import SMOOTH_DENSITY, Resolution, Transform
@@ -85,10 +85,10 @@ class CGMY(_AbstractTemperedStable):
     CGMY(C=1, G=5, M=10, Y=0.5)
     """
 
-    C: Values
-    G: Values
-    M: Values
-    Y: Values
+    C: Scalar
+    G: Scalar
+    M: Scalar
+    Y: Scalar
 
     def __init__(self, C: ArrayLike, G: ArrayLike, M: ArrayLike, Y: ArrayLike):
         self.C = validation.positive("C", C)
@@ -110,9 +110,9 @@ class VarianceGamma(_AbstractTemperedStable):
     `sigma` and `nu` are positive.
     """
 
-    sigma: Values
-    nu: Values
-    theta: Values
+    sigma: Scalar
+    nu: Scalar
+    theta: Scalar
 
     def __init__(self, sigma: ArrayLike, nu: ArrayLike, theta: ArrayLike):
         self.sigma = validation.positive("sigma", sigma)
@@ -138,8 +138,8 @@ class Gamma(_AbstractTemperedStable):
     0.125
     """
 
-    shape: Values
-    rate: Values
+    shape: Scalar
+    rate: Scalar
 
     def __init__(self, shape: ArrayLike, rate: ArrayLike):
         self.shape = validation.positive("shape", shape)
@@ -158,9 +158,9 @@ class TemperedStableSubordinator(_AbstractTemperedStable):
     `alpha` is in [0, 1), and `C` and `rate` are positive.
     """
 
-    alpha: Values
-    C: Values
-    rate: Values
+    alpha: Scalar
+    C: Scalar
+    rate: Scalar
 
     def __init__(self, alpha: ArrayLike, C: ArrayLike, rate: ArrayLike):
         self.alpha = validation.scalar("alpha", alpha, 0, 1, "[)")

@@ -10,10 +10,12 @@ from jax.typing import ArrayLike
 
 from .._numerics import validation
 from .._numerics.compilation import compiled
+from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_LIMIT, LOG_NO_CAP, LOG_ZERO, log_size, log_sum, reported
-from .._numerics.precision import Values, double_precision, is_traced
+from .._numerics.precision import double_precision
 from .._numerics.pytrees import stop_gradient
 from .._numerics.timeaxis import Nodes
+from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff
 from ..grid import Grid, LogFunction, check_plain_grid
 from ..measures.base import AbstractMeasure, Primitives

@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 
 from .._numerics import validation
 from .._numerics.compilation import compiled
+from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, reported
-from .._numerics.precision import is_traced
 from .._numerics.pytrees import stop_gradient
 from .._numerics.roots import decreasing_root, implicit
 from ..cutoffs import AbstractCutoff

@@ -11,9 +11,10 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
+from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, log_size, reported, safe_log
-from .._numerics.precision import Values, is_traced
 from .._numerics.timeaxis import Geometry
+from .._numerics.types import Values
 from ..cutoffs import ConstantCutoff, checked_cap
 from ..functionals import NO_INTEGRAL, Rates, integral_exists, log_total, panels_per_arm
 from ..grid import AbstractGrid, LogFunction, check_grid

@@ -13,11 +13,13 @@ from jax.typing import ArrayLike
 
 from .._numerics import validation
 from .._numerics.compilation import compiled
+from .._numerics.internals import is_traced, is_tracing
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import cap_at, reported
-from .._numerics.precision import Values, double_precision, is_traced, is_tracing
+from .._numerics.precision import double_precision
 from .._numerics.pytrees import stop_gradient
 from .._numerics.roots import implicit
+from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff, CutoffLike, GridCutoff, as_cutoff, refuse_invalid
 from ..functionals import refined
 from ..grid import AbstractGrid

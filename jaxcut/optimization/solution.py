@@ -3,11 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
-from .._numerics.precision import Values, double_precision
+from .._numerics.internals import is_traced
+from .._numerics.precision import double_precision
 from .._numerics.pytrees import Printable
+from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff, GridCutoff
 
 
@@ -71,7 +72,7 @@ class Solution(Printable):
 
     def _shown(self) -> dict[str, Any]:
         shown = {"cost": self.cost, "log_variance": self.log_variance, "log_c": self.log_c}
-        if isinstance(self.cost, jax.core.Tracer) or self.cost.ndim:
+        if is_traced(self.cost) or self.cost.ndim:
             return shown
         if min(self.log_variance, self.log_c) > -700:
             shown = {"cost": self.cost, "variance": self.variance, "c": self.c}

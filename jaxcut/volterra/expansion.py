@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from .._numerics.cells import SLACK, chebyshev_rule
 from .._numerics.timeaxis import Nodes
+from ..jumps.model import call_compiled
 from ..kernels import AbstractKernel
-from ..volterra_grid import is_built_in, power_and_rate
-from .model import call_compiled
+from .cells import SLACK, chebyshev_rule
+from .grid import is_built_in, power_and_rate
 
 _BATCH = 2**15
 _BUILT_IN_ORDER, _CUSTOM_ORDER = 48, 26

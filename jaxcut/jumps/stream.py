@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.compilation import compiled
-from .._numerics.precision import is_tracing
+from .._numerics.internals import is_tracing
 from .._numerics.timeaxis import Nodes
 from ..cutoffs import AbstractCutoff
 from ..grid import AbstractGrid

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._numerics.cells import Cells
 from .._numerics.timeaxis import Nodes
-from ..volterra_grid import FEW_TIMES, VolterraGrid
-from ..volterra_weight import Response
-from .model import prepared
-from .volterra_expansion import Expansion, expand, on_host
+from ..jumps.model import prepared
+from .cells import Cells
+from .expansion import Expansion, expand, on_host
+from .grid import FEW_TIMES, VolterraGrid
+from .weight import Response
 
 _TOLERANCE = 1e-12
 _PAIRS_AT_ONCE = 2**17

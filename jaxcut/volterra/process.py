@@ -10,11 +10,12 @@ from jax import Array
 
 from .._numerics import validation
 from .._numerics.functions import user_function
-from .._numerics.precision import Values
+from .._numerics.types import Values
 from ..cutoffs import CutoffLike, as_cutoff
+from ..jumps.randomness import gaussians, typed_key
+from ..jumps.stream import Jumps
 from ..measures.base import AbstractMeasure, check_measure
-from ..volterra_grid import VolterraGrid
-from .base import (
+from ..processes.base import (
     AbstractJumpProcess,
     Sampler,
     Workload,
@@ -23,11 +24,10 @@ from .base import (
     checked_dtype,
     checked_small_jumps,
 )
-from .randomness import gaussians, typed_key
-from .stream import Jumps
-from .volterra_jumps import JumpSum
-from .volterra_moments import covariance_root, exact_covariance, exact_mean, small_jump_integrals
-from .volterra_stream import SegmentedStream
+from .grid import VolterraGrid
+from .jumps import JumpSum
+from .moments import covariance_root, exact_covariance, exact_mean, small_jump_integrals
+from .stream import SegmentedStream
 
 
 class _Sampler(eqx.Module):

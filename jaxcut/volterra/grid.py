@@ -11,17 +11,19 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from ._numerics import validation
-from ._numerics.cells import Cells
-from ._numerics.compilation import compiled
-from ._numerics.continuation import Continued
-from ._numerics.functions import scalar_function
-from ._numerics.logspace import LOG_NO_CAP
-from ._numerics.precision import Values, double_precision, is_traced, is_tracing
-from ._numerics.timeaxis import Geometry
-from .grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid
-from .kernels import AbstractKernel, GammaKernel, PowerKernel
-from .volterra_weight import (
+from .._numerics import validation
+from .._numerics.compilation import compiled
+from .._numerics.continuation import Continued
+from .._numerics.functions import scalar_function
+from .._numerics.internals import is_traced, is_tracing
+from .._numerics.logspace import LOG_NO_CAP
+from .._numerics.precision import double_precision
+from .._numerics.timeaxis import Geometry
+from .._numerics.types import Values
+from ..grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid
+from ..kernels import AbstractKernel, GammaKernel, PowerKernel
+from .cells import Cells
+from .weight import (
     Response,
     TabulatedSquares,
     Weight,

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.cells import SLACK, Cells
 from ..kernels import AbstractKernel
-from .volterra_expansion import Expansion, expand, fitting_rule
+from .cells import SLACK, Cells
+from .expansion import Expansion, expand, fitting_rule
 
 _RADIX = 4
 _BLOCK = 16

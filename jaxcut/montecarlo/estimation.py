@@ -12,11 +12,12 @@ from jax import Array
 
 from .._numerics import validation
 from .._numerics.functions import user_function
-from .._numerics.precision import Values, is_tracing
+from .._numerics.internals import is_tracing
 from .._numerics.pytrees import Printable
-from .base import AbstractProcess
+from .._numerics.types import Values
+from ..jumps.randomness import typed_key
+from ..processes.base import AbstractProcess
 from .batches import MAX_PATHS, check_process, make_plan, path_bytes, path_shapes, run
-from .randomness import typed_key
 
 
 class Estimate(Printable):

@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from .._numerics import validation
 from .._numerics.compilation import compiled
-from .base import AbstractProcess, Sampler, Workload
+from ..processes.base import AbstractProcess, Sampler, Workload
 
 MAX_PATHS = 4_000_000_000
 MAX_BATCH_SIZE = 2**22

@@ -11,12 +11,12 @@ from jax.tree_util import Partial
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO
 from .._numerics.timeaxis import Nodes
 from ..cutoffs import AbstractCutoff
+from ..jumps.model import in_calls, prepared
 from ..measures.base import AbstractMeasure, Primitives
-from ..volterra_grid import VolterraGrid, is_built_in
-from .model import in_calls, prepared
-from .volterra_basis import basis_of
-from .volterra_expansion import on_host
-from .volterra_quadrature import Densities, Integrals, kernel_integrals
+from .basis import basis_of
+from .expansion import on_host
+from .grid import VolterraGrid, is_built_in
+from .quadrature import Densities, Integrals, kernel_integrals
 
 # Two log sizes so large that any tail has long been a power law, or nothing.
 _FAR = np.array([1e12, 2e12])

@@ -14,7 +14,7 @@ from .._numerics import validation
 from .._numerics.logspace import LOG_ZERO
 from .._numerics.quadrature import POINTS, WEIGHTS, roughness
 from .._numerics.timeaxis import Geometry, Nodes, Spans, split_arms
-from .volterra_basis import Basis
+from .basis import Basis
 
 # Maps nodes to the factor of p, the logarithm of its scale, and log q.
 Densities = Callable[[Nodes], tuple[np.ndarray, np.ndarray, np.ndarray]]

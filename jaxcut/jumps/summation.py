@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from .._numerics.internals import unvmap_max
 
 T = TypeVar("T")
 
@@ -25,7 +26,7 @@ def chunks_needed(count: Array, size: int) -> Array:
 
     With one trip count for all paths, the loop does not have to copy and select its state.
     """
-    return eqxi.unvmap_max((count + (size - 1)) // size)
+    return unvmap_max((count + (size - 1)) // size)
 
 
 def over_chunks(first: Array | int, end: Array, step: Callable[[Array, T], T], init: T) -> T:

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 
 from .._numerics import validation
-from .._numerics.precision import is_tracing
-from .base import AbstractProcess
+from .._numerics.internals import is_tracing
+from ..jumps.randomness import typed_key
+from ..processes.base import AbstractProcess
 from .batches import (
     MAX_BATCH_SIZE,
     MAX_PATHS,
@@ -25,7 +26,6 @@ from .batches import (
     path_shapes,
     run,
 )
-from .randomness import typed_key
 
 _MEMORY_SHARE = 0.8
 

@@ -9,10 +9,10 @@ from jax import Array
 
 from ..cutoffs import AbstractCutoff
 from ..grid import AbstractGrid
+from ..jumps.randomness import Poisson, Stream, stream_key
+from ..jumps.stream import Chunk, Jumps, JumpStream
+from ..jumps.summation import chunk_size, over_chunks
 from ..measures import AbstractMeasure
-from .randomness import Poisson, Stream, stream_key
-from .stream import Chunk, Jumps, JumpStream
-from .summation import chunk_size, over_chunks
 
 T = TypeVar("T")
 

@@ -12,10 +12,16 @@ from jax.typing import ArrayLike
 
 from .._numerics import validation
 from .._numerics.functions import user_function
-from .._numerics.precision import Values
+from .._numerics.types import Values
 from ..cutoffs import CutoffLike, as_cutoff
 from ..functionals import interval_drift_and_variance
 from ..grid import Grid, check_plain_grid
+from ..jumps.effect_law import TooIntricate
+from ..jumps.effects import EffectSum
+from ..jumps.model import Model
+from ..jumps.randomness import gaussians, typed_key
+from ..jumps.stream import Chunk, Jumps, JumpStream
+from ..jumps.summation import Compensated, add, add_at, running_sum
 from ..measures.base import AbstractMeasure, check_measure
 from .base import (
     AbstractJumpProcess,
@@ -26,12 +32,6 @@ from .base import (
     checked_dtype,
     checked_small_jumps,
 )
-from .effect_law import TooIntricate
-from .effects import EffectSum
-from .model import Model
-from .randomness import gaussians, typed_key
-from .stream import Chunk, Jumps, JumpStream
-from .summation import Compensated, add, add_at, running_sum
 
 MAX_TIMES = 1_000_000
 

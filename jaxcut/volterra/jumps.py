@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.cells import Cells
 from .._numerics.continuation import Continued
 from .._numerics.functions import call_elementwise
 from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Geometry, Nodes
+from ..jumps.model import prepared
+from ..jumps.stream import Chunk, JumpStream
+from ..jumps.summation import Compensated, add, staged
+from ..jumps.tables import lookup
 from ..kernels import AbstractKernel
-from ..volterra_grid import FEW_TIMES, VolterraGrid, is_built_in, power_and_rate
-from ..volterra_weight import lags_before, rounding
-from .base import Workload
-from .model import prepared
-from .stream import Chunk, JumpStream
-from .summation import Compensated, add, staged
-from .tables import lookup
-from .volterra_expansion import polynomials
-from .volterra_tree import Tree, build_tree
+from ..processes.base import Workload
+from .cells import Cells
+from .expansion import polynomials
+from .grid import FEW_TIMES, VolterraGrid, is_built_in, power_and_rate
+from .tree import Tree, build_tree
+from .weight import lags_before, rounding
 
 # The error of a jump's effect at any time, relative to that effect.
 _TOLERANCE = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-6}

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._numerics.cells import Cells, chebyshev_rule, chebyshev_terms
-from ._numerics.continuation import Continued
-from ._numerics.logspace import LOG_ZERO, Scaled, log_sum, safe_log, snapped
-from ._numerics.timeaxis import Geometry, Nodes
+from .._numerics.continuation import Continued
+from .._numerics.logspace import LOG_ZERO, Scaled, log_sum, safe_log, snapped
+from .._numerics.timeaxis import Geometry, Nodes
+from .cells import Cells, chebyshev_rule, chebyshev_terms
 
 _TIMES_AT_ONCE = 16
 _RUN = 32

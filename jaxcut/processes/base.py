@@ -13,9 +13,11 @@ from jax.tree_util import Partial
 
 from .._numerics import validation
 from .._numerics.compilation import compiled
-from .._numerics.precision import Values, double_precision, is_traced, is_tracing, to_numpy
+from .._numerics.internals import eval_context, is_traced, is_tracing
+from .._numerics.precision import double_precision, to_numpy
 from .._numerics.pytrees import Printable
-from .randomness import typed_key
+from .._numerics.types import Values
+from ..jumps.randomness import typed_key
 
 # A pytree that maps a key to a path.
 Sampler = Callable[[Array], Any]
@@ -106,7 +108,7 @@ def building(name: str, *arguments: Any) -> Iterator[None]:
             f"Also, {_NO_GRADIENT}"
         )
     with (
-        jax.core.eval_context() if is_tracing() else contextlib.nullcontext(),
+        eval_context() if is_tracing() else contextlib.nullcontext(),
         jax.enable_x64(True),
     ):
         yield
