@@ -28,6 +28,7 @@ from .measures import (
     VarianceGamma,
 )
 from .montecarlo.estimation import Estimate, estimate
+from .montecarlo.sensitivities import sensitivities
 from .montecarlo.simulation import simulate
 from .optimization import (
     Solution,
@@ -37,13 +38,18 @@ from .optimization import (
     optimize_cutoff,
 )
 from .processes.base import AbstractProcess
+from .processes.combinations import Independent
+from .processes.extremes import Extremes
 from .processes.integral import LevyIntegral
+from .processes.levy import LevyProcess
+from .processes.sde import SDE
 from .volterra.grid import VolterraGrid
 from .volterra.process import Volterra
 
 __all__ = [
     "CGMY",
     "NIG",
+    "SDE",
     "AbstractCutoff",
     "AbstractKernel",
     "AbstractMeasure",
@@ -52,13 +58,16 @@ __all__ = [
     "CustomKernel",
     "CustomMeasure",
     "Estimate",
+    "Extremes",
     "Gamma",
     "GammaKernel",
     "Grid",
     "GridCutoff",
+    "Independent",
     "KernelCutoff",
     "Law",
     "LevyIntegral",
+    "LevyProcess",
     "PowerCutoff",
     "PowerKernel",
     "Solution",
@@ -75,6 +84,7 @@ __all__ = [
     "fixed_cutoff",
     "log_distance",
     "optimize_cutoff",
+    "sensitivities",
     "simulate",
     "stable",
     "variance",

@@ -1,0 +1,5 @@
+"""Not built yet."""
+
+
+class sensitivities:
+    """Not built yet."""

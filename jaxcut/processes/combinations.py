@@ -1,0 +1,5 @@
+"""Not built yet."""
+
+
+class Independent:
+    """Not built yet."""

@@ -1,0 +1,5 @@
+"""Not built yet."""
+
+
+class Extremes:
+    """Not built yet."""

@@ -1,0 +1,5 @@
+"""Not built yet."""
+
+
+class LevyProcess:
+    """Not built yet."""

@@ -1,0 +1,5 @@
+"""Not built yet."""
+
+
+class SDE:
+    """Not built yet."""
