@@ -3,7 +3,7 @@
 import abc
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Final, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,6 +21,12 @@ from ..jumps.randomness import typed_key
 
 # A pytree that maps a key to a path.
 Sampler = Callable[[Array], Any]
+
+# What `_levels` returns for a process that has neither a cutoff nor a time step.
+EXACT: Final = "exact"
+# A level has about this many times the jumps and the time steps of the one before.
+REFINEMENT = 4
+Levels = Callable[[int], "AbstractProcess"] | Literal["exact"] | None
 
 _NO_GRADIENT = (
     "a sample cannot be differentiated with respect to its process's parameters: the number of "
@@ -55,6 +61,20 @@ class AbstractProcess(Printable):
 
     def _workload(self) -> Workload:
         return Workload(256, 1000.0)
+
+    def _levels(self) -> Levels:
+        """Ever finer versions of the process, for `estimate(tolerance=)`.
+
+        None if its bias is unknown, `EXACT` if it has none, and otherwise a function from the level
+        l = 0, 1, … to a process whose sample is the pair (fine, coarse). Each is shaped like a
+        sample of this process. They share their randomness, and coarse has exactly the law of level
+        l − 1's fine; at level 0 it is ignored.
+
+        Level 0 is cheap, however fine this process is. Each level refines every approximation by
+        `REFINEMENT`, so that the limit is the model itself, and its `_workload().work` is its cost.
+        A level past the sampler's limits raises ValueError.
+        """
+        return None
 
 
 @eqx.filter_custom_jvp
