@@ -11,6 +11,7 @@ from jaxcut.jumps.randomness import (
     Stream,
     log_uniform,
     threefry,
+    typed_key,
     uniform,
     words,
 )
@@ -84,3 +85,21 @@ def test_counts_have_poisson_variance_at_a_high_rate(x64, dtype):
     counts = jax.vmap(Poisson(mean, dtype).draw)(jax.random.split(jax.random.key(0), 200_000))
     standard = (np.asarray(counts) - mean) / np.sqrt(mean)
     assert_mean(np.stack([standard, standard**2], axis=1), [0, 1])
+
+
+@pytest.mark.parametrize("seed", [0, 7, np.int8(3), np.uint32(2**32 - 1), 2**40 + 5, 2**63 - 1])
+def test_a_seed_is_jaxs_key_whatever_the_flag(seed):
+    found = typed_key(seed)
+    with jax.enable_x64(True):
+        assert found == jax.random.key(seed)
+
+
+def test_long_traced_and_bad_seeds():
+    long = [tuple(jax.random.key_data(typed_key(n)).tolist()) for n in (0, 2**64, 2**128)]
+    assert len(set(long)) == 3
+    assert jax.vmap(typed_key)(np.arange(3))[2] == jax.random.key(2)
+    with pytest.raises(ValueError, match=">= 0"):
+        typed_key(-1)
+    for bad in (1.0, True, None, np.arange(2)):
+        with pytest.raises(TypeError, match="integer seed or one JAX key"):
+            typed_key(bad)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.internals import is_traced
 from .tables import lookup, padded
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -28,14 +29,32 @@ class Stream(enum.IntEnum):
     SEGMENTS = 7
 
 
+def _seeded_key(seed: int) -> Array:
+    """`jax.random.key(seed)` as it is with x64 on, where no seeds collide, without compiling."""
+    if seed < 0:
+        raise ValueError(f"a seed must be an integer >= 0, got {seed}")
+    if seed >= 2**64:
+        seed = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
+    if jax.config.values["jax_default_prng_impl"] != "threefry2x32":
+        with jax.enable_x64(True):
+            return jax.random.key(np.uint64(seed))
+    return jax.random.wrap_key_data(jax.device_put(np.array(divmod(seed, 2**32), np.uint32)))
+
+
 def typed_key(key: Any) -> Array:
-    """One JAX key, from a new-style or an old-style one."""
+    """One JAX key, from a new-style key, an old-style one or an integer seed."""
+    if type(key) is int:
+        return _seeded_key(key)
     if eqx.is_array(key):
         if key.dtype == np.uint32 and key.ndim == 1:
             return jax.random.wrap_key_data(key)
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key
-    raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {key!r:.80}")
+        if jnp.issubdtype(key.dtype, np.integer) and key.shape == ():
+            return jax.random.key(key) if is_traced(key) else _seeded_key(int(key))
+    raise TypeError(
+        f"key must be an integer seed or one JAX key, such as jax.random.key(0), got {key!r:.80}"
+    )
 
 
 def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
