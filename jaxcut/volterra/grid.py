@@ -20,7 +20,7 @@ from .._numerics.logspace import LOG_NO_CAP
 from .._numerics.precision import double_precision
 from .._numerics.timeaxis import Geometry
 from .._numerics.types import Values
-from ..grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid
+from ..grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid, LogFunction
 from ..kernels import AbstractKernel, GammaKernel, PowerKernel
 from .cells import Cells
 from .weight import (
@@ -161,6 +161,23 @@ class VolterraGrid(AbstractGrid):
         return Weight(
             self._geometry(), self._arm_interval, squares, self._volatility(), len(self.times)
         )
+
+    def _log_weight_of_each_time(self) -> LogFunction:
+        parts = self._geometry(), self._arm_interval, self._response(), self._volatility()
+        return Partial(_each_time, *parts, np.arange(len(self.times)) - self._idle)
+
+
+def _each_time(
+    geometry: Geometry,
+    arm_interval: Array,
+    response: Response,
+    volatility: Continued | None,
+    targets: Array,
+    nodes: Nodes,
+) -> Array:
+    interval = jnp.asarray(arm_interval)[geometry.arm_at(nodes.anchor, nodes.direction)]
+    logs = response(targets[:, None], nodes, interval).log_scale
+    return logs if volatility is None else logs + volatility(nodes).log_scale
 
 
 def is_built_in(kernel: AbstractKernel) -> bool:
