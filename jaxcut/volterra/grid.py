@@ -18,7 +18,7 @@ from .._numerics.functions import scalar_function
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_NO_CAP
 from .._numerics.precision import double_precision
-from .._numerics.timeaxis import Geometry
+from .._numerics.timeaxis import Geometry, Nodes
 from .._numerics.types import Values
 from ..grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid, LogFunction
 from ..kernels import AbstractKernel, GammaKernel, PowerKernel
