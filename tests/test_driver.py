@@ -127,8 +127,8 @@ def test_a_long_run_shows_a_bar_in_a_terminal(capsys, monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"key": 0}, "key must be one JAX key"),
-        ({"key": jax.random.split(KEY)}, "key must be one JAX key"),
+        ({"key": 0.5}, "one JAX key"),
+        ({"key": jax.random.split(KEY)}, "one JAX key"),
         ({"process": jc.Stable(1.5)}, "process must be"),
         ({"n_paths": 0}, "n_paths must be a whole number"),
         ({"n_paths": 2.5}, "n_paths must be a whole number"),

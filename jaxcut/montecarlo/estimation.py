@@ -112,7 +112,7 @@ def estimate(
     squares: Any = 0.0
     non_finite = 0
     with jax.enable_x64(process._needs_float64() or jax.enable_x64.value):
-        sampler = process._sampler()
+        sampler = process._checked_sampler()
         shapes = path_shapes(sampler, key)
         row_bytes = path_bytes((shapes, jax.eval_shape(partial(_evaluate, function), shapes)))
         plan = make_plan(process._workload(), row_bytes, n_paths, batch_size, devices)

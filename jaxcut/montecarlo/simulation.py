@@ -95,7 +95,7 @@ def simulate(
 
     on_host = process._needs_float64() and not jax.enable_x64.value
     with jax.enable_x64(on_host or jax.enable_x64.value):
-        sampler = process._sampler()
+        sampler = process._checked_sampler()
         shapes = path_shapes(sampler, key)
         plan = make_plan(process._workload(), path_bytes(shapes), n_paths, batch_size, devices)
         device = None if on_host else plan.mesh.local_devices[0]

@@ -1,0 +1,91 @@
+"""Samplers, which are pytrees that map a key to a path, and what wraps them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .._numerics.compilation import compiled
+from .._numerics.types import Flag
+
+Sampler = Callable[[Array], Any]
+
+SECOND_DERIVATIVE = "samples have first derivatives only: a second one would be biased"
+
+
+@compiled
+def draw(sampler: Sampler, key: Array) -> Any:
+    """`sampler(key)`, which is traced once however often it is vmapped or asked for its shape."""
+    return sampler(key)
+
+
+def path_shapes(sampler: Sampler, key: Array) -> Any:
+    return eqx.filter_eval_shape(draw, sampler, key)
+
+
+@eqx.filter_custom_jvp
+def refuse_gradient(tree: Any, *, reason: str) -> Any:
+    return tree
+
+
+@refuse_gradient.def_jvp
+def _refuse(primals: Any, tangents: Any, *, reason: str) -> Any:
+    raise TypeError(reason)
+
+
+class Composed(eqx.Module):
+    function: Callable[[Any], Any]
+    sampler: Sampler
+
+    def __call__(self, key: Array) -> Any:
+        return self.function(draw(self.sampler, key))
+
+
+class Guarded(eqx.Module):
+    """NaN unless `valid`."""
+
+    sampler: Sampler
+    valid: Flag
+
+    def __call__(self, key: Array) -> Any:
+        def spoil(leaf: Array) -> Array:
+            return jnp.where(self.valid, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf
+
+        return jax.tree.map(spoil, draw(self.sampler, key))
+
+
+class Reversible(eqx.Module):
+    """A loop of random length has no reverse mode, so each path carries its forward Jacobian."""
+
+    sampler: Sampler
+
+    def __call__(self, key: Array) -> Any:
+        return _reversible(self.sampler, key)
+
+
+@eqx.filter_custom_jvp
+def _reversible(sampler: Sampler, key: Array) -> Any:
+    return draw(sampler, key)
+
+
+@_reversible.def_jvp
+def _reversible_jvp(primals: Any, tangents: Any) -> Any:
+    (sampler, key), (tangent, _) = primals, tangents
+    moving = jax.tree.map(lambda _, slope: slope is not None, sampler, tangent)
+    free, fixed = eqx.partition(sampler, moving)
+    point, unravel = ravel_pytree(refuse_gradient(free, reason=SECOND_DERIVATIVE))
+    step = ravel_pytree(tangent)[0]
+
+    def at(point: Array) -> Any:
+        path = draw(eqx.combine(unravel(point), fixed), key)
+        return eqx.filter(path, eqx.is_inexact_array), path
+
+    def along(jacobian: Array) -> Array:
+        return jnp.dot(jacobian, step.astype(jacobian.dtype), precision="highest")
+
+    jacobians, path = jax.jacfwd(at, has_aux=True)(point)
+    return path, jax.tree.map(along, jacobians)
