@@ -3,18 +3,22 @@ import mpmath
 import numpy as np
 import pytest
 from jax.extend.random import threefry2x32_p
-from montecarlo import assert_mean
+from montecarlo import assert_cdf, assert_mean
+from scipy import stats
 
 from jaxcut.jumps.randomness import (
     AliasTable,
     Poisson,
     Stream,
+    gaussians,
     log_uniform,
+    staged_words,
     threefry,
     typed_key,
     uniform,
     words,
 )
+from jaxcut.jumps.summation import parallel_sum, sequential_sum
 
 
 @pytest.mark.parametrize(
@@ -103,3 +107,41 @@ def test_long_traced_and_bad_seeds():
     for bad in (1.0, True, None, np.arange(2)):
         with pytest.raises(TypeError, match="integer seed or one JAX key"):
             typed_key(bad)
+
+
+def test_staged_words_keep_every_bit():
+    """One word in 128 is a NaN or a subnormal number while it passes as a float."""
+    key, index = jax.random.key(7), np.arange(10_000)
+    found = jax.jit(staged_words, static_argnums=2)(0, key, Stream.COUNTS, index)
+    np.testing.assert_array_equal(found, words(key, Stream.COUNTS, index))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_gaussians_are_normal_and_independent(x64, dtype):
+    keys = jax.random.split(jax.random.key(0), 400_000)
+    sample = np.asarray(jax.jit(jax.vmap(lambda key: gaussians(key, (3,), dtype)))(keys))
+    assert sample.dtype == dtype
+    x = np.array([-3.5, -2, -0.7, 0, 0.1, 1, 3.5])
+    for weights in np.array([[1, 0, 0], [0, 0, 1], [0.6, 0.8, 0], [0.6, 0, -0.8]]):
+        assert_cdf(sample @ weights, x, stats.norm.cdf(x))
+
+
+def test_gaussians_are_box_and_mullers_to_rounding(x64):
+    key = jax.random.key(1)
+    radius, angle = np.asarray(
+        uniform(*words(key, Stream.GAUSSIANS, np.arange(2000)), float)
+    ).reshape(2, -1)
+    exact = np.sqrt(-2 * np.log(radius)) * np.abs([f(np.pi * angle) for f in (np.cos, np.sin)])
+    found = jax.jit(lambda key: gaussians(key, (2, 1000), np.float64))(key)
+    np.testing.assert_allclose(np.abs(found), exact, atol=1e-14, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("running_sum", [sequential_sum, parallel_sum])
+def test_a_running_sum_of_gamma_increments_is_monotone(x64, running_sum, dtype):
+    terms = np.random.default_rng(0).gamma(0.02, size=(2000, 252)).astype(dtype)
+    terms[1::2] *= -1
+    sums = np.asarray(jax.jit(jax.vmap(running_sum))(terms))
+    assert np.diff(sums[::2]).min() >= 0 >= np.diff(sums[1::2]).max()
+    exact = np.cumsum(terms.astype(float), axis=1)
+    np.testing.assert_allclose(sums, exact, rtol=20 * np.finfo(dtype).eps, atol=1e-35)

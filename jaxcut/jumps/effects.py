@@ -18,9 +18,9 @@ from .cells import time_cells
 from .effect_law import SMALLEST_SHARE, effect_tails
 from .model import Model
 from .overflow import warn_of_overflow
-from .randomness import AliasTable, Poisson, Stream, words
-from .summation import add, chunk_size, chunks_needed, over_chunks, staged
-from .tables import lookup, padded, polynomial
+from .randomness import AliasTable, Poisson, Stream, staged_words
+from .summation import add, any_number, chunk_size, chunks_needed, over_chunks
+from .tables import lookup, on_device, padded, polynomial
 
 _SLOT_BITS = 15
 _FRACTION_BITS = 32 - _SLOT_BITS
@@ -124,12 +124,12 @@ class EffectSum(eqx.Module):
             weights.append(cubics.width)
         rare = np.concatenate(weights)
 
-        self.lines = jnp.asarray(padded(np.concatenate(lines), 2**_SLOT_BITS), np.float32)
-        self.unit = jnp.asarray(np.exp(log_unit), dtype)
-        self.cubics = jnp.asarray(padded(np.concatenate(rows), 4096), dtype)
+        self.lines = on_device(padded(np.concatenate(lines), 2**_SLOT_BITS), np.float32)
+        self.unit = on_device(np.exp(log_unit), dtype)
+        self.cubics = on_device(padded(np.concatenate(rows), 4096), dtype)
         self.common_count, self.rare_count = Poisson(total, dtype), Poisson(rare.sum(), dtype)
         self.rare_choice = AliasTable(padded(rare, 4096), dtype)
-        self.mean_count = jnp.asarray(total, dtype)
+        self.mean_count = on_device(total, dtype)
         self.common_size = chunk_size(total, 16, 1024)
         self.rare_size = chunk_size(4 * rare.sum(), 2, 1024)
         self.long_sums = bool(np.dtype(dtype) == np.float32 and total > 2000)
@@ -145,15 +145,16 @@ class EffectSum(eqx.Module):
         return lookup(self.cubics, piece, 4) * jnp.exp(polynomial(self.cubics, piece, range(4), x))
 
     def __call__(self, key: Array) -> Array:
-        common, rare = self.common_count.draw(key, 0), self.rare_count.draw(key, 1)
+        high, low = staged_words(any_number(key), key, Stream.COUNTS, np.arange(2))
+        common, rare = self.common_count.at(high[0], low[0]), self.rare_count.at(high[1], low[1])
 
         def common_terms(number: Array, index: Array) -> Array:
-            high, low = staged(number, lambda: words(key, Stream.COMMON_EFFECTS, index))
+            high, low = staged_words(number, key, Stream.COMMON_EFFECTS, index)
             first = jnp.where(2 * index < common, self.common_effect(high), 0)
             return first + jnp.where(2 * index + 1 < common, self.common_effect(low), 0)
 
         def rare_terms(number: Array, index: Array) -> Array:
-            high, low = staged(number, lambda: words(key, Stream.RARE_EFFECTS, index))
+            high, low = staged_words(number, key, Stream.RARE_EFFECTS, index)
             return jnp.where(index < rare, self.rare_effect(high, low), 0)
 
         common_sum = self._sum(common_terms, (common + 1) // 2, self.common_size)

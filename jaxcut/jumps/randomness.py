@@ -8,13 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.typing import DTypeLike
 
 from .._numerics.internals import is_traced
-from .tables import lookup, padded
+from .._numerics.oscillatory import horner
+from .summation import any_number, staged
+from .tables import lookup, on_device, padded
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+# The odd terms of the series of sin(pi x / 2) and of 2 artanh x.
+_SINE = [(-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
+_ARTANH = [2 / odd for odd in range(1, 20, 2)]
 
 
 class Stream(enum.IntEnum):
@@ -27,6 +33,16 @@ class Stream(enum.IntEnum):
     COMMON_EFFECTS = 5
     RARE_EFFECTS = 6
     SEGMENTS = 7
+    ARRIVALS = 8
+    INCREMENTS = 9
+    SPACINGS = 20
+    MARKS = 21
+    STEPS = 22
+    BRIDGES = 23
+    EXITS = 24
+    SCHEME = 25
+    # One for each Brownian motion, from here up.
+    DIFFUSION = 64
 
 
 def _seeded_key(seed: int) -> Array:
@@ -57,6 +73,7 @@ def typed_key(key: Any) -> Array:
     )
 
 
+@jax.jit
 def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon et al., 2011), which is `jax.random`'s generator.
 
@@ -80,7 +97,7 @@ def words(key: Array, stream: Stream, index: Array) -> tuple[Array, Array]:
         # Other generators' keys are hashed: under `vmap` their own bits depend on the batch.
         data = jnp.resize(data, (4,))
         data = jnp.stack(threefry(data[:2], data[2], data[3]))
-    return threefry(data, jnp.uint32(stream), jnp.asarray(index).astype(np.uint32))
+    return threefry(data, np.uint32(stream), jnp.asarray(index).astype(np.uint32))
 
 
 def stream_key(key: Array, stream: Stream, index: Any = 0) -> Array:
@@ -88,11 +105,39 @@ def stream_key(key: Array, stream: Stream, index: Any = 0) -> Array:
     return jax.random.wrap_key_data(jnp.stack(words(key, stream, index)), impl="threefry2x32")
 
 
-def gaussians(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    return jax.random.normal(stream_key(key, Stream.GAUSSIANS), shape, dtype)
+def staged_words(number: Array, key: Array, stream: Stream, index: Array) -> tuple[Array, Array]:
+    """`words` as one pass of their own.
+
+    A pass has one output on a CPU, and would run the generator once for each word. So the two
+    leave it as the halves of a complex number, which is only stored and loaded.
+    """
+
+    def packed() -> Array:
+        halves = (lax.bitcast_convert_type(x, np.float32) for x in words(key, stream, index))
+        return lax.complex(*halves)
+
+    pair = staged(number, packed)
+    high, low = (lax.bitcast_convert_type(part(pair), np.uint32) for part in (lax.real, lax.imag))
+    return high, low
 
 
-def uniform(high: Array, low: Array, dtype: Any, bits: int = 32) -> Array:
+def gaussians(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Standard normal numbers, by Box and Muller's method, with 64 bits for a radius or an angle.
+
+    On a CPU this takes a third of the time of `jax.random.normal`.
+    """
+    size = math.prod(shape)
+    number, index = any_number(key), np.arange(size + size % 2, dtype=np.uint32).reshape(2, -1)
+    high, low = staged_words(number, key, Stream.GAUSSIANS, index)
+    radius = staged(number, lambda: jnp.sqrt(-2 * log_uniform(uniform(high[0], low[0], dtype))))
+    # In quarter turns. The cosine is the sine of the complement, and the last bit is its sign.
+    angle = 2 * uniform(high[1], low[1], dtype) - 1
+    complement = jnp.where(low[1] & 1, 1 - jnp.abs(angle), jnp.abs(angle) - 1)
+    angles = jnp.where(np.array([[True], [False]]), angle, complement)
+    return (radius * angles * horner(_SINE, angles * angles)).ravel()[:size].reshape(shape)
+
+
+def uniform(high: Array, low: Array, dtype: DTypeLike, bits: int = 32) -> Array:
     """A number in (0, 1] from `bits` bits of `high` and all of `low`.
 
     Next to 0 it resolves all of them, in float32 too, so that inverting a tail does not clip it.
@@ -104,19 +149,16 @@ def log_uniform(level: Array) -> Array:
     """The logarithm of a `uniform`, to rounding. On a CPU, XLA's float64 one is a scalar call."""
     if level.dtype != np.float64:
         return jnp.log(level)
-    return jax.lax.platform_dependent(level, cpu=_vectorised_log, default=jnp.log)
+    return lax.platform_dependent(level, cpu=_vectorised_log, default=jnp.log)
 
 
 def _vectorised_log(x: Array) -> Array:
-    bits = jax.lax.bitcast_convert_type(x, np.int64)
+    bits = lax.bitcast_convert_type(x, np.int64)
     exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
     # log m = 2 artanh((m - 1) / (m + 1)), for m within a factor sqrt(2) of 1.
     ratio = (mantissa - 1) / (mantissa + 1)
-    series: Any = 0.0
-    for odd in range(19, 0, -2):
-        series = series * (ratio * ratio) + 2 / odd
-    return exponent.astype(np.float64) * math.log(2) + ratio * series
+    return exponent.astype(np.int32) * math.log(2) + ratio * horner(_ARTANH, ratio * ratio)
 
 
 class AliasTable(eqx.Module):
@@ -125,7 +167,7 @@ class AliasTable(eqx.Module):
     threshold: Array
     alias: Array
 
-    def __init__(self, weights: np.ndarray, dtype: Any):
+    def __init__(self, weights: np.ndarray, dtype: DTypeLike):
         share = padded(weights if weights.any() else np.ones(1))
         share = share * (len(share) / share.sum())
         is_heavy = share >= min(1.0, share.max())
@@ -140,7 +182,7 @@ class AliasTable(eqx.Module):
         overdrawn = deficit[np.searchsorted(deficit[:-1], surplus, side="left")] - surplus
         share[heavy] = np.clip(1 - overdrawn, 0, 1)
         share[heavy[-1]] = 1.0
-        self.threshold, self.alias = jnp.asarray(share, dtype), jnp.asarray(alias)
+        self.threshold, self.alias = on_device(share, dtype), on_device(alias, np.int32)
 
     def draw(self, high: Array, low: Array) -> tuple[Array, Array]:
         """An outcome, and an independent uniform number on [-1/2, 1/2]."""
@@ -161,13 +203,16 @@ class Poisson(eqx.Module):
     least: Array
     table: AliasTable
 
-    def __init__(self, mean: float, dtype: Any):
+    def __init__(self, mean: float, dtype: DTypeLike):
         # The counts left out have a probability below 1e-20, beyond the reach of 64 random bits.
         spread = 10 * math.sqrt(mean) + 30
         counts = np.arange(max(int(mean - spread), 0), int(mean + spread))
         log_weights = np.append(0.0, np.cumsum(np.log(max(mean, 1e-300) / counts[1:])))
-        self.least = jnp.asarray(counts[0], np.int32)
+        self.least = on_device(counts[0], np.int32)
         self.table = AliasTable(np.exp(log_weights - log_weights.max()), dtype)
 
     def draw(self, key: Array, position: int = 0) -> Array:
-        return self.least + self.table.draw(*words(key, Stream.COUNTS, jnp.int32(position)))[0]
+        return self.at(*staged_words(any_number(key), key, Stream.COUNTS, np.int32(position)))
+
+    def at(self, high: Array, low: Array) -> Array:
+        return self.least + self.table.draw(high, low)[0]

@@ -13,7 +13,7 @@ from .._numerics.piecewise import Piecewise
 from .._numerics.quadrature import POINTS
 from .cells import Cells
 from .model import Model
-from .tables import lookup, padded, polynomial
+from .tables import lookup, on_device, padded, polynomial
 
 _DEGREE = 5
 _GUIDE_SIZE = 4096
@@ -57,10 +57,10 @@ class InverseTail(eqx.Module):
         best = int(np.argmax(tops))
         sides = [side if tops[side] > low + 1e-3 else best for side in range(2)]
         high = np.maximum([tops[side] for side in sides], low + 1e-3)
-        self.low, self.high = jnp.asarray(low, dtype), jnp.asarray(high, dtype)
+        self.low, self.high = on_device(low, dtype), on_device(high, dtype)
         lines = [_power_law(model, side, tails[side]) for side in sides]
         if all(lines):
-            self.pieces = jnp.asarray(np.transpose(lines), dtype)
+            self.pieces = on_device(np.transpose(lines), dtype)
             self.guide, self.search_steps = None, 0
             return
 
@@ -83,10 +83,8 @@ class InverseTail(eqx.Module):
         )
         self.search_steps = int(crowd).bit_length()
         tables = [self._rows(inverse) for inverse in inverses]
-        self.pieces = jnp.asarray(padded(np.concatenate(tables)), dtype)
-        self.guide = jnp.asarray(
-            [guides[0][:-1], guides[1][:-1] + len(tables[0])], np.int32
-        ).ravel()
+        self.pieces = on_device(padded(np.concatenate(tables)), dtype)
+        self.guide = on_device(np.append(guides[0][:-1], guides[1][:-1] + len(tables[0])), np.int32)
 
     def _rows(self, inverse: Piecewise) -> np.ndarray:
         """A side's pieces, and then enough rows that a search never enters."""

@@ -24,10 +24,10 @@ from ..measures import AbstractMeasure
 from .cells import time_cells
 from .model import Model
 from .overflow import warn_of_overflow
-from .randomness import Poisson, Stream, log_uniform, uniform, words
+from .randomness import Poisson, Stream, log_uniform, staged_words, uniform
 from .sizes import InverseTail
 from .summation import chunk_size, chunks_needed, over_chunks, staged
-from .tables import lookup, padded, polynomial
+from .tables import lookup, on_device, padded, polynomial
 
 T = TypeVar("T")
 
@@ -120,11 +120,11 @@ class JumpStream(eqx.Module):
         mean = unit * shares.sum()
         self.count = Poisson(mean, dtype)
         self.inverse_tail = InverseTail(model, cells, dtype)
-        self.mean_count = jnp.asarray(mean, dtype)
+        self.mean_count = on_device(mean, dtype)
 
         fits = [cells.log_kernel, *cells.levels]
         lines = [cells.common_line(fit) for fit in fits]
-        self.lines = tuple(None if line is None else jnp.asarray(line, dtype) for line in lines)
+        self.lines = tuple(None if line is None else on_device(line, dtype) for line in lines)
         polynomials = [
             fit if line is None else fit[:, :0] for fit, line in zip(fits, lines, strict=True)
         ]
@@ -134,7 +134,7 @@ class JumpStream(eqx.Module):
         log_tail = log_ceiling - cells.middle[cell]
         columns = [cells.middle[cell], cells.width[cell], log_tail, cells.anchor[cell]]
         table = np.column_stack(columns + [p[cell] for p in polynomials])
-        self.cells = jnp.asarray(padded(np.clip(table, -1e30, 1e30), 2048), dtype)
+        self.cells = on_device(padded(np.clip(table, -1e30, 1e30), 2048), dtype)
         kernel_sign = cells.kernel_sign[cell]
         flags = (
             _NEGATIVE_SIZE * negative
@@ -142,10 +142,10 @@ class JumpStream(eqx.Module):
             + _NO_EFFECT * (kernel_sign == 0)
             + _BACKWARDS * (cells.direction[cell] < 0)
         )
-        self.slots = jnp.asarray(
+        self.slots = on_device(
             np.repeat((np.arange(len(cell)) << _FLAG_BITS) + flags, shares), np.int32
         )
-        self.intervals = jnp.asarray(padded(cells.interval[cell], 2048), np.int32)
+        self.intervals = on_device(padded(cells.interval[cell], 2048), np.int32)
         # A step may touch every observation time, so with many of them a chunk is larger.
         self.size = chunk_size(max(mean, min(mean, len(times)) ** 2 / 64), 8, 2**16)
 
@@ -155,9 +155,8 @@ class JumpStream(eqx.Module):
         index = number * self.size + jnp.arange(self.size, dtype=np.int32)
         spare = 33 - len(self.slots).bit_length()
 
-        (high, low), mass = staged(
-            number, lambda: [words(key, s, index) for s in (Stream.JUMP_TIMES, Stream.JUMP_SIZES)]
-        )
+        high, low = staged_words(number, key, Stream.JUMP_TIMES, index)
+        mass = staged_words(number, key, Stream.JUMP_SIZES, index)
         slot = (high >> spare).astype(np.int32)
         flags, log_mass = staged(
             number, lambda: (lookup(self.slots, slot), log_uniform(uniform(*mass, dtype)))
@@ -182,17 +181,15 @@ class JumpStream(eqx.Module):
         def sign(flag: int) -> Array:
             return jnp.where(flags & flag != 0, -1, 1).astype(dtype)
 
-        def effect() -> Array:
-            value = sign(_NEGATIVE_EFFECT) * jnp.exp(log_kernel + log_size)
-            return jnp.where(mask & (flags & _NO_EFFECT == 0), value, 0)
-
+        felt = mask & (flags & _NO_EFFECT == 0)
+        log_effect = staged(number, lambda: jnp.where(felt, log_kernel + log_size, -jnp.inf))
         return Chunk(
             mask,
             lookup(self.intervals, cell),
             Nodes(lookup(self.cells, cell, _ANCHOR), sign(_BACKWARDS), log_lag),
             sign(_NEGATIVE_SIZE),
             log_size,
-            staged(number, effect),
+            staged(number, lambda: sign(_NEGATIVE_EFFECT) * jnp.exp(log_effect)),
         )
 
     def fold(self, key: Array, step: Callable[[T, Chunk], T], init: T) -> T:

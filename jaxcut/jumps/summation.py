@@ -33,19 +33,31 @@ def over_chunks(first: Array | int, end: Array, step: Callable[[Array, T], T], i
     return jax.lax.fori_loop(jnp.int32(first), end.astype(np.int32), step, init)
 
 
-def staged(number: Array, compute: Callable[[], T]) -> T:
-    """`compute()` as a pass of its own over chunk `number`.
+def any_number(key: Array) -> Array:
+    """A `number` for `staged` outside a loop, which XLA cannot know in advance."""
+    return unvmap_max((jax.random.key_data(key)[0] >> 1).astype(np.int32))
 
-    On a CPU XLA ignores `optimization_barrier`: it repeats the generator for each use of its words,
-    in one loop too long to pipeline. It cannot fuse across a branch, so this takes one that is
-    always true, which halves the time per jump.
+
+def staged(number: Array, compute: Callable[[], T]) -> T:
+    """On a CPU, `compute()` as a pass of its own over chunk `number`.
+
+    XLA would otherwise repeat the generator for each use of its words, in one loop too long to
+    pipeline, and take twice the time per jump. Before jax 0.12 it fuses through a barrier, but not
+    across a branch, so there this takes one that is always true.
     """
+    if jax.__version_info__ >= (0, 12):
+        return on_cpu(jax.lax.optimization_barrier, compute())
 
     def in_branch() -> T:
         shapes = jax.eval_shape(compute)
         return jax.lax.cond(number >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
     return jax.lax.platform_dependent(cpu=in_branch, default=compute)
+
+
+def on_cpu(function: Callable[[T], T], value: T) -> T:
+    """`function(value)` on a CPU, and `value` on an accelerator."""
+    return jax.lax.platform_dependent(value, cpu=function, default=lambda same: same)
 
 
 def add(total: Compensated, term: Array) -> Compensated:
@@ -75,16 +87,33 @@ def _add_at_for_paths(count: int, batched: list[bool], *arguments: Array) -> tup
 
 
 def running_sum(terms: Array) -> Array:
-    """The cumulative sum. On a CPU it is sequential, which is faster there than XLA's tree."""
+    """The cumulative sum, which never falls if no term is negative, nor rises if none is positive.
 
+    On a CPU it is sequential, which is faster there than XLA's tree.
+    """
+    return jax.lax.platform_dependent(terms, cpu=sequential_sum, default=parallel_sum)
+
+
+def sequential_sum(terms: Array) -> Array:
     def compensated(total: Compensated, term: Array) -> tuple[Compensated, Array]:
-        total = add(total, term)
-        return total, total[0]
+        value, error = add(total, term)
+        # A correction may outweigh a tiny term. It then waits for a later step.
+        waits = (value != total[0]) & (jnp.sign(value - total[0]) * jnp.sign(term) <= 0)
+        value = jnp.where(waits, total[0], value)
+        return (value, jnp.where(waits, total[1] - term, error)), value
 
-    def sequential(terms: Array) -> Array:
-        zero = jnp.zeros((), terms.dtype)
-        if terms.dtype == np.float32:
-            return jax.lax.scan(compensated, (zero, zero), terms)[1]
-        return jax.lax.scan(lambda total, term: (total + term,) * 2, zero, terms)[1]
+    zero = jnp.zeros((), terms.dtype)
+    if terms.dtype == np.float32:
+        return jax.lax.scan(compensated, (zero, zero), terms)[1]
+    return jax.lax.scan(lambda total, term: (total + term,) * 2, zero, terms)[1]
 
-    return jax.lax.platform_dependent(terms, cpu=sequential, default=jnp.cumsum)
+
+def parallel_sum(terms: Array) -> Array:
+    """A tree rounds each sum in its own way, so a monotone path has to be made so again."""
+    rises, falls = (terms >= 0).all(), (terms <= 0).all()
+    turn = jnp.where(rises, 1, -1).astype(terms.dtype)
+    sums = jnp.cumsum(terms)
+    # Only the value is mended: the tangent of a running maximum would be that of another time.
+    mended = turn * jax.lax.cummax(turn * jax.lax.stop_gradient(sums))
+    gap = jnp.where(jnp.isfinite(sums), sums - jax.lax.stop_gradient(sums), 0)
+    return jnp.where(rises | falls, mended + gap, sums)

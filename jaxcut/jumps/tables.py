@@ -1,8 +1,19 @@
 """Tables on the device: padding them to common shapes, and reading them."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
+
+from .._numerics.oscillatory import horner
+
+
+def on_device(table: ArrayLike, dtype: DTypeLike) -> Array:
+    """Rounded on the host, since `jnp.asarray` would compile a conversion for each shape."""
+    with np.errstate(over="ignore"):
+        return jax.device_put(np.asarray(table).astype(np.dtype(dtype)))
 
 
 def lookup(table: Array, row: Array, column: int = 0) -> Array:
@@ -13,10 +24,7 @@ def lookup(table: Array, row: Array, column: int = 0) -> Array:
 
 def polynomial(table: Array, row: Array, columns: range, x: Array) -> Array:
     """The polynomial whose coefficients, lowest first, are in `columns` of `table[row]`."""
-    value = lookup(table, row, columns[-1])
-    for column in reversed(columns[:-1]):
-        value = value * x + lookup(table, row, column)
-    return value
+    return horner([lookup(table, row, column) for column in columns], x)
 
 
 def padded(table: np.ndarray, least: int = 1024) -> np.ndarray:

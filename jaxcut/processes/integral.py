@@ -22,6 +22,7 @@ from ..jumps.model import Model
 from ..jumps.randomness import gaussians, typed_key
 from ..jumps.stream import Chunk, Jumps, JumpStream
 from ..jumps.summation import Compensated, add, add_at, running_sum
+from ..jumps.tables import on_device
 from ..measures.base import AbstractMeasure, check_measure
 from .base import (
     AbstractJumpProcess,
@@ -139,10 +140,10 @@ class LevyIntegral(AbstractJumpProcess):
             drift, variance = interval_drift_and_variance(grid, measure, level, ends)
             check_drift_and_variance(drift, variance, small_jumps)
             self.residual_variance = np.cumsum(variance).reshape(shape)[()]
-            deviation = jnp.asarray(np.sqrt(variance).reshape(shape), self.dtype)
+            deviation = on_device(np.sqrt(variance).reshape(shape), self.dtype)
             self._tables = _Sampler(
                 jumps,
-                jnp.asarray(drift.reshape(shape), self.dtype),
+                on_device(drift.reshape(shape), self.dtype),
                 deviation if small_jumps == "gaussian" else None,
             )
 
