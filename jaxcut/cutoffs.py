@@ -1,37 +1,46 @@
 """Cutoffs: a simulation keeps the jumps with |z| > r(t)."""
 
-import abc
 import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from ._numerics import validation
-from ._numerics.compilation import compiled
+from ._numerics.backend import hosted, xp
 from ._numerics.continuation import Continued
-from ._numerics.functions import scalar_function
+from ._numerics.functions import call_elementwise, is_ours, scalar_function
 from ._numerics.internals import is_traced, is_tracing
 from ._numerics.interpolation import Interpolant
-from ._numerics.logspace import LOG_NO_CAP, LOG_ZERO, cap_at, log_size, safe_log
+from ._numerics.logspace import LOG_NO_CAP, LOG_ZERO, Scaled, cap_at, log_size, safe_log
 from ._numerics.precision import double_precision
-from ._numerics.pytrees import Printable, freeze, thaw
+from ._numerics.pytrees import freeze, thaw
+from ._numerics.time_functions import TimeFunction
 from ._numerics.timeaxis import Nodes
-from ._numerics.types import Values
+from ._numerics.types import Data, Float, Scalar, Values, Vector
 from .grid import AbstractGrid, LogFunction, check_grid
 
 
-class AbstractCutoff(Printable):
-    """A level r(t) >= 0. A subclass gives `_log_level`."""
+class AbstractCutoff(TimeFunction):
+    """A level r(t) >= 0.
 
-    @abc.abstractmethod
+    A cutoff of your own is a frozen Equinox module whose fields are its parameters. It gives
+    `value` or `log_value`.
+
+    >>> class Line(AbstractCutoff):
+    ...     slope: float
+    ...
+    ...     def value(self, t):
+    ...         return self.slope * t
+    >>> float(Line(slope=0.5)(1.0))
+    0.5
+    """
+
     def _log_level(self) -> LogFunction:
         """log r as a pytree function of nodes. Any tables are built here, once."""
+        return Partial(_positive_part, self._on_nodes("the cutoff", np.zeros(1)))
 
     def _pieces(self) -> int:
         """How many smooth pieces the integrator should expect."""
@@ -51,17 +60,18 @@ class AbstractCutoff(Printable):
 CutoffLike = AbstractCutoff | Callable[..., Any]
 
 
-@compiled
-def _level_at(cutoff: AbstractCutoff, times: Array) -> Array:
-    return jnp.exp(cutoff._log_level()(Nodes.at(times)))
+@hosted
+def _level_at(cutoff: AbstractCutoff, times: Values) -> Values:
+    return xp.exp(cutoff._log_level()(Nodes.at(times)))
 
 
 def checked_cap(cap: ArrayLike) -> Values:
     return validation.scalar("cap", cap, 0, math.inf, "(]")
 
 
-def _constant(log_level: Array, nodes: Nodes) -> Array:
-    return jnp.broadcast_to(jnp.clip(log_level, LOG_ZERO, LOG_NO_CAP), nodes.log_lag.shape)
+def _positive_part(function: Callable[[Nodes], Scaled], nodes: Nodes) -> Values:
+    sign, log_value = function(nodes)
+    return xp.where(sign < 0, np.nan, xp.clip(log_value, LOG_ZERO, LOG_NO_CAP))
 
 
 class ConstantCutoff(AbstractCutoff):
@@ -71,7 +81,7 @@ class ConstantCutoff(AbstractCutoff):
     ConstantCutoff(level=0.01)
     """
 
-    log_level: Values
+    log_level: Scalar
 
     def __init__(self, level: ArrayLike | None = None, *, log_level: ArrayLike | None = None):
         if (level is None) == (log_level is None):
@@ -81,23 +91,19 @@ class ConstantCutoff(AbstractCutoff):
             return
         value = validation.scalar("level", level, 0, math.inf, "[]")
         with np.errstate(divide="ignore"):
-            self.log_level = jnp.log(value) if is_traced(value) else np.log(value)
+            self.log_level = (xp if is_traced(value) else np).log(value)
 
     @property
     @double_precision
     def level(self) -> Values:
-        return jnp.exp(self.log_level)
+        return xp.exp(self.log_level)
 
     def _shown(self) -> dict[str, Any]:
         plain = not is_tracing() and np.all(self.log_level > -700)
         return {"level": self.level} if plain else {"log_level": self.log_level}
 
-    def _log_level(self) -> LogFunction:
-        return Partial(_constant, self.log_level)
-
-
-def _power(cutoff: "PowerCutoff", nodes: Nodes) -> Array:
-    return cap_at(safe_log(cutoff.c) + cutoff.exponent * nodes.log_times, log_size(cutoff.cap))
+    def log_value(self, log_t: Values) -> Values:
+        return xp.broadcast_to(self.log_level, xp.shape(log_t))
 
 
 class PowerCutoff(AbstractCutoff):
@@ -107,20 +113,22 @@ class PowerCutoff(AbstractCutoff):
     [0.2, 1.0]
     """
 
-    c: Values
-    exponent: Values
-    cap: Values
+    c: Scalar
+    exponent: Scalar
+    cap: Scalar
 
     def __init__(self, c: ArrayLike, exponent: ArrayLike, cap: ArrayLike = math.inf):
         self.c = validation.positive("c", c)
         self.exponent = validation.scalar("exponent", exponent)
         self.cap = checked_cap(cap)
 
-    def _log_level(self) -> LogFunction:
-        return Partial(_power, self)
+    def log_value(self, log_t: Values) -> Values:
+        return cap_at(safe_log(self.c) + self.exponent * log_t, log_size(self.cap))
 
 
-def level_of_effect(log_weight: LogFunction, log_c: Array, log_cap: Array, nodes: Nodes) -> Array:
+def level_of_effect(
+    log_weight: LogFunction, log_c: Values, log_cap: Values, nodes: Nodes
+) -> Values:
     """The logarithm of the size, at most the cap, at which a jump's effect |g z| is c."""
     return cap_at(log_c - log_weight(nodes), log_cap)
 
@@ -132,8 +140,8 @@ class KernelCutoff(AbstractCutoff):
     """
 
     grid: AbstractGrid
-    log_c: Values
-    cap: Values
+    log_c: Scalar
+    cap: Scalar
 
     def __init__(self, grid: AbstractGrid, log_c: ArrayLike, cap: ArrayLike = 1.0):
         check_grid(grid)
@@ -152,7 +160,7 @@ class GridCutoff(AbstractCutoff):
     keeps its end slope. With a `cap`, r never exceeds it and meets it in a sharp kink.
     """
 
-    log_values: Values
+    log_values: Float[Data, " size"]
     _layout: Any
 
     def __init__(self, grid: AbstractGrid, log_values: ArrayLike, cap: ArrayLike = math.inf):
@@ -172,34 +180,31 @@ class GridCutoff(AbstractCutoff):
     def _log_level(self) -> LogFunction:
         geometry, cap = thaw(self._layout)
         log_cap = log_size(cap)
-        return Interpolant(geometry, cap_at(jnp.asarray(self.log_values), log_cap), log_cap)
-
-
-def _positive_part(function: Continued, nodes: Nodes) -> Array:
-    sign, log_value = function(nodes)
-    return jnp.where(sign < 0, jnp.nan, jnp.minimum(log_value, LOG_NO_CAP))
+        return Interpolant(geometry, cap_at(xp.asarray(self.log_values), log_cap), log_cap)
 
 
 class _FunctionCutoff(AbstractCutoff):
-    """A user's plain function of t, continued next to the anchors of a grid."""
+    """A user's function of t, continued next to the anchors of a grid."""
 
     fn: Callable[..., Any]
-    _edges: Values
+    _edges: Vector
+
+    def value(self, t: Values) -> Values:
+        return call_elementwise(self.fn, t)
 
     def _continued(self) -> Continued:
-        return Continued("the cutoff", self.fn, jnp.asarray(self._edges))
+        return Continued("the cutoff", self.value, xp.asarray(self._edges))
 
     def _log_level(self) -> LogFunction:
         return Partial(_positive_part, self._continued())
 
 
-_tables = compiled(_FunctionCutoff._continued)
-
-
 def as_cutoff(grid: AbstractGrid, cutoff: Any, name: str = "cutoff") -> AbstractCutoff:
     """Any accepted form of cutoff, ready to pass to a compiled function. Needs x64 on."""
     if isinstance(cutoff, AbstractCutoff):
-        return thaw(cutoff)
+        if cutoff._in_logs() or is_ours(cutoff.value):
+            return thaw(cutoff)
+        cutoff = cutoff.value
     if not callable(cutoff):
         hint = "; pass its .cutoff" if hasattr(cutoff, "cutoff") else ""
         raise TypeError(
@@ -209,12 +214,12 @@ def as_cutoff(grid: AbstractGrid, cutoff: Any, name: str = "cutoff") -> Abstract
     edges = grid._geometry().edges
     wrapped = _FunctionCutoff(scalar_function(name, cutoff), edges)
     if not is_tracing():
-        _tables(wrapped).warn_if_unsettled(edges[0], edges[-1])
+        hosted(_FunctionCutoff._continued)(wrapped).warn_if_unsettled(edges[0], edges[-1])
     return wrapped
 
 
-@compiled
-def at_nodes(grid: AbstractGrid, cutoff: AbstractCutoff) -> tuple[Array, Array]:
+@hosted
+def at_nodes(grid: AbstractGrid, cutoff: AbstractCutoff) -> tuple[Values, Values]:
     """The grid's times, and log r at them."""
     nodes = grid._geometry().nodes()
     return nodes.times, cutoff._log_level()(nodes)
@@ -222,7 +227,7 @@ def at_nodes(grid: AbstractGrid, cutoff: AbstractCutoff) -> tuple[Array, Array]:
 
 def refuse_invalid(grid: AbstractGrid, cutoff: AbstractCutoff, name: str = "cutoff") -> None:
     """Raise if a concrete cutoff is negative or NaN at a node."""
-    times, log_level = jax.device_get(at_nodes(grid, cutoff))
+    times, log_level = at_nodes(grid, cutoff)
     if np.isnan(log_level).any():
         raise ValueError(
             f"{name} must be a number >= 0 at every time of the grid, but is negative, NaN or "
@@ -236,10 +241,10 @@ def log_distance(grid: AbstractGrid, a: CutoffLike, b: CutoffLike) -> Values:
     check_grid(grid)
     cutoffs = {name: as_cutoff(grid, cutoff, name) for name, cutoff in (("a", a), ("b", b))}
     first, second = (at_nodes(grid, cutoff)[1] for cutoff in cutoffs.values())
-    gap = jnp.abs(first - second)
+    gap = xp.abs(first - second)
     if not is_tracing():
         for name, cutoff in cutoffs.items():
             refuse_invalid(grid, cutoff, name)
     # One cutoff is 0 or infinite where the other is not.
     unbounded = ((first >= LOG_NO_CAP) != (second >= LOG_NO_CAP)) | (gap > -LOG_ZERO / 2)
-    return validation.nan_if(jnp.isnan(gap).any(), jnp.where(unbounded, jnp.inf, gap).max())
+    return validation.nan_if(xp.isnan(gap).any(), xp.where(unbounded, xp.inf, gap).max())

@@ -6,26 +6,25 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from ._numerics import validation
-from ._numerics.compilation import compiled
+from ._numerics.backend import hosted, xp
+from ._numerics.continuation import Continued
 from ._numerics.internals import is_traced, is_tracing
 from ._numerics.logspace import LOG_NO_CAP, Scaled
 from ._numerics.precision import double_precision
 from ._numerics.pytrees import Printable
 from ._numerics.timeaxis import Geometry, Nodes
-from ._numerics.types import Values
+from ._numerics.types import Scalar, Values
 from .kernels import AbstractKernel
 
 MAX_SIZE = 2_000_000
 MIN_NODES_PER_ARM = 4
 
 # A pytree that maps nodes to the logarithm of a function of time.
-LogFunction = Callable[[Nodes], Array]
+LogFunction = Callable[[Nodes], Values]
 
 
 class AbstractGrid(Printable):
@@ -39,17 +38,36 @@ class AbstractGrid(Printable):
         """Holds NumPy arrays if the grid is concrete, even under `jit`."""
 
     @abc.abstractmethod
+    def _kernel(self) -> Callable[[Nodes], Scaled]:
+        """g as a pytree. Any tables are built here, once, and not at each evaluation."""
+
     def _log_weight(self) -> LogFunction:
-        """log |g|. Any tables are built here, once, and not at each evaluation."""
+        """log |g|."""
+        return jax.tree_util.Partial(_log_magnitude, self._kernel())
 
 
-@compiled
+@hosted
 def grid_nodes(grid: AbstractGrid) -> Nodes:
     return grid._geometry().nodes()
 
 
-def _log_magnitude(kernel: Callable[[Nodes], Scaled], nodes: Nodes) -> Array:
+def _log_magnitude(kernel: Callable[[Nodes], Scaled], nodes: Nodes) -> Values:
     return kernel(nodes).log_scale
+
+
+@hosted
+def check_function(name: str, function: Callable[[Nodes], Scaled], geometry: Geometry) -> None:
+    """Raise if a concrete function of time is not finite, and warn if its ends are in doubt."""
+    nodes = geometry.nodes()
+    logs = function(nodes).log_scale
+    bad = np.isnan(logs) | (logs == LOG_NO_CAP)
+    if bad.any():
+        raise ValueError(
+            f"{name} must be finite, but is not at t = {nodes.times[bad][-1]:.6g}; list a "
+            "singularity as a breakpoint, or rewrite a formula that cancels there"
+        )
+    if isinstance(function, Continued):
+        function.warn_if_unsettled(geometry.edges[0], geometry.edges[-1])
 
 
 class Grid(AbstractGrid):
@@ -65,7 +83,7 @@ class Grid(AbstractGrid):
     """
 
     kernel: AbstractKernel
-    horizon: Values
+    horizon: Scalar
     size: int = eqx.field(static=True)
     _breakpoints: tuple[float, ...] = eqx.field(static=True)
     _ends_on_breakpoint: bool = eqx.field(static=True)
@@ -78,7 +96,7 @@ class Grid(AbstractGrid):
         if is_traced(self.horizon):
             # The number of arms is static, so a traced horizon must lie past every breakpoint.
             self._breakpoints, self._ends_on_breakpoint = points, False
-            self.horizon = jnp.where(self.horizon > max(points, default=0), self.horizon, jnp.nan)
+            self.horizon = xp.where(self.horizon > max(points, default=0), self.horizon, xp.nan)
         else:
             self._breakpoints = tuple(point for point in points if point < self.horizon)
             self._ends_on_breakpoint = float(self.horizon) in points
@@ -93,26 +111,19 @@ class Grid(AbstractGrid):
 
     @double_precision
     def _check_kernel(self) -> None:
-        times, log_weight = jax.device_get(_sample_kernel(self))
-        bad = np.isnan(log_weight) | (log_weight == LOG_NO_CAP)
-        if bad.any():
-            raise ValueError(
-                f"the kernel must be finite, but is not at t = {times[bad][-1]:.6g}; list a "
-                "singularity as a breakpoint, or rewrite a formula that cancels there"
-            )
-        self.kernel._check(float(self.horizon))
+        check_function("the kernel", self._kernel(), self._geometry())
 
     def _geometry(self) -> Geometry:
-        xp: Any = jnp if is_traced(self.horizon) else np
+        arrays: Any = xp if is_traced(self.horizon) else np
         anchors = [0.0, *self._breakpoints] + [self.horizon] * self._ends_on_breakpoint
         edges: list[Any] = [0.0]
         for left, right in zip(anchors, anchors[1:], strict=False):
             edges += [(left + right) / 2, right]
         edges += [self.horizon] * (not self._ends_on_breakpoint)
-        return Geometry(xp.array(edges), (-1.0) ** np.arange(len(edges) - 1), self.size)
+        return Geometry(arrays.array(edges), (-1.0) ** np.arange(len(edges) - 1), self.size)
 
-    def _log_weight(self) -> LogFunction:
-        return jax.tree_util.Partial(_log_magnitude, self.kernel._function())
+    def _kernel(self) -> Callable[[Nodes], Scaled]:
+        return self.kernel._function(self._breakpoints)
 
     @property
     @double_precision
@@ -125,12 +136,6 @@ class Grid(AbstractGrid):
     def log_times(self) -> Values:
         """The logarithms of the nodes."""
         return grid_nodes(self).log_times
-
-
-@compiled
-def _sample_kernel(grid: Grid) -> tuple[Array, Array]:
-    nodes = grid._geometry().nodes()
-    return nodes.times, grid._log_weight()(nodes)
 
 
 def check_grid(grid: Any) -> None:

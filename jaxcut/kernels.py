@@ -1,47 +1,51 @@
 """Kernels: the deterministic weight g(t) of a jump at time t."""
 
-import abc
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from ._numerics import validation
-from ._numerics.compilation import compiled
-from ._numerics.continuation import Continued
-from ._numerics.functions import scalar_function
+from ._numerics.backend import hosted, xp
+from ._numerics.functions import call_elementwise, scalar_function
 from ._numerics.internals import is_traced
 from ._numerics.logspace import Scaled
 from ._numerics.precision import double_precision
-from ._numerics.pytrees import Printable
+from ._numerics.time_functions import TimeFunction
 from ._numerics.timeaxis import Nodes
 from ._numerics.types import Scalar, Values
 
 MAX_BREAKPOINTS = 1000
 
 
-class AbstractKernel(Printable):
-    """A function g on t > 0. A subclass gives `_evaluate`, and `_breakpoints` if it has any."""
+class AbstractKernel(TimeFunction):
+    """A function g on t > 0.
 
-    @abc.abstractmethod
-    def _evaluate(self, nodes: Nodes) -> Scaled:
-        """The sign of g and log |g|."""
+    A kernel of your own is a frozen Equinox module whose fields are its parameters. It gives
+    `value` or `log_value`, and may list its steps, zeros and singularities as `breakpoints`.
 
-    def _function(self) -> Callable[[Nodes], Scaled]:
-        """`_evaluate` as a pytree. Any tables are built here, once, and not at each evaluation."""
-        return Partial(type(self)._evaluate, self)
+    >>> class Ramp(AbstractKernel):
+    ...     slope: float
+    ...
+    ...     def value(self, t):
+    ...         return 1 + self.slope * t
+    >>> float(Ramp(slope=2.0)(0.5))
+    2.0
+    """
 
     def _breakpoints(self) -> tuple[float, ...]:
-        return ()
+        return _checked_breakpoints(getattr(self, "breakpoints", ()))
 
-    def _check(self, horizon: float) -> None:
-        """Raise or warn if g is unfit on (0, horizon]. Called with concrete values only."""
+    def _function(self, breakpoints: tuple[float, ...] = ()) -> Callable[[Nodes], Scaled]:
+        """The sign of g and log |g| as a pytree, with more breakpoints than its own if given."""
+        return self._on_nodes("the kernel", np.unique([0.0, *self._breakpoints(), *breakpoints]))
+
+    def _power_and_rate(self) -> tuple[Scalar, Scalar] | None:
+        """The beta and rate, if g is t^beta exp(-rate t) and so is known to be analytic after 0."""
+        return None
 
     @double_precision
     def __call__(self, t: ArrayLike) -> Values:
@@ -50,9 +54,18 @@ class AbstractKernel(Printable):
         return _value_at(self, times)
 
 
-@compiled
-def _value_at(kernel: AbstractKernel, times: Array) -> Array:
-    return kernel._evaluate(Nodes.at(times)).value
+def _checked_breakpoints(breakpoints: Sequence[float]) -> tuple[float, ...]:
+    if is_traced(breakpoints):
+        raise TypeError("breakpoints shape the grid, so they cannot be traced")
+    points = np.unique(validation.in_range("breakpoints", breakpoints, 0, math.inf, "[)"))
+    if points.size > MAX_BREAKPOINTS:
+        raise ValueError(f"at most {MAX_BREAKPOINTS} breakpoints, got {points.size}")
+    return tuple(points[points > 0].tolist())
+
+
+@hosted
+def _value_at(kernel: AbstractKernel, times: Values) -> Values:
+    return kernel._function()(Nodes.at(times)).value
 
 
 class PowerKernel(AbstractKernel):
@@ -67,8 +80,11 @@ class PowerKernel(AbstractKernel):
     def __init__(self, sigma: ArrayLike):
         self.sigma = validation.scalar("sigma", sigma, 0, ends="[)")
 
-    def _evaluate(self, nodes: Nodes) -> Scaled:
-        return Scaled(jnp.ones_like(nodes.log_lag), -self.sigma * nodes.log_times)
+    def log_value(self, log_t: Values) -> Values:
+        return -self.sigma * log_t
+
+    def _power_and_rate(self) -> tuple[Scalar, Scalar]:
+        return -self.sigma, np.zeros(())
 
 
 class GammaKernel(AbstractKernel):
@@ -87,9 +103,11 @@ class GammaKernel(AbstractKernel):
         self.beta = validation.scalar("beta", beta)
         self.rate = validation.scalar("rate", rate, 0, ends="[)")
 
-    def _evaluate(self, nodes: Nodes) -> Scaled:
-        log_value = self.beta * nodes.log_times - self.rate * nodes.times
-        return Scaled(jnp.ones_like(log_value), log_value)
+    def log_value(self, log_t: Values) -> Values:
+        return self.beta * log_t - self.rate * xp.exp(log_t)
+
+    def _power_and_rate(self) -> tuple[Scalar, Scalar]:
+        return self.beta, self.rate
 
 
 class CustomKernel(AbstractKernel):
@@ -99,7 +117,7 @@ class CustomKernel(AbstractKernel):
     of each. Each new function compiles anew, while the parameters of an `equinox.Module` or a
     `jax.tree_util.Partial` can change for free.
 
-    >>> step = CustomKernel(lambda t: jnp.where(t < 0.5, 1.0, -2.0), breakpoints=[0.5])
+    >>> step = CustomKernel(lambda t: xp.where(t < 0.5, 1.0, -2.0), breakpoints=[0.5])
     >>> step([0.25, 0.75]).tolist()
     [1.0, -2.0]
     """
@@ -109,24 +127,7 @@ class CustomKernel(AbstractKernel):
 
     def __init__(self, fn: Callable[..., Any], *, breakpoints: Sequence[float] = ()):
         self.fn = scalar_function("fn", fn)
-        if is_traced(breakpoints):
-            raise TypeError("breakpoints shape the grid, so they cannot be traced")
-        points = np.unique(validation.in_range("breakpoints", breakpoints, 0, math.inf, "[)"))
-        if points.size > MAX_BREAKPOINTS:
-            raise ValueError(f"at most {MAX_BREAKPOINTS} breakpoints, got {points.size}")
-        self.breakpoints = tuple(points[points > 0].tolist())
+        self.breakpoints = _checked_breakpoints(breakpoints)
 
-    def _breakpoints(self) -> tuple[float, ...]:
-        return self.breakpoints
-
-    def _function(self) -> Continued:
-        return Continued("the kernel", self.fn, jnp.array((0.0, *self.breakpoints)))
-
-    def _evaluate(self, nodes: Nodes) -> Scaled:
-        return self._function()(nodes)
-
-    def _check(self, horizon: float) -> None:
-        _tables(self).warn_if_unsettled(0.0, horizon)
-
-
-_tables = compiled(CustomKernel._function)
+    def value(self, t: Values) -> Values:
+        return call_elementwise(self.fn, t)

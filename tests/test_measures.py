@@ -175,11 +175,10 @@ def peaked(width, z):
     return jnp.exp(-jnp.abs(z)) + jnp.exp(-(((z - 1.3) / width) ** 2)) / width
 
 
-def test_narrow_peak_is_found_or_reported():
-    found = jc.CustomMeasure(Partial(peaked, 0.005))
+@pytest.mark.parametrize("width", [0.03, 0.005, 1e-4])
+def test_narrow_peak_is_found(width):
+    found = jc.CustomMeasure(Partial(peaked, width))
     assert found.tail(0.0) == pytest.approx(2 + np.sqrt(np.pi), rel=1e-10)
-    with pytest.warns(RuntimeWarning, match="peak too narrow"):
-        jc.CustomMeasure(Partial(peaked, 1e-4))
 
 
 @pytest.mark.parametrize(

@@ -2,9 +2,10 @@
 
 import functools
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from .backend import xp
+from .types import Values
 
 _REACH, _STEP, _DEGREE = 40.0, 0.5, 10
 
@@ -18,12 +19,12 @@ def _coefficients() -> np.ndarray:
     return np.polyfit(points, np.log(x * k1e(x)), _DEGREE)
 
 
-def log_scaled_k1(log_x: Array) -> Array:
+def log_scaled_k1(log_x: Values) -> Values:
     """log(x e^x K1(x)), which tends to 0 at x = 0 and to log(pi x / 2) / 2 at infinity."""
-    table = jnp.asarray(_coefficients())
-    position = (jnp.clip(log_x, -_REACH, _REACH) + _REACH) / _STEP
-    piece = jnp.minimum(position.astype(int), table.shape[1] - 1)
-    value = jnp.zeros_like(position)
+    table = xp.asarray(_coefficients())
+    position = (xp.clip(log_x, -_REACH, _REACH) + _REACH) / _STEP
+    piece = xp.clip(position.astype(int), 0, table.shape[1] - 1)
+    value = xp.zeros_like(position)
     for row in table:
         value = value * (position - piece - 0.5) + row[piece]
-    return value + jnp.maximum(log_x - _REACH, 0.0) / 2
+    return value + xp.maximum(log_x - _REACH, 0.0) / 2

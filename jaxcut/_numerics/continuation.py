@@ -4,17 +4,14 @@ Next to each anchor the function is called down to a floor, and follows its log-
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .functions import call_elementwise
+from .backend import stop_gradient, xp
 from .logspace import LOG_NO_CAP, Scaled, log_size, safe_log, snapped
 from .timeaxis import Nodes
+from .types import Values
 from .validation import warn
 
 # Candidate floors next to 0, as log lags. The deepest where the function is representable is used.
@@ -27,66 +24,67 @@ _LOG_REPRESENTABLE = 660.0
 class Continued(eqx.Module):
     """`function` on nodes. The tables have a row for each anchor, and a column for each side."""
 
-    function: Callable[..., Any]
+    function: Callable[[Values], Values]
     name: str = eqx.field(static=True)
-    anchors: Array
-    floor: Array
-    slope: Array
-    unsettled: Array
+    anchors: Values
+    floor: Values
+    slope: Values
+    unsettled: Values
 
-    def __init__(self, name: str, function: Callable[..., Any], anchors: Array):
+    def __init__(self, name: str, function: Callable[[Values], Values], anchors: Values):
         """`anchors` must be sorted, and the first is where the function's domain starts."""
         self.function, self.name, self.anchors = function, name, anchors
-        anchor = jax.lax.stop_gradient(anchors)[:, None, None]
+        anchor = stop_gradient(anchors)[:, None, None]
         padded = np.concatenate([np.full(len(_LADDER) - 3, _RELATIVE_LADDER[0]), _RELATIVE_LADDER])
-        ladder = jnp.where(anchor == 0, _LADDER, safe_log(jnp.abs(anchor)) + padded)
-        times = anchor + np.array([[-1.0], [1.0]]) * jnp.exp(ladder)
-        rungs = jnp.log(jnp.abs(times - anchor))
+        ladder = xp.where(anchor == 0, _LADDER, safe_log(xp.abs(anchor)) + padded)
+        times = anchor + np.array([[-1.0], [1.0]]) * xp.exp(ladder)
+        rungs = xp.log(xp.abs(times - anchor))
         # Before its domain a function may have a value and no derivative, as t^p has for whole p.
-        logs = jax.lax.stop_gradient(self._call(times).log_scale).at[0, 0].set(jnp.nan)
+        before = np.arange(2 * len(anchors)).reshape(-1, 2, 1) == 0
+        logs = xp.where(before, np.nan, stop_gradient(self._call(times).log_scale))
 
-        usable = jnp.abs(logs) < _LOG_REPRESENTABLE
+        usable = xp.abs(logs) < _LOG_REPRESENTABLE
         usable = usable[..., 2:] & usable[..., 1:-1] & usable[..., :-2]
-        deepest = len(_LADDER) - 1 - jnp.argmax(usable[..., ::-1], axis=-1)
+        deepest = len(_LADDER) - 1 - xp.argmax(usable[..., ::-1], axis=-1)
 
-        def rung(array: Array, offset: int) -> Array:
-            index = jnp.minimum(deepest + offset, len(_LADDER) - 1)
-            return jnp.take_along_axis(array, index[..., None], axis=-1)[..., 0]
+        def rung(array: Values, offset: int) -> Values:
+            index = xp.minimum(deepest + offset, len(_LADDER) - 1)
+            return xp.take_along_axis(array, index[..., None], axis=-1)[..., 0]
 
-        def slope_between(offset: int) -> Array:
+        def slope_between(offset: int) -> Values:
             run = rung(rungs, offset) - rung(rungs, offset - 1)
-            return (rung(logs, offset) - rung(logs, offset - 1)) / jnp.where(run == 0, 1.0, run)
+            return (rung(logs, offset) - rung(logs, offset - 1)) / xp.where(run == 0, 1.0, run)
 
         # A zero or infinity that the slope does not explain is real, not underflow.
         expected = rung(logs, 0) + slope_between(0) * (rung(rungs, 1) - rung(rungs, 0))
-        real = (jnp.abs(rung(logs, 1)) >= LOG_NO_CAP) & (jnp.abs(expected) < 300)
+        real = (xp.abs(rung(logs, 1)) >= LOG_NO_CAP) & (xp.abs(expected) < 300)
         follows = usable.any(axis=-1) & ~real
-        drift = jnp.abs(slope_between(0) - slope_between(-1))
-        self.unsettled = follows & (drift > jnp.where(anchor[..., 0] == 0, 1e-6, 1e-3))
-        self.floor = jnp.where(follows, rung(rungs, 0), rungs[..., -1])
+        drift = xp.abs(slope_between(0) - slope_between(-1))
+        self.unsettled = follows & (drift > xp.where(anchor[..., 0] == 0, 1e-6, 1e-3))
+        self.floor = xp.where(follows, rung(rungs, 0), rungs[..., -1])
 
         # Called again on good points alone, since an overflow would put NaN in the gradient.
-        good = times.ravel()[jnp.argmin(jnp.nan_to_num(jnp.abs(logs), nan=jnp.inf))]
-        pair = jnp.where(follows, jnp.stack([rung(times, 0), rung(times, -1)]), good)
+        good = times.ravel()[xp.argmin(xp.nan_to_num(xp.abs(logs), nan=xp.inf))]
+        pair = xp.where(follows, xp.stack([rung(times, 0), rung(times, -1)]), good)
         deep, shallow = self._call(pair).log_scale
-        slope = (deep - shallow) / jnp.where(follows, rung(rungs, 0) - rung(rungs, -1), 1.0)
-        self.slope = jnp.where(follows, snapped(slope, 1e-7), 0.0)
+        slope = (deep - shallow) / xp.where(follows, rung(rungs, 0) - rung(rungs, -1), 1.0)
+        self.slope = xp.where(follows, snapped(slope, 1e-7), 0.0)
 
-    def _call(self, times: Array) -> Scaled:
-        values = call_elementwise(self.name, self.function, times)
-        return Scaled(jnp.sign(values), log_size(jnp.abs(values)))
+    def _call(self, times: Values) -> Scaled:
+        values = self.function(times)
+        return Scaled(xp.sign(values), log_size(xp.abs(values)))
 
     def __call__(self, nodes: Nodes) -> Scaled:
         """The sign and the logarithm of the absolute value."""
-        row = jnp.minimum(jnp.searchsorted(self.anchors, nodes.anchor), len(self.anchors) - 1)
+        row = xp.minimum(xp.searchsorted(self.anchors, nodes.anchor), len(self.anchors) - 1)
         known = self.anchors[row] == nodes.anchor
         side = (nodes.direction > 0).astype(int)
-        log_lag = jnp.where(known, jnp.maximum(nodes.log_lag, self.floor[row, side]), nodes.log_lag)
-        times = nodes.anchor + nodes.direction * jnp.exp(log_lag)
+        log_lag = xp.where(known, xp.maximum(nodes.log_lag, self.floor[row, side]), nodes.log_lag)
+        times = nodes.anchor + nodes.direction * xp.exp(log_lag)
         sign, log_value = self._call(times)
         # The lag that the function saw, after the rounding of anchor + lag.
-        seen = jnp.log(jnp.where(known, jnp.abs(times - nodes.anchor), 1.0))
-        shortfall = jnp.where(known, nodes.log_lag - seen, 0.0)
+        seen = xp.log(xp.where(known, xp.abs(times - nodes.anchor), 1.0))
+        shortfall = xp.where(known, nodes.log_lag - seen, 0.0)
         return Scaled(sign, log_value + self.slope[row, side] * shortfall)
 
     def warn_if_unsettled(self, start: float, end: float) -> None:

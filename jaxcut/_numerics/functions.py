@@ -1,7 +1,5 @@
-"""Users' functions as pytrees."""
+"""Users' functions: checking them, and calling them on arrays."""
 
-import functools
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .internals import eval_jaxpr, is_traced, is_tracing
+from . import snapshots
+from .backend import to_numpy
+from .compilation import lightly_compiled
+from .internals import is_tracing
+from .snapshots import Snapshot
+from .types import Values
 from .validation import real_array
+
+# The host calls a user's function with this shape only, so that it compiles once.
+_CALL_SIZE = 8192
 
 
 def user_function(name: str, function: Any) -> Callable[..., Any]:
@@ -28,79 +34,68 @@ def user_function(name: str, function: Any) -> Callable[..., Any]:
     return jax.tree.map(widen, function)
 
 
-class _Snapshot:
-    """A plain function, with the values that its globals have now.
+def snapshot(name: str, function: Any, *arguments: Any) -> Snapshot:
+    """A user's function, traced now for arguments like these, in the present precision.
 
-    `jit` knows a function by its identity, and would go on using the values of its first call.
-    """
-
-    def __init__(self, name: str, function: Callable[..., Any]):
-        self._name, self._function = name, function
-        self.__name__ = getattr(function, "__name__", "function")
-        with jax.enable_x64(True):
-            call = functools.partial(call_elementwise, name, lambda x: function(x))
-            self._traced = jax.make_jaxpr(call)(np.ones(()))
-        constants = tuple(np.asarray(value).tobytes() for value in self._traced.consts)
-        # A rule for a derivative prints with its address, which changes at each trace.
-        self._key = id(function), re.sub("0x[0-9a-f]+", "", str(self._traced)), constants
-
-    def __call__(self, x: jax.Array) -> jax.Array:
-        # A float32 sampler cannot run the float64 program.
-        if x.dtype != np.float64:
-            return self._function(x)
-        return eval_jaxpr(self._traced.jaxpr, self._traced.consts, x)[0]
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Snapshot) and self._key == other._key
-
-    def __reduce__(self) -> tuple[type, tuple[str, Callable[..., Any]]]:
-        return _Snapshot, (self._name, self._function)
-
-
-def scalar_function(name: str, function: Any) -> Callable[..., Any]:
-    """`user_function` for a function of one number, whose closure may hold traced values.
-
-    Those become leaves, since the quadrature's derivative rule cannot see into a closure.
+    The result is a pytree. The function's own parameters, and the arrays and tracers that it reads,
+    are its leaves, and two with the same trace share their compilations.
     """
     tree = user_function(name, function)
-    if not is_tracing():
-        bare = jax.tree_util.all_leaves([function])
-        return jax.tree_util.Partial(_Snapshot(name, function)) if bare else tree
-    if not jax.enable_x64.value:
-        return tree
-    traced = jax.make_jaxpr(functools.partial(call_elementwise, name, tree))(np.ones(()))
-    leaves = {id(leaf) for leaf in jax.tree.leaves(tree)}
-    if not is_traced([value for value in traced.consts if id(value) not in leaves]):
-        return tree
-
-    def hoisted(values: list[Any], x: jax.Array) -> jax.Array:
-        return eval_jaxpr(traced.jaxpr, values, x)[0]
-
-    return jax.tree_util.Partial(hoisted, traced.consts)
-
-
-def call_elementwise(name: str, function: Callable[..., Any], x: jax.Array) -> jax.Array:
-    """A user's function of one number, applied to every entry of `x`."""
-
-    def call(entry: jax.Array) -> jax.Array:
-        value = function(entry)
-        if value is None or isinstance(value, str):
-            raise TypeError(f"{name} must return a real number, got {value!r:.80}")
-        return jnp.asarray(value)
-
     try:
-        values = jax.vmap(call)(x.ravel())
+        return snapshots.take(
+            function if jax.tree_util.all_leaves([function]) else tree, *arguments
+        )
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"{name} must be written with jax.numpy: no NumPy or math calls, and jnp.where "
             "in place of if"
         ) from error
-    if values.shape != (x.size,) or jnp.iscomplexobj(values):
-        raise TypeError(
-            f"{name} must return one real number for each argument, got {values.dtype} "
-            f"with shape {values.shape[1:]}"
-        )
-    return values.astype(float).reshape(x.shape)
+
+
+def scalar_function(name: str, function: Any) -> Callable[..., Any]:
+    """A snapshot of a real function of one number, for float64 and for float32 samplers."""
+    if isinstance(function, Snapshot):
+        return function
+    with jax.enable_x64(True):
+        try:
+            double = snapshot(name, function, np.float64(1))
+        except TypeError as error:
+            if "not a valid JAX type" not in str(error):
+                raise
+            raise TypeError(f"{name} must return a real number") from error
+    [program] = double.programs
+    found = [atom.aval for atom in program.jaxpr.outvars]
+    single = program.structure == jax.tree.structure(0)
+    if not single or found[0].shape or jnp.issubdtype(found[0].dtype, jnp.complexfloating):
+        got = program.structure.unflatten(found)
+        raise TypeError(f"{name} must return a real number for each argument, got {got}")
+    if is_tracing():
+        return double.frozen()
+    with jax.enable_x64(False):
+        return double.also(snapshot(name, function, np.float32(1))).frozen()
+
+
+@lightly_compiled
+def _on_vector(function: Callable[..., Any], x: Values) -> Values:
+    return jax.vmap(function)(x).astype(x.dtype)
+
+
+def is_ours(method: Callable[..., Any]) -> bool:
+    return method.__module__.startswith(__name__.split(".")[0] + ".")
+
+
+def hook(method: Callable[..., Any]) -> Callable[[Values], Values]:
+    """A public method of one point, as a pytree function of arrays. Ours need no tracing."""
+    if is_ours(method):
+        return method
+    return jax.tree_util.Partial(call_elementwise, scalar_function(method.__name__, method))
+
+
+def call_elementwise(function: Callable[..., Any], x: Values) -> Values:
+    """A `scalar_function`, applied to every entry of `x`."""
+    if is_tracing():
+        return _on_vector.__wrapped__(function, jnp.ravel(x)).reshape(jnp.shape(x))  # type: ignore
+    size = np.size(x)
+    rows = np.resize(np.asarray(x, float), (size // _CALL_SIZE + 1, _CALL_SIZE))
+    values = to_numpy([_on_vector(function, row) for row in rows])
+    return np.concatenate(values)[:size].reshape(np.shape(x))

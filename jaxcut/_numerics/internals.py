@@ -1,12 +1,12 @@
 """Every use of JAX and Equinox beyond their stable interfaces, so that a change breaks one file."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.extend.core
-from equinox.internal import unvmap_max
-
-__all__ = ["eval_context", "eval_jaxpr", "is_traced", "is_tracing", "unvmap_max"]
+from equinox.internal import unvmap_max as unvmap_max
 
 
 def _moved(name: str) -> Any:
@@ -28,3 +28,28 @@ def is_tracing() -> bool:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def program_contents(program: Any) -> Iterator[Any]:
+    """What printing a jaxpr does not show: the arrays and callbacks in it, at any depth."""
+    yield from getattr(program, "consts", ())
+    jaxpr = getattr(program, "jaxpr", program)
+    for atom in itertools.chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns)):
+        if isinstance(atom, jax.extend.core.Literal):
+            yield atom.val
+    for equation in jaxpr.eqns:
+        if "callback" in equation.params:
+            yield equation.params["callback"]
+        for parameter in jax.tree.leaves(equation.params):
+            if hasattr(parameter, "eqns"):
+                yield from program_contents(parameter)
+
+
+def primal(tree: Any) -> Any:
+    """The values behind the tracers of `grad` or `jvp`. Those of `jit` or `vmap` stay tracers."""
+
+    def known(leaf: Any) -> Any:
+        value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
+        return leaf if value is None else value
+
+    return jax.tree.map(known, tree)

@@ -6,10 +6,10 @@ make a NaN.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
+
+from .backend import stop_gradient, xp
+from .types import Values
 
 LOG_ZERO = -1e200
 LOG_INFINITY = 1e200
@@ -23,73 +23,73 @@ LOG_NO_CAP = 1e6
 class Scaled(NamedTuple):
     """The number `factor * exp(log_scale)`, with a real or complex factor of order one."""
 
-    factor: Array
-    log_scale: Array
+    factor: Values
+    log_scale: Values
 
     @property
-    def value(self) -> Array:
+    def value(self) -> Values:
         vanishes = (self.factor == 0) & (self.log_scale > 700)
-        return self.factor * jnp.exp(jnp.where(vanishes, 0.0, self.log_scale))
+        return self.factor * xp.exp(xp.where(vanishes, 0.0, self.log_scale))
 
     @property
-    def log(self) -> Array:
-        return safe_log(jnp.abs(self.factor)) + self.log_scale
+    def log(self) -> Values:
+        return safe_log(xp.abs(self.factor)) + self.log_scale
 
     def sum(self, axis: int = -1) -> "Scaled":
-        top = jax.lax.stop_gradient(jnp.max(self.log_scale, axis=axis, keepdims=True))
-        total = jnp.sum(self.factor * relative(self.log_scale, top), axis=axis)
-        return Scaled(total, jnp.squeeze(top, axis))
+        top = stop_gradient(xp.max(self.log_scale, axis=axis, keepdims=True))
+        total = xp.sum(self.factor * relative(self.log_scale, top), axis=axis)
+        return Scaled(total, xp.squeeze(top, axis))
 
 
-def relative(logs: Array, top: Array) -> Array:
+def relative(logs: Values, top: Values) -> Values:
     """exp(logs - top), where `top` is the largest of some logarithms that include `logs`.
 
     XLA may compute the same logarithm twice, with and without a fused multiply-add. For a huge one
     the two differ by enough to turn the largest term into 0 or infinity.
     """
-    gap, size = logs - top, jnp.abs(top)
-    return jnp.exp(jnp.where(gap > jnp.where(size > 1e15, -2e-15 * size, jnp.inf), 0.0, gap))
+    gap, size = logs - top, xp.abs(top)
+    return xp.exp(xp.where(gap > xp.where(size > 1e15, -2e-15 * size, xp.inf), 0.0, gap))
 
 
-def safe_log(x: ArrayLike) -> Array:
+def safe_log(x: ArrayLike) -> Values:
     """log x, with LOG_ZERO at 0. Negative numbers give NaN."""
-    zero = jnp.equal(x, 0)
-    return jnp.where(zero, LOG_ZERO, jnp.log(jnp.where(zero, 1.0, x)))
+    zero = xp.equal(x, 0)
+    return xp.where(zero, LOG_ZERO, xp.log(xp.where(zero, 1.0, x)))
 
 
-def log_size(size: ArrayLike) -> Array:
+def log_size(size: ArrayLike) -> Values:
     """The logarithm of a jump size from 0 to infinity."""
-    infinite = jnp.isposinf(size)
-    return jnp.where(infinite, LOG_NO_CAP, safe_log(jnp.where(infinite, 1.0, size)))
+    infinite = xp.isposinf(size)
+    return xp.where(infinite, LOG_NO_CAP, safe_log(xp.where(infinite, 1.0, size)))
 
 
-def reported(log_value: Array) -> Array:
+def reported(log_value: Values) -> Values:
     """A logarithm for users, with real infinities."""
-    return jnp.where(jnp.abs(log_value) > LOG_LIMIT, jnp.sign(log_value) * jnp.inf, log_value)
+    return xp.where(xp.abs(log_value) > LOG_LIMIT, xp.sign(log_value) * xp.inf, log_value)
 
 
-def bounded_exp(x: ArrayLike) -> Array:
+def bounded_exp(x: ArrayLike) -> Values:
     """exp x, held at e^400 so that it can stand inside another logarithm."""
-    return jnp.exp(jnp.minimum(x, 400.0))
+    return xp.exp(xp.minimum(x, 400.0))
 
 
-def log_sum(logs: Array, axis: int = 0) -> Array:
-    return Scaled(jnp.ones(()), logs).sum(axis).log
+def log_sum(logs: Values, axis: int = 0) -> Values:
+    return Scaled(xp.ones(()), logs).sum(axis).log
 
 
-def log_exprel(x: Array) -> Array:
+def log_exprel(x: Values) -> Values:
     """log((e^x - 1) / x), smooth through 0 and safe for any size of x."""
-    small = jnp.abs(x) < 1e-2
-    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, jnp.abs(x))
+    small = xp.abs(x) < 1e-2
+    near, far = xp.where(small, x, 0.0), xp.where(small, 1.0, xp.abs(x))
     series = near / 2 + near**2 / 24 - near**4 / 2880
-    return jnp.where(small, series, jnp.maximum(x, 0) + jnp.log(-jnp.expm1(-far)) - jnp.log(far))
+    return xp.where(small, series, xp.maximum(x, 0) + xp.log(-xp.expm1(-far)) - xp.log(far))
 
 
-def snapped(slope: Array, tolerance: float) -> Array:
+def snapped(slope: Values, tolerance: float) -> Values:
     """A slope with rounding noise around 0 removed, and its gradient kept."""
-    return slope - jax.lax.stop_gradient(jnp.where(jnp.abs(slope) < tolerance, slope, 0.0))
+    return slope - stop_gradient(xp.where(xp.abs(slope) < tolerance, slope, 0.0))
 
 
-def cap_at(log_value: Array, log_cap: ArrayLike) -> Array:
+def cap_at(log_value: Values, log_cap: ArrayLike) -> Values:
     """The minimum, with the whole gradient on the value at a tie."""
-    return jnp.where(log_value > log_cap, log_cap, log_value)
+    return xp.where(log_value > log_cap, log_cap, log_value)

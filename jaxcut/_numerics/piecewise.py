@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .quadrature import POINTS
+from .rules import POINTS
 
 MAX_PIECES = 4_000_000
 
@@ -15,25 +15,26 @@ Examiner = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, tupl
 
 
 def subdivide(
-    tag: np.ndarray, left: np.ndarray, width: np.ndarray, examine: Examiner
+    tag: np.ndarray, left: np.ndarray, width: np.ndarray, examine: Examiner, parts: int = 2
 ) -> list[np.ndarray]:
-    """Halve intervals until `examine` accepts them.
+    """Cut intervals into equal parts until `examine` accepts them.
 
     Returns the tag, left end, width and the examiner's arrays, in order of tag and position.
     """
-    rounds, count = [], 0
+    rounds, count, limit = [], 0, MAX_PIECES + len(tag)
     while True:
         finished, found = examine(tag, left, width)
         rounds.append([column[finished] for column in (tag, left, width, *found)])
         count += int(finished.sum())
-        tag, left, width = tag[~finished], left[~finished], width[~finished] / 2
+        tag, left, width = tag[~finished], left[~finished], width[~finished] / parts
         if not len(tag):
             break
-        if count + 2 * len(tag) > MAX_PIECES:
+        if parts * len(tag) + count > limit:
             raise ValueError(
                 f"the kernel, cutoff or density is too rough to tabulate in {MAX_PIECES:,} pieces"
             )
-        tag, left, width = np.tile(tag, 2), np.concatenate([left, left + width]), np.tile(width, 2)
+        left = (left + width * np.arange(parts)[:, None]).ravel()
+        tag, width = np.tile(tag, parts), np.tile(width, parts)
     columns = [np.concatenate(column) for column in zip(*rounds, strict=True)]
     order = np.lexsort((columns[1], columns[0]))
     return [column[order] for column in columns]

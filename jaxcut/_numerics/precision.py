@@ -1,20 +1,20 @@
 """The public boundary: float64 inside, whatever `jax_enable_x64` says outside."""
 
+import contextvars
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
 
+from .backend import to_numpy
 from .internals import is_tracing
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-
-def to_numpy(tree: T) -> T:
-    return jax.tree.map(lambda x: np.asarray(x)[()] if isinstance(x, jax.Array) else x, tree)
+_inside = contextvars.ContextVar("inside", default=False)
 
 
 def double_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -25,15 +25,21 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        if jax.enable_x64.value:
-            return function(*args, **kwargs)
-        if is_tracing():
+        x64 = jax.enable_x64.value
+        if is_tracing() and not x64:
             raise RuntimeError(
                 f"{function.__qualname__} computes in float64, which JAX cannot do inside a "
                 "float32 jit, grad or vmap. Add this line at the top of your program: "
                 'jax.config.update("jax_enable_x64", True)'
             )
-        with jax.enable_x64(True):
-            return to_numpy(function(*args, **kwargs))
+        nested, token = _inside.get(), _inside.set(True)
+        try:
+            with jax.enable_x64(True), np.errstate(all="ignore"):
+                result: Any = function(*args, **kwargs)
+        finally:
+            _inside.reset(token)
+        if not isinstance(result, np.ndarray | np.generic):
+            return result if x64 else to_numpy(result)
+        return cast(T, jax.device_put(result) if x64 and not nested else result[()])
 
     return wrapper

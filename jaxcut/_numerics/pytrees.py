@@ -1,13 +1,15 @@
 """Pytree helpers: one-line printing, and values hidden from optimisers."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .internals import is_traced
+from .internals import is_traced, is_tracing
 
 T = TypeVar("T")
 
@@ -23,7 +25,9 @@ def short(value: Any) -> str:
     if isinstance(value, tuple) and len(value) > 4:
         return f"<{len(value)} values>"
     if isinstance(value, eqx.Module) and not isinstance(value, Printable):
-        return type(value).__name__
+        # A snapshot stands for its function, and a plain function has a name.
+        function = getattr(value, "function", value)
+        return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
     return repr(value)
 
 
@@ -43,22 +47,6 @@ class Printable(eqx.Module):
         return f"{type(self).__name__}({shown})"
 
 
-@jax.tree_util.register_static
-class Frozen:
-    """A concrete pytree that has no leaves, so that no optimiser can move it."""
-
-    def __init__(self, tree: Any):
-        self.tree = jax.tree.map(np.asarray, tree)
-        leaves, structure = jax.tree.flatten(self.tree)
-        self._key = (structure, tuple(leaf.tobytes() for leaf in leaves))
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and self._key == other._key
-
-
 def freeze(tree: Any) -> Any:
     return tree if is_traced(tree) else Frozen(tree)
 
@@ -72,5 +60,39 @@ def thaw(tree: T) -> T:
     )
 
 
-def stop_gradient(tree: T) -> T:
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+class _ByValue:
+    """A concrete pytree as the key of a cache."""
+
+    def __init__(self, tree: Any):
+        self.tree = tree
+        leaves, structure = jax.tree.flatten(tree)
+        self._key = structure, *map(_contents, leaves)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self._key == other._key
+
+
+def _contents(leaf: Any) -> Any:
+    return (leaf.shape, leaf.dtype, np.asarray(leaf).tobytes()) if eqx.is_array(leaf) else leaf
+
+
+@jax.tree_util.register_static
+class Frozen(_ByValue):
+    """A concrete pytree that has no leaves, so that no optimiser can move it."""
+
+    def __init__(self, tree: Any):
+        super().__init__(jax.tree.map(np.asarray, tree))
+
+
+def cached_by_value(function: Callable[..., T]) -> Callable[..., T]:
+    """Remember the results of the last few direct calls."""
+    cached = functools.lru_cache(maxsize=16)(lambda key: function(*key.tree))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        return function(*arguments) if is_tracing() else cached(_ByValue(arguments))
+
+    return call

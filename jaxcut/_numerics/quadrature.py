@@ -1,7 +1,8 @@
-"""Adaptive integration over spans of time, in logarithms and with static shapes.
+"""Adaptive integration over spans of time, in logarithms.
 
-Each round integrates a fixed number of panels, accepts the best three quarters, and splits the
-rest in four. That follows kinks and steps wherever they fall.
+The host splits every panel that is rough. A traced call needs static shapes: each round integrates
+a fixed number of panels, accepts the best three quarters, and splits the rest in four. Both follow
+kinks and steps wherever they fall.
 """
 
 import functools
@@ -12,11 +13,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpy.polynomial import chebyshev
 
+from .backend import largest, stop_gradient, xp
+from .internals import is_tracing
 from .logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, Scaled, relative
+from .piecewise import subdivide
+from .rules import POINTS, WEIGHTS, roughness
 from .timeaxis import Nodes, Spans
+from .types import Data, Flag, Float, Int, Values, Vector
 
 # A pytree that maps nodes of shape (n,) to values of shape (..., n).
 Integrand = Callable[[Nodes], Scaled]
@@ -28,125 +32,160 @@ _TOLERANCE = 1e-12
 _LEAST_DECAY = 1e-10
 # Below this logarithm, rounding hides the decay of an integrand that is 0 for any purpose.
 _NEGLIGIBLE = -1e17
-_PANELS_AT_ONCE = 8192
-
-# Clenshaw-Curtis on [0, 1]. The rule includes both ends, so no step can hide next to one.
-POINTS = (1 - np.cos(np.pi * np.arange(17) / 16)) / 2
-_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * POINTS - 1, 16))
-WEIGHTS = np.array([0 if k % 2 else 1 / (1 - k * k) for k in range(17)]) @ _TO_CHEBYSHEV
+_PANELS_AT_ONCE, _HOST_PANELS_AT_ONCE = 8192, 256
+# The panels that the host may add to those it starts with.
+_HOST_ALLOWANCE = 400_000
 
 
-def roughness(values: Any) -> Any:
-    """A bound on the error of the mean of `values`, given at POINTS along the last axis."""
-    return abs(values @ _TO_CHEBYSHEV[-3:].T).sum(axis=-1)
-
-
-def quarters(left: Array, width: Array, badness: Array, count: int) -> tuple[Array, Array, Array]:
+def quarters(left: Vector, width: Vector, badness: Vector, count: int) -> tuple[Data, Data, Data]:
     """The quarters of the `count` worst panels, and the indices of those panels."""
-    _, worst = jax.lax.top_k(badness.astype(jnp.float32), count)
+    worst = largest(badness, count)
     quarter = width[worst, None] / 4
-    return (left[worst, None] + quarter * jnp.arange(4)).ravel(), jnp.repeat(quarter, 4), worst
+    return (left[worst, None] + quarter * np.arange(4)).ravel(), xp.repeat(quarter, 4), worst
 
 
 class Integral(NamedTuple):
     """Integrals with the spans along the last axis. A divergent one has an infinite scale."""
 
     value: Scaled
-    log_error: Array
-    log_magnitude: Array
+    log_error: Float[Data, "*rows spans"]
+    log_magnitude: Float[Data, "*rows spans"]
 
-    def relative_error(self) -> Array:
+    def relative_error(self) -> Float[Data, " *rows"]:
         """The error of the sum over all spans, beside the integral of the scale alone."""
-        top = jnp.max(self.log_magnitude, axis=-1, keepdims=True)
-        error = jnp.sum(jnp.exp(self.log_error - top), axis=-1)
-        error /= jnp.sum(jnp.exp(self.log_magnitude - top), axis=-1)
-        return jnp.where(jnp.abs(top[..., 0]) > LOG_LIMIT, 0.0, error)
+        top = xp.max(self.log_magnitude, axis=-1, keepdims=True)
+        error = xp.sum(xp.exp(self.log_error - top), axis=-1)
+        error /= xp.sum(xp.exp(self.log_magnitude - top), axis=-1)
+        return xp.where(xp.abs(top[..., 0]) > LOG_LIMIT, 0.0, error)
 
 
-class _State(NamedTuple):
-    left: Array
-    width: Array
-    log_scale: Array
-    # The value, error and magnitude of the accepted panels, in units of exp(log_scale).
-    accepted: tuple[Array, Array, Array]
-    rounds: Array
-    done: Array
+class _Sums(NamedTuple):
+    """The value, error and magnitude of panels, in units of exp(log_scale)."""
+
+    value: Values
+    error: Values
+    magnitude: Values
+    log_scale: Values
+
+    def rescaled(self, log_scale: Values) -> list[Values]:
+        share = relative(self.log_scale, log_scale)
+        return [part * share for part in self[:3]]
+
+    def integral(self) -> Integral:
+        logs = (xp.log(xp.maximum(x, 1e-300)) + self.log_scale for x in self[1:3])
+        return Integral(Scaled(self.value, self.log_scale), *logs)
 
 
-def _panels(
-    integrand: Integrand, span: Spans, left: Array, width: Array, log_scale: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Value, error and magnitude of each panel, in units of a new scale that comes last."""
+def _panels(integrand: Integrand, span: Spans, left: Vector, width: Vector) -> _Sums:
+    """Each panel by itself, along the last axis. `span` is one span, or has one for each."""
     # Stay just inside the span: a function may be 0, infinite or undefined at the very end.
-    inside = 1e-15 * (1 + jnp.abs(jax.lax.stop_gradient(span.log_length)))
-    depth = jnp.maximum(left[:, None] + width[:, None] * POINTS, inside)
-    nodes = span.nodes(depth.ravel())
-    factor, log_value = jnp.broadcast_arrays(*integrand(nodes))
+    inside = 1e-15 * (1 + xp.abs(stop_gradient(span.log_length)))
+    depth = xp.maximum(left[:, None] + width[:, None] * POINTS, inside[..., None])
+    nodes = jax.tree.map(xp.ravel, span.take((..., None)).nodes(depth))
+    factor, log_value = xp.broadcast_arrays(*integrand(nodes))
     shape = log_value.shape[:-1] + depth.shape
     factor, log_term = factor.reshape(shape), (log_value + nodes.log_lag).reshape(shape)
 
     # Below the last panel the integrand keeps its end exponent.
-    last = jnp.isinf(span.depth) & (left + 1.5 * width > _MAX_DEPTH)
+    last = xp.isinf(span.depth) & (left + 1.5 * width > _MAX_DEPTH)
     decay = (log_term[..., 0] - log_term[..., -1]) / width
     has_rest = last & (log_term[..., -1] > _NEGLIGIBLE) & (factor[..., -1] != 0)
-    rounding = 4e-16 * jnp.abs(log_term[..., -1]) / width
-    diverges = jnp.any(has_rest & (decay < _LEAST_DECAY + rounding), axis=-1)
-    reach = jnp.where(has_rest, 1 / jnp.maximum(decay, _LEAST_DECAY), 0.0)
+    rounding = 4e-16 * xp.abs(log_term[..., -1]) / width
+    diverges = has_rest & (decay < _LEAST_DECAY + rounding)
+    reach = xp.where(has_rest, 1 / xp.maximum(decay, _LEAST_DECAY), 0.0)
 
-    log_scale = jnp.maximum(log_scale, jax.lax.stop_gradient(log_term).max(axis=(-2, -1)))
-    size = relative(log_term, log_scale[..., None, None])
+    log_scale = stop_gradient(log_term).max(axis=-1)
+    size = relative(log_term, log_scale[..., None])
     terms = factor * size
     value = width * (terms @ WEIGHTS) + reach * terms[..., -1]
     magnitude = width * (size @ WEIGHTS) + reach * size[..., -1]
     # Large logarithms carry rounding noise that no splitting removes.
-    noise = 1e-15 * ((size * (jnp.abs(log_term) + 2 * depth)) @ WEIGHTS)
-    error = width * jnp.maximum(roughness(terms) - noise, 0.0)
-    value = jnp.where(diverges[..., None], jnp.where(last, factor[..., -1], 0.0), value)
-    return value, error, magnitude, jnp.where(diverges, LOG_INFINITY, log_scale)
+    noise = 1e-15 * ((size * (xp.abs(log_term) + 2 * depth)) @ WEIGHTS)
+    error = width * xp.maximum(roughness(terms) - noise, 0.0)
+    return _Sums(
+        xp.where(diverges, factor[..., -1], value),
+        *stop_gradient((error, magnitude)),
+        xp.where(diverges, LOG_INFINITY, log_scale),
+    )
+
+
+def _edge(span: Spans, share: Values) -> Values:
+    """The depth at which a share of a span's first panels ends."""
+    return xp.expm1(share * xp.log1p(xp.minimum(stop_gradient(span.depth), _MAX_DEPTH)))
+
+
+def _on_host(integrand: Integrand, spans: Spans, panels: int) -> Integral:
+    """A span starts with its share of the `panels` that an endless one gets."""
+    counts = np.log1p(_edge(spans, 1.0)) / np.log1p(_MAX_DEPTH) * panels
+    counts = np.maximum(np.ceil(counts - 1e-9), 1).astype(int)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    rank = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    start, end = (_edge(spans.take(owner), (rank + k) / counts[owner]) for k in (0, 1))
+    allowance = _HOST_ALLOWANCE + len(owner)
+    log_settled: Any = None
+
+    def examine(span: Data, left: Vector, width: Vector) -> tuple[Data, tuple[Data, ...]]:
+        nonlocal allowance, log_settled
+        batches = np.array_split(np.arange(len(span)), len(span) // _HOST_PANELS_AT_ONCE + 1)
+        parts = [_panels(integrand, spans.take(span[i]), left[i], width[i]) for i in batches]
+        found = _Sums(*(np.concatenate(part, axis=-1).T for part in zip(*parts, strict=True)))
+        _, log_error, log_size = found.integral()
+        if log_settled is None:
+            log_settled = np.full((len(counts), *log_size.shape[1:]), 10 * LOG_ZERO)
+        log_total = log_settled.copy()
+        np.logaddexp.at(log_total, span, log_size)
+        rough = log_error - log_total[span] > np.log(_TOLERANCE / 10)
+        rough &= np.abs(log_total[span]) < LOG_LIMIT
+        rough = rough.reshape(len(span), -1).any(axis=1) & (width > 1e-14 * (1 + left))
+        allowance -= len(span)
+        finished = ~rough | (8 * rough.sum() > allowance)
+        np.logaddexp.at(log_settled, span[finished], log_size[finished])
+        return finished, found
+
+    span, _, _, *columns = subdivide(owner, start, np.maximum(end - start, 1e-300), examine, 8)
+    found, first = _Sums(*columns), np.searchsorted(span, np.arange(len(counts)))
+    top = np.maximum.reduceat(found.log_scale, first)
+    sums = (np.add.reduceat(part, first).T for part in found.rescaled(top[span]))
+    return _Sums._make([*sums, top.T]).integral()
+
+
+class _State(NamedTuple):
+    left: Vector
+    width: Vector
+    accepted: _Sums
+    rounds: Int[Data, ""]
+    done: Flag
 
 
 def _round(integrand: Integrand, span: Spans, state: _State) -> _State:
-    value, error, magnitude, log_scale = _panels(
-        integrand, span, state.left, state.width, state.log_scale
-    )
-    error, magnitude = jax.lax.stop_gradient((error, magnitude))
-    accepted = [part * relative(state.log_scale, log_scale) for part in state.accepted]
-    total = accepted[2] + magnitude.sum(-1)
-    badness = jnp.where(jnp.abs(log_scale) > LOG_LIMIT, 0.0, 1 / total)[..., None] * error
+    found = _panels(integrand, span, state.left, state.width)
+    log_scale = jnp.maximum(state.accepted.log_scale, found.log_scale.max(axis=-1))
+    accepted, new = state.accepted.rescaled(log_scale), found.rescaled(log_scale[..., None])
+    total = accepted[2] + new[2].sum(-1)
+    badness = jnp.where(jnp.abs(log_scale) > LOG_LIMIT, 0.0, 1 / total)[..., None] * new[1]
     badness = badness.reshape(-1, state.left.size).max(axis=0)
     done = ~(badness.sum() > _TOLERANCE) | (state.rounds + 1 >= _MAX_ROUNDS)
     left, width, worst = quarters(state.left, state.width, badness, state.left.size // 4)
     keep = jnp.ones(left.shape, dtype=bool).at[worst].set(done)
-    value, error, magnitude = (
-        old + jnp.where(keep, new, 0.0).sum(-1)
-        for old, new in zip(accepted, (value, error, magnitude), strict=True)
-    )
-    return _State(left, width, log_scale, (value, error, magnitude), state.rounds + 1, done)
+    sums = (a + jnp.where(keep, b, 0.0).sum(-1) for a, b in zip(accepted, new, strict=True))
+    return _State(left, width, _Sums._make([*sums, log_scale]), state.rounds + 1, done)
 
 
 def _integrate_span(integrand: Integrand, panels: int, reversible: bool, span: Spans) -> Integral:
-    reach = jnp.log1p(jnp.minimum(jax.lax.stop_gradient(span.depth), _MAX_DEPTH))
-    edges = jnp.expm1(reach * np.linspace(0, 1, panels + 1))
+    edges = _edge(span, np.linspace(0, 1, panels + 1))
     factor, log_value = jax.eval_shape(lambda: integrand(span.nodes(jnp.zeros(17 * panels))))
     zero = jnp.zeros(jnp.broadcast_shapes(factor.shape, log_value.shape)[:-1])
-    accepted = (zero.astype(jnp.result_type(factor.dtype, float)), zero, zero)
-    start = jnp.array(0), jnp.array(False)
-    state = _State(edges[:-1], jnp.diff(edges), zero + 10 * LOG_ZERO, accepted, *start)
+    nothing = zero.astype(jnp.result_type(factor.dtype, float)), zero, zero, zero + 10 * LOG_ZERO
+    state = _State(edges[:-1], jnp.diff(edges), _Sums(*nothing), jnp.array(0), jnp.array(False))
     step = functools.partial(_round, integrand, span)
-    if reversible:
+    if not reversible:
+        return jax.lax.while_loop(lambda state: ~state.done, step, state).accepted.integral()
 
-        @jax.checkpoint
-        def guarded(state: _State, _: None) -> tuple[_State, None]:
-            return jax.lax.cond(state.done, lambda same: same, step, state), None
+    @jax.checkpoint
+    def guarded(state: _State, _: None) -> tuple[_State, None]:
+        return jax.lax.cond(state.done, lambda same: same, step, state), None
 
-        state, _ = jax.lax.scan(guarded, state, length=_MAX_ROUNDS)
-    else:
-        state = jax.lax.while_loop(lambda state: ~state.done, step, state)
-    value, error, magnitude = state.accepted
-    log_error, log_magnitude = (
-        jnp.log(jnp.maximum(x, 1e-300)) + state.log_scale for x in (error, magnitude)
-    )
-    return Integral(Scaled(value, state.log_scale), log_error, log_magnitude)
+    return jax.lax.scan(guarded, state, length=_MAX_ROUNDS)[0].accepted.integral()
 
 
 def _integrate_all(integrand: Integrand, spans: Spans, panels: int, reversible: bool) -> Integral:
@@ -163,16 +202,20 @@ def _integrate_all(integrand: Integrand, spans: Spans, panels: int, reversible: 
 
 
 @eqx.filter_custom_jvp
-def integrate(integrand: Integrand, spans: Spans, *, panels: int) -> Integral:
-    """The integral over each span, with `panels` (a multiple of 4) panels per round.
-
-    The integrand must hold its traced values as leaves, not in a closure.
-    """
+def _traced(integrand: Integrand, spans: Spans, *, panels: int) -> Integral:
     return _integrate_all(integrand, spans, panels, reversible=False)
 
 
-@integrate.def_jvp
-def _integrate_jvp(primals: Any, tangents: Any, *, panels: int) -> Any:
+@_traced.def_jvp
+def _traced_jvp(primals: Any, tangents: Any, *, panels: int) -> Any:
     # A while loop stops early but has no reverse mode; the scan visits the same panels.
     run = functools.partial(_integrate_all, panels=panels, reversible=True)
     return eqx.filter_jvp(run, primals, tangents)
+
+
+def integrate(integrand: Integrand, spans: Spans, *, panels: int) -> Integral:
+    """The integral over each span, from `panels` (a multiple of 4) panels at first.
+
+    The integrand must hold its traced values as leaves, not in a closure.
+    """
+    return (_traced if is_tracing() else _on_host)(integrand, spans, panels=panels)

@@ -2,19 +2,18 @@
 
 import functools
 
-import jax
-import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
+from .backend import stop_gradient, xp
 from .logspace import Scaled, safe_log
+from .types import Values
 
 
 def add(*terms: Scaled) -> Scaled:
-    top = functools.reduce(jnp.maximum, (term.log_scale for term in terms))
+    top = functools.reduce(xp.maximum, (term.log_scale for term in terms))
     # Equal logarithms may be stand-ins for zero or infinity, whose rounding error is itself huge.
-    parts = (term.factor * jnp.exp(jnp.minimum(term.log_scale - top, 1.0)) for term in terms)
-    return Scaled(functools.reduce(jnp.add, parts), top)
+    parts = (term.factor * xp.exp(xp.minimum(term.log_scale - top, 1.0)) for term in terms)
+    return Scaled(functools.reduce(xp.add, parts), top)
 
 
 def times(multiplier: ArrayLike, number: Scaled) -> Scaled:
@@ -22,12 +21,12 @@ def times(multiplier: ArrayLike, number: Scaled) -> Scaled:
 
 
 def choose(condition: ArrayLike, a: Scaled, b: Scaled) -> Scaled:
-    return Scaled(*(jnp.where(condition, x, y) for x, y in zip(a, b, strict=True)))
+    return Scaled(*(xp.where(condition, x, y) for x, y in zip(a, b, strict=True)))
 
 
 def stack(*rows: Scaled) -> Scaled:
-    arrays = jnp.broadcast_arrays(*(part for row in rows for part in row))
-    return Scaled(jnp.stack(arrays[::2]), jnp.stack(arrays[1::2]))
+    arrays = xp.broadcast_arrays(*(part for row in rows for part in row))
+    return Scaled(xp.stack(arrays[::2]), xp.stack(arrays[1::2]))
 
 
 def row(rows: Scaled, index: int) -> Scaled:
@@ -37,11 +36,11 @@ def row(rows: Scaled, index: int) -> Scaled:
 def normalized(number: Scaled) -> Scaled:
     """The same number with a factor of ±1 or 0 that carries the whole gradient."""
     factor, log_scale = number
-    log_size = jnp.where(factor == 0, -100.0, safe_log(jnp.abs(factor))) + log_scale
-    log_size = jax.lax.stop_gradient(jnp.maximum(log_size, -1e5))
-    return Scaled(factor * jnp.exp(log_scale - log_size), log_size)
+    log_size = xp.where(factor == 0, -100.0, safe_log(xp.abs(factor))) + log_scale
+    log_size = stop_gradient(xp.maximum(log_size, -1e5))
+    return Scaled(factor * xp.exp(log_scale - log_size), log_size)
 
 
-def held_constant(condition: ArrayLike, constant: float, x: Array) -> Array:
+def held_constant(condition: ArrayLike, constant: float, x: Values) -> Values:
     """`constant` where `condition` holds and `x` elsewhere, with the gradient of `x` throughout."""
-    return jnp.where(condition, constant + (x - jax.lax.stop_gradient(x)), x)
+    return xp.where(condition, constant + (x - stop_gradient(x)), x)

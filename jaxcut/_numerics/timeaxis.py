@@ -10,11 +10,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from .backend import xp
 from .logspace import LOG_ZERO, safe_log
+from .types import Data, Float, Values
 
 # Nodes reach lags of e^-100 of their arm; below that, functions follow their end slope.
 NODE_DEPTH = 100.0
@@ -24,37 +24,37 @@ _GRADING = math.log1p(NODE_DEPTH)
 class Nodes(eqx.Module):
     """The times `anchor + direction * exp(log_lag)`; the three arrays have one shape."""
 
-    anchor: Array
-    direction: Array
-    log_lag: Array
+    anchor: Values
+    direction: Values
+    log_lag: Values
 
     @staticmethod
-    def at(times: Array) -> "Nodes":
-        return Nodes(times, jnp.ones_like(times), jnp.full_like(times, LOG_ZERO))
+    def at(times: Values) -> "Nodes":
+        return Nodes(times, xp.ones_like(times), xp.full_like(times, LOG_ZERO))
 
     @property
-    def times(self) -> Array:
-        return self.anchor + self.direction * jnp.exp(self.log_lag)
+    def times(self) -> Values:
+        return self.anchor + self.direction * xp.exp(self.log_lag)
 
     @property
-    def log_times(self) -> Array:
+    def log_times(self) -> Values:
         at_origin = self.anchor == 0
-        return jnp.where(at_origin, self.log_lag, jnp.log(jnp.where(at_origin, 1.0, self.times)))
+        return xp.where(at_origin, self.log_lag, xp.log(xp.where(at_origin, 1.0, self.times)))
 
 
 class Spans(eqx.Module):
     """Stretches of time, each covering the lags `exp(log_length - x)` for 0 <= x <= depth."""
 
-    anchor: Array
-    direction: Array
-    log_length: Array
-    depth: Array
+    anchor: Values
+    direction: Values
+    log_length: Values
+    depth: Values
 
-    def nodes(self, depth: Array | np.ndarray) -> Nodes:
-        return Nodes(*jnp.broadcast_arrays(self.anchor, self.direction, self.log_length - depth))
+    def nodes(self, depth: Values) -> Nodes:
+        return Nodes(*xp.broadcast_arrays(self.anchor, self.direction, self.log_length - depth))
 
     def take(self, index: Any) -> "Spans":
-        return jax.tree.map(lambda x: x[index], self)
+        return jax.tree.map(lambda x: xp.asarray(x)[index], self)
 
 
 class Geometry(eqx.Module):
@@ -64,72 +64,72 @@ class Geometry(eqx.Module):
     +1, at its right end if it is -1.
     """
 
-    edges: Any
-    direction: Any
+    edges: Float[Data, " arms+1"]
+    direction: Float[Data, " arms"]
     size: int = eqx.field(static=True)
 
     @property
-    def length(self) -> Array:
+    def length(self) -> Values:
         return self.edges[-1] - self.edges[0]
 
     @property
     def arms(self) -> Spans:
-        edges, direction = jnp.asarray(self.edges), jnp.asarray(self.direction)
-        anchor = jnp.where(direction > 0, edges[:-1], edges[1:])
-        return Spans(anchor, direction, jnp.log(jnp.diff(edges)), jnp.full_like(anchor, jnp.inf))
+        edges, direction = xp.asarray(self.edges), xp.asarray(self.direction)
+        anchor = xp.where(direction > 0, edges[:-1], edges[1:])
+        return Spans(anchor, direction, xp.log(xp.diff(edges)), xp.full_like(anchor, xp.inf))
 
-    def _share(self, arm: Array) -> tuple[Array, Array]:
+    def _share(self, arm: Values) -> tuple[Values, Values]:
         """The index of an arm's first node, and its number of nodes."""
         each, extra = divmod(self.size, len(self.direction))
-        return arm * each + jnp.minimum(arm, extra), each + (arm < extra)
+        return arm * each + xp.minimum(arm, extra), each + (arm < extra)
 
-    def count(self, arm: Array) -> Array:
+    def count(self, arm: Values) -> Values:
         return self._share(arm)[1]
 
-    def index(self, arm: Array, rank: Array) -> Array:
+    def index(self, arm: Values, rank: Values) -> Values:
         """The index of the node that is `rank`-th from the far end of `arm`."""
         first, count = self._share(arm)
-        rank = jnp.clip(rank, 0, count - 1)
-        return first + jnp.where(jnp.asarray(self.direction)[arm] > 0, count - 1 - rank, rank)
+        rank = xp.clip(rank, 0, count - 1)
+        return first + xp.where(xp.asarray(self.direction)[arm] > 0, count - 1 - rank, rank)
 
-    def ranks(self) -> tuple[Array, Array]:
+    def ranks(self) -> tuple[Values, Values]:
         """The arm and the rank of every node."""
         arms = len(self.direction)
         each, extra = divmod(self.size, arms)
-        index = jnp.arange(self.size)
-        arm = jnp.maximum(index // (each + 1), (index - extra) // each)
+        index = xp.arange(self.size)
+        arm = xp.maximum(index // (each + 1), (index - extra) // each)
         first, count = self._share(arm)
-        forward = jnp.asarray(self.direction)[arm] > 0
-        return arm, jnp.where(forward, first + count - 1 - index, index - first)
+        forward = xp.asarray(self.direction)[arm] > 0
+        return arm, xp.where(forward, first + count - 1 - index, index - first)
 
-    def depth(self, arm: Array, rank: Array) -> Array:
+    def depth(self, arm: Values, rank: Values) -> Values:
         """The depth at a rank, which may be fractional."""
-        return jnp.expm1(_GRADING * (rank + 0.5) / self.count(arm))
+        return xp.expm1(_GRADING * (rank + 0.5) / self.count(arm))
 
-    def rank(self, arm: Array, depth: Array) -> Array:
-        return jnp.log1p(depth) / _GRADING * self.count(arm) - 0.5
+    def rank(self, arm: Values, depth: Values) -> Values:
+        return xp.log1p(depth) / _GRADING * self.count(arm) - 0.5
 
     def nodes(self, shift: float = 0.0) -> Nodes:
         """The nodes, or the points `shift` of a step deeper than them."""
         arm, rank = self.ranks()
         return self.arms.take(arm).nodes(self.depth(arm, rank + shift))
 
-    def log_weights(self) -> Array:
+    def log_weights(self) -> Values:
         """The logarithm of the stretch of time that each node stands for."""
         arm, rank = self.ranks()
         depth = self.depth(arm, rank)
-        log_share = jnp.log((1 + depth) * _GRADING / self.count(arm)) - depth
+        log_share = xp.log((1 + depth) * _GRADING / self.count(arm)) - depth
         return self.arms.log_length[arm] + log_share
 
-    def arm_at(self, times: Array, direction: Array) -> Array:
+    def arm_at(self, times: Values, direction: Values) -> Values:
         """The arm that one enters on leaving `times` in `direction`."""
-        inner = jnp.asarray(self.edges)[1:-1]
+        inner = xp.asarray(self.edges)[1:-1]
         if inner.size == 0:
-            return jnp.zeros(jnp.shape(times), dtype=int)
-        arm = jnp.searchsorted(inner, times, side="right")
+            return xp.zeros(xp.shape(times), dtype=int)
+        arm = xp.searchsorted(inner, times, side="right")
         return arm - ((direction < 0) & (arm > 0) & (inner[arm - 1] == times))
 
-    def locate(self, nodes: Nodes) -> tuple[Array, Array]:
+    def locate(self, nodes: Nodes) -> tuple[Values, Values]:
         """The arm and depth of any times. The depth is NaN outside the interval."""
         arms = self.arms
         own = self.arm_at(nodes.anchor, nodes.direction)
@@ -138,13 +138,13 @@ class Geometry(eqx.Module):
         native = (arms.anchor[own] == nodes.anchor) & (arms.direction[own] == nodes.direction)
         native &= depth > -1e-12
         other = self.arm_at(nodes.times, nodes.direction)
-        lag = (nodes.anchor - arms.anchor[other]) + nodes.direction * jnp.exp(nodes.log_lag)
-        lag = jnp.where(native, 1.0, jnp.abs(lag))
-        depth = jnp.where(native, depth, arms.log_length[other] - safe_log(lag))
+        lag = (nodes.anchor - arms.anchor[other]) + nodes.direction * xp.exp(nodes.log_lag)
+        lag = xp.where(native, 1.0, xp.abs(lag))
+        depth = xp.where(native, depth, arms.log_length[other] - safe_log(lag))
         first, last = self.edges[0], self.edges[-1]
-        slack = 1e-12 * jnp.maximum(jnp.abs(first), jnp.abs(last))
+        slack = 1e-12 * xp.maximum(xp.abs(first), xp.abs(last))
         inside = (nodes.times >= first - slack) & (nodes.times <= last + slack)
-        return jnp.where(native, own, other), jnp.where(inside, jnp.maximum(depth, 0), jnp.nan)
+        return xp.where(native, own, other), xp.where(inside, xp.maximum(depth, 0), xp.nan)
 
 
 def split_arms(geometry: Geometry, times: np.ndarray, end: float) -> tuple[Spans, np.ndarray]:

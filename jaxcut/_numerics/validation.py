@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .backend import xp
 from .internals import is_traced
-from .types import Values
+from .types import Flag, Values
 
 T = TypeVar("T")
 
@@ -93,9 +94,9 @@ def instance(name: str, value: Any, kind: type, example: str) -> None:
         raise TypeError(f"{name} must be {example}, got {value!r:.80}")
 
 
-def has_nan(tree: Any) -> jax.Array:
-    leaves = [jnp.isnan(x).any() for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]
-    return jnp.any(jnp.array(leaves, dtype=bool))
+def has_nan(tree: Any) -> Flag:
+    leaves = [xp.isnan(x).any() for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]
+    return xp.any(xp.array(leaves, dtype=bool))
 
 
 def nan_if(bad: Any, tree: T) -> T:
@@ -104,7 +105,7 @@ def nan_if(bad: Any, tree: T) -> T:
     It multiplies, so that the gradient is NaN too, and not a plausible 0.
     """
     return jax.tree.map(
-        lambda x: x * jnp.where(bad, jnp.nan, 1.0) if eqx.is_inexact_array(x) else x, tree
+        lambda x: x * xp.where(bad, np.nan, 1.0) if eqx.is_inexact_array(x) else x, tree
     )
 
 

@@ -1,11 +1,9 @@
 """The exact law of X_t and of its approximations."""
 
-import functools
 import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -13,7 +11,7 @@ from jax.typing import ArrayLike
 from .._numerics import scaled, validation
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.precision import double_precision
-from .._numerics.pytrees import Printable
+from .._numerics.pytrees import Printable, cached_by_value
 from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff
 from ..grid import Grid, check_plain_grid
@@ -85,7 +83,7 @@ class Law(Printable):
         return Model(self.grid, self.measure, self.cutoff, gaussian)
 
     def _spectrum(self) -> Spectrum:
-        return _spectrum_of(_ByValue(self))
+        return _spectrum_of(self)
 
     @double_precision
     def characteristic_function(self, u: ArrayLike) -> Values:
@@ -206,24 +204,6 @@ def usable(value: Values, errors: Values, what: str, atom: float, relative: bool
     return np.where(errors <= _USELESS_ERROR, value, np.nan)
 
 
-class _ByValue:
-    """A concrete law as a cache key."""
-
-    def __init__(self, law: Law):
-        self.law = law
-        leaves, structure = jax.tree.flatten(law)
-        contents = (
-            (np.shape(x), np.asarray(x).tobytes()) if eqx.is_array(x) else x for x in leaves
-        )
-        self._key = (structure, *contents)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByValue) and self._key == other._key
-
-
-@functools.lru_cache(maxsize=16)
-def _spectrum_of(key: _ByValue) -> Spectrum:
-    return Spectrum(key.law._model())
+@cached_by_value
+def _spectrum_of(law: Law) -> Spectrum:
+    return Spectrum(law._model())

@@ -9,18 +9,19 @@ import numpy as np
 from jax import Array
 
 from .._numerics import scaled, validation
+from .._numerics.backend import stop_gradient
 from .._numerics.compilation import barely_compiled
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_LIMIT
-from .._numerics.pytrees import stop_gradient
 from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff, refuse_invalid
-from ..functionals import NO_INTEGRAL, WORST_ERROR, refuse_nan
+from ..functionals import WORST_ERROR, refuse_nan
 from ..grid import Grid
 from ..measures.base import AbstractMeasure, primitives_of
 from ..measures.fourier import TOO_ROUGH, WORST_MISFIT, Transform, transform_of
 from ..measures.laplace import laplace_of
 from ..measures.mesh import LATTICE
+from ..model import NO_INTEGRAL
 from . import rates
 from .totals import Totals, accurate_totals, totals
 

@@ -17,23 +17,22 @@ from jax.tree_util import Partial
 from .._numerics import scaled
 from .._numerics.compilation import barely_compiled
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, LOG_NO_CAP, LOG_ZERO, Scaled, cap_at
+from .._numerics.moments import Moments
 from .._numerics.timeaxis import Geometry, Nodes
 from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff
-from ..functionals import integral_exists
 from ..grid import Grid, LogFunction
 from ..measures.base import Cumulant, Exponent, Primitives
 from ..measures.fourier import LOG_REACH, Transform
 from ..measures.laplace import Laplace
-from ..measures.tabulated import Moments
+from ..measures.mesh import own_side
+from ..model import DEEP, Model, diverges
 
 # The rows of `exponent`. Without a cutoff there are only the first two.
 REAL, IMAGINARY, DROPPED, NON_GAUSSIAN = range(4)
 # The rows of `summary`.
 COST, DRIFT, RESIDUAL, MEAN = range(4)
 
-# Two depths at which every integrand follows its end exponent.
-_DEEP = np.array([[5e3], [1e4]])
 # A size at which the drift b has reached E Z_1, however slowly it converges.
 _LOG_ALL_JUMPS = 1e50
 
@@ -54,7 +53,7 @@ class Timing(eqx.Module):
 
 @barely_compiled
 def timing(grid: Grid, cutoff: AbstractCutoff | None) -> Timing:
-    return Timing(grid.kernel._function(), None if cutoff is None else cutoff._log_level())
+    return Timing(grid._kernel(), None if cutoff is None else cutoff._log_level())
 
 
 def _unless(condition: Array, rows: Scaled) -> Scaled:
@@ -147,14 +146,13 @@ def summary(parts: tuple[Timing, Primitives], _: Array, nodes: Nodes) -> Scaled:
     return _unless(sign == 0, scaled.stack(cost, drift, residual, mean))
 
 
-def _one_side(primitives: Primitives, side: Array, log_z: Array) -> Array:
-    logs = primitives.log_intensities(log_z)
-    return jnp.where(side > 0, logs[0], logs[1])
+def _intensity(primitives: Primitives, log_z: Array) -> Array:
+    return own_side(primitives.log_intensities(log_z))
 
 
 @barely_compiled
 def power_tables(primitives: Primitives, edges: Values, power: Values) -> Moments:
-    return Moments(Partial(_one_side, primitives), edges, power, beyond=True)
+    return Moments(Partial(_intensity, primitives), edges, power, beyond=True)
 
 
 def _log_powers(tables: Moments, power: Array, timed: tuple[Array, Array, Array]) -> Array:
@@ -169,34 +167,26 @@ def powers(parts: tuple[Timing, Moments], power: Array, nodes: Nodes) -> Scaled:
     return Scaled(jnp.ones(()), _log_powers(tables, power, when(nodes)))
 
 
-def _diverges(logs: Array) -> Array:
-    """From an integrand per unit of depth at the two _DEEP depths, for each arm."""
-    shallow, deep = logs[..., 0, :], logs[..., 1, :]
-    return ((deep > -1e15) & (shallow - deep < 1e-6)).any(axis=-1)
-
-
 @barely_compiled
 def heavy_tails(parts: tuple[Timing, Moments], geometry: Geometry, power: Values) -> Array:
     """Whether the upper and the lower tail of X have an infinite moment of this order."""
     when, tables = parts
-    nodes = geometry.arms.nodes(np.concatenate([_DEEP, np.geomspace(1e-3, 30, 62)[:, None]]))
+    nodes = geometry.arms.nodes(np.concatenate([DEEP, np.geomspace(1e-3, 30, 62)[:, None]]))
     sign, log_kernel, log_level = when(nodes)
     # Only effects beyond 1 count.
     logs = _log_powers(tables, power, (sign, log_kernel, jnp.maximum(log_level, -log_kernel)))
-    return _diverges(logs + nodes.log_lag) | (logs > LOG_LIMIT).any(axis=(1, 2))
-
-
-def _log_magnitude(when: Timing, nodes: Nodes) -> Array:
-    return when.kernel(nodes).log_scale
+    return diverges(logs + nodes.log_lag) | (logs > LOG_LIMIT).any(axis=(1, 2))
 
 
 @barely_compiled
 def existence(when: Timing, primitives: Primitives, geometry: Geometry) -> Array:
     """Whether the jumps of X, its drift, and the drift of its approximation are integrable."""
-    nodes = geometry.arms.nodes(_DEEP)
+    nodes = geometry.arms.nodes(DEEP)
     sign, log_kernel, log_level = when(nodes)
     unit_effect = jnp.minimum(-log_kernel, 0.0)
     drift = primitives.drift(jnp.stack([unit_effect, jnp.maximum(unit_effect, log_level)]))
-    logs = jnp.where(sign == 0, LOG_ZERO, drift.log + log_kernel + nodes.log_lag)
-    jumps = integral_exists(geometry, primitives, Partial(_log_magnitude, when))
-    return jnp.append(jumps, ~_diverges(logs))
+    # The two sides may cancel to rounding, so only the scale has an exponent to trust.
+    vanishes = (sign == 0) | (drift.factor[:, 1:] == 0)
+    logs = jnp.where(vanishes, LOG_ZERO, drift.log_scale + log_kernel + nodes.log_lag)
+    jumps = Model(geometry, when.kernel, primitives, None).exists()
+    return jnp.append(jumps, ~diverges(logs))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._numerics.quadrature import POINTS
+from .._numerics.rules import POINTS
 from .model import Model
 from .rates import IMAGINARY, REAL
 from .totals import EFFORTS

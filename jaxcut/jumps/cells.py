@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.piecewise import fit_polynomials, horner, subdivide, trimmed
-from .._numerics.quadrature import POINTS, WEIGHTS
+from .._numerics.rules import POINTS, WEIGHTS
 from .._numerics.timeaxis import Nodes, Spans, split_arms
 from .model import Model
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._numerics.piecewise import Piecewise, horner, subdivide
-from .._numerics.quadrature import POINTS, WEIGHTS, roughness
+from .._numerics.rules import POINTS, WEIGHTS, roughness
 from .cells import Cells
 from .model import Model
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._numerics import validation
 from .._numerics.piecewise import horner
-from .._numerics.quadrature import POINTS, WEIGHTS
+from .._numerics.rules import POINTS, WEIGHTS
 from .._numerics.timeaxis import Nodes
 from .cells import Cells
 from .model import Model

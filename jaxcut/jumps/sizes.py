@@ -10,7 +10,7 @@ from jax import Array
 
 from .._numerics.logspace import LOG_LIMIT
 from .._numerics.piecewise import Piecewise
-from .._numerics.quadrature import POINTS
+from .._numerics.rules import POINTS
 from .cells import Cells
 from .model import Model
 from .tables import lookup, on_device, padded, polynomial

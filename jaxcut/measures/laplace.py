@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from .._numerics import scaled
+from .._numerics.backend import stop_gradient
 from .._numerics.compilation import barely_compiled
 from .._numerics.logspace import LOG_INFINITY, LOG_ZERO, Scaled, bounded_exp, log_sum, safe_log
 from .._numerics.oscillatory import NODES, WEIGHTS, horner
-from .._numerics.pytrees import stop_gradient
 from .fourier import LOG_REACH, WORST_MISFIT, Transform
 from .mesh import own_side
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import quadrature
-from .._numerics.pytrees import stop_gradient
+from .._numerics.backend import stop_gradient
 from .primitives import Primitives
 
 # Edges in log |z|. Each panel doubles the size, and |z| = 1 is an edge.

@@ -1,32 +1,37 @@
-"""What the package needs to know of a measure's jumps."""
+"""What the package needs to know of a measure's jumps, as functions of the logarithm of a size."""
 
-from collections.abc import Callable
+import abc
 
 import equinox as eqx
-from jax import Array
 
 from .._numerics.logspace import Scaled, log_sum
+from .._numerics.moments import Sides
+from .._numerics.types import Scalar, Values
 
 
 class Primitives(eqx.Module):
-    """A measure's additive parts, as pytree functions of the logarithm of a size.
+    """Results are logarithms, with a new leading axis for the positive and the negative side."""
 
-    The first three return logarithms, with a new leading axis for the positive and negative side.
+    @abc.abstractmethod
+    def log_intensities(self, log_z: Values) -> Sides:
+        """|z| times the density, which is the density of log |z|."""
 
-    Attributes:
-        log_intensities: |z| times the density, which is the density of log |z|.
-        log_tails: the mass beyond rho.
-        log_second_moments: the integral of z^2 up to rho.
-        drift: the b(rho) with Z_t = b t + (jumps beyond rho) + (the others, compensated).
-    """
+    @abc.abstractmethod
+    def log_moments(self, power: Scalar, log_rho: Values, *, beyond: bool) -> Sides:
+        """The integral of |z|^power up to rho, or beyond it."""
 
-    log_intensities: Callable[[Array], Array]
-    log_tails: Callable[[Array], Array]
-    log_second_moments: Callable[[Array], Array]
-    drift: Callable[[Array], Scaled]
+    @abc.abstractmethod
+    def drift(self, log_rho: Values) -> Scaled:
+        """The b(rho) with Z_t = b t + (jumps beyond rho) + (the others, compensated)."""
 
-    def log_tail(self, log_rho: Array) -> Array:
+    def log_tails(self, log_rho: Values) -> Sides:
+        return self.log_moments(0.0, log_rho, beyond=True)
+
+    def log_second_moments(self, log_rho: Values) -> Sides:
+        return self.log_moments(2.0, log_rho, beyond=False)
+
+    def log_tail(self, log_rho: Values) -> Values:
         return log_sum(self.log_tails(log_rho))
 
-    def log_variance(self, log_rho: Array) -> Array:
+    def log_variance(self, log_rho: Values) -> Values:
         return log_sum(self.log_second_moments(log_rho))

@@ -2,38 +2,76 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
+import equinox as eqx
 import numpy as np
-from jax import Array
-from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
-from .._numerics.logspace import LOG_INFINITY, LOG_ZERO, Scaled, cap_at, safe_log
+from .._numerics.backend import special, xp
+from .._numerics.logspace import (
+    LOG_INFINITY,
+    LOG_ZERO,
+    Scaled,
+    cap_at,
+    log_exprel,
+    safe_log,
+)
+from .._numerics.moments import Sides
 from .._numerics.precision import double_precision
-from .._numerics.types import Scalar
+from .._numerics.types import Scalar, Values
 from .base import AbstractMeasure, Cumulant, Exponent, Primitives
+from .density import SIDES
 from .fourier import SMOOTH_DENSITY, Resolution, Transform
 
 
-def _power(log_sides: Array, exponent: Array, log_size: Array) -> Array:
-    """Each side's constant times size^exponent. An empty side stays empty at any size."""
-    log_sides = log_sides.reshape((2,) + (1,) * jnp.ndim(log_size))
-    return jnp.where(log_sides < LOG_ZERO / 2, LOG_ZERO, log_sides + exponent * log_size)
+class _PowerLaw(Primitives):
+    """Each side's tail is M (1 ± beta) rho^-alpha, less its value at 1 if `truncated`."""
+
+    alpha: Scalar
+    M: Scalar
+    beta: Scalar
+    truncated: bool = eqx.field(static=True)
+
+    def _times_mass(self, logs: Values) -> Sides:
+        """An empty side stays empty at any size."""
+        log_masses = xp.log(self.M) + safe_log(1 + self.beta * SIDES)
+        log_masses = log_masses.reshape((2,) + (1,) * xp.ndim(logs))
+        return xp.where(log_masses < LOG_ZERO / 2, LOG_ZERO, log_masses + logs)
+
+    def log_intensities(self, log_z: Values) -> Sides:
+        logs = xp.log(self.alpha) - self.alpha * log_z
+        return self._times_mass(xp.where(self.truncated & (log_z > 0), LOG_ZERO, logs))
+
+    def log_moments(self, power: Scalar, log_rho: Values, *, beyond: bool) -> Sides:
+        gap = power - self.alpha
+        if self.truncated and beyond:
+            depth = xp.where(log_rho < 0, -log_rho, 1.0)
+            logs = xp.log(self.alpha * depth) + log_exprel(-gap * depth)
+            return self._times_mass(xp.where(log_rho < 0, logs, LOG_ZERO))
+        gap, end = -gap if beyond else gap, cap_at(log_rho, 0.0) if self.truncated else log_rho
+        logs = xp.log(self.alpha / xp.where(gap > 0, gap, 1.0)) + (power - self.alpha) * end
+        diverges = xp.where(
+            log_rho > LOG_ZERO / 2, LOG_INFINITY, LOG_INFINITY if beyond else LOG_ZERO
+        )
+        return self._times_mass(xp.where(gap > 0, logs, diverges))
+
+    def drift(self, log_rho: Values) -> Scaled:
+        cauchy = self.alpha == 1
+        gap = xp.where(cauchy, 1.0, 1 - self.alpha)
+        shift = log_rho + np.euler_gamma - 1
+        size = xp.hypot(1.0, shift)
+        log_power = xp.log(self.alpha / xp.abs(gap)) + gap * log_rho
+        log_mass = 3 * LOG_ZERO if self.truncated else xp.log(2 * self.M)
+        return Scaled(
+            self.beta * xp.where(cauchy, shift / size, xp.sign(gap)),
+            log_mass + xp.where(cauchy, xp.log(size), log_power),
+        )
 
 
-def _power_law(alpha: Array, log_masses: Array) -> tuple[Partial, Partial, Partial]:
-    return (
-        Partial(_power, log_masses + jnp.log(alpha), -alpha),
-        Partial(_power, log_masses, -alpha),
-        Partial(_power, log_masses + jnp.log(alpha / (2 - alpha)), 2 - alpha),
-    )
-
-
-def log_scale_per_mass(alpha: ArrayLike) -> Array:
+def log_scale_per_mass(alpha: ArrayLike) -> Values:
     """log(scale^alpha / M) = log(2 Gamma(1 - alpha) cos(pi alpha / 2)), smooth through 1."""
-    return gammaln(2 - alpha) + jnp.log(jnp.pi * jnp.sinc((1 - alpha) / 2))
+    return special().gammaln(2 - alpha) + xp.log(xp.pi * xp.sinc((1 - alpha) / 2))
 
 
 class Stable(AbstractMeasure):
@@ -66,23 +104,15 @@ class Stable(AbstractMeasure):
     ) -> "Stable":
         """The measure for which Z_1 is `scipy.stats.levy_stable(alpha, beta, scale=scale)`."""
         index = validation.scalar("alpha", alpha, 0, 2)
-        log_scale = jnp.log(validation.positive("scale", scale))
-        return cls(index, jnp.exp(index * log_scale - log_scale_per_mass(index)), beta)
+        log_scale = xp.log(validation.positive("scale", scale))
+        return cls(index, xp.exp(index * log_scale - log_scale_per_mass(index)), beta)
+
+    def log_density(self, z: Values) -> Values:
+        mass = self.M * (1 + self.beta * xp.sign(z))
+        return xp.log(self.alpha * mass) - (1 + self.alpha) * xp.log(xp.abs(z))
 
     def _primitives(self) -> Primitives:
-        log_masses = jnp.log(self.M) + safe_log(1 + self.beta * np.array([1.0, -1.0]))
-        return Primitives(*_power_law(self.alpha, log_masses), Partial(Stable._drift, self))
-
-    def _drift(self, log_rho: Array) -> Scaled:
-        cauchy = self.alpha == 1
-        gap = jnp.where(cauchy, 1.0, 1 - self.alpha)
-        shift = log_rho + np.euler_gamma - 1
-        size = jnp.hypot(1.0, shift)
-        log_power = jnp.log(self.alpha / jnp.abs(gap)) + gap * log_rho
-        return Scaled(
-            self.beta * jnp.where(cauchy, shift / size, jnp.sign(gap)),
-            jnp.log(2 * self.M) + jnp.where(cauchy, jnp.log(size), log_power),
-        )
+        return _PowerLaw(self.alpha, self.M, self.beta, False)
 
     def _resolution(self) -> Resolution:
         return SMOOTH_DENSITY
@@ -94,52 +124,35 @@ class Stable(AbstractMeasure):
         return Partial(_cumulant, self)
 
 
-def _log_spread(measure: Stable, log_v: Array) -> Array:
+def _log_spread(measure: Stable, log_v: Values) -> Values:
     """log((scale v)^alpha)."""
-    return jnp.log(measure.M) + log_scale_per_mass(measure.alpha) + measure.alpha * log_v
+    return xp.log(measure.M) + log_scale_per_mass(measure.alpha) + measure.alpha * log_v
 
 
-def _exponent(measure: Stable, log_v: Array) -> Scaled:
+def _exponent(measure: Stable, log_v: Values) -> Scaled:
     cauchy, log_spread = measure.alpha == 1, _log_spread(measure, log_v)
     # tan(pi alpha / 2), from the distance to its pole.
-    tangent = 1 / jnp.tan(jnp.pi / 2 * jnp.where(cauchy, 0.5, 1 - measure.alpha))
-    skew = jnp.where(cauchy, -2 / jnp.pi * log_v, tangent)
-    size = jnp.hypot(1.0, skew)
+    tangent = 1 / xp.tan(xp.pi / 2 * xp.where(cauchy, 0.5, 1 - measure.alpha))
+    skew = xp.where(cauchy, -2 / xp.pi * log_v, tangent)
+    size = xp.hypot(1.0, skew)
     return scaled.stack(
-        Scaled(-jnp.ones(()), log_spread),
-        Scaled(measure.beta * skew / size, log_spread + jnp.log(size)),
+        Scaled(-xp.ones(()), log_spread),
+        Scaled(measure.beta * skew / size, log_spread + xp.log(size)),
     )
 
 
 def _cumulant(measure: Stable, w: Scaled) -> Scaled:
     """Finite only at 0, and on the side that has no jumps."""
     zero = (w.factor == 0) | (w.log_scale < LOG_ZERO / 2)
-    log_u = jnp.where(zero, 0.0, w.log)
+    log_u = xp.where(zero, 0.0, w.log)
     cauchy = measure.alpha == 1
-    secant = 1 / jnp.sin(jnp.pi / 2 * jnp.where(cauchy, 0.5, 1 - measure.alpha))
-    finite = Scaled(jnp.where(cauchy, 2 / jnp.pi * log_u, -secant), _log_spread(measure, log_u))
-    one = jnp.ones(())
+    secant = 1 / xp.sin(xp.pi / 2 * xp.where(cauchy, 0.5, 1 - measure.alpha))
+    finite = Scaled(xp.where(cauchy, 2 / xp.pi * log_u, -secant), _log_spread(measure, log_u))
+    one = xp.ones(())
     value = scaled.choose(
-        measure.beta * jnp.sign(w.factor) == -1, finite, Scaled(one, one * LOG_INFINITY)
+        measure.beta * xp.sign(w.factor) == -1, finite, Scaled(one, one * LOG_INFINITY)
     )
     return scaled.choose(zero, Scaled(0 * one, one * LOG_ZERO), value)
-
-
-def _inside_unit(function: Partial, log_size: Array) -> Array:
-    return jnp.where(log_size > 0, LOG_ZERO, function(log_size))
-
-
-def _less_tail_at_one(alpha: Array, tails: Partial, log_rho: Array) -> Array:
-    inside = jnp.where(log_rho < 0, log_rho, -1.0)
-    return jnp.where(log_rho < 0, tails(inside) + jnp.log(-jnp.expm1(alpha * inside)), LOG_ZERO)
-
-
-def _saturating(function: Partial, log_rho: Array) -> Array:
-    return function(cap_at(log_rho, 0.0))
-
-
-def _no_drift(log_rho: Array) -> Scaled:
-    return Scaled(jnp.zeros_like(log_rho), jnp.full_like(log_rho, LOG_ZERO))
 
 
 class TruncatedStable(AbstractMeasure):
@@ -156,18 +169,15 @@ class TruncatedStable(AbstractMeasure):
         self.alpha = validation.scalar("alpha", alpha, 0, 2)
         self.M = validation.positive("M", M)
 
-    def _largest_jump(self) -> float:
-        return 1.0
+    def log_density(self, z: Values) -> Values:
+        return xp.where(xp.abs(z) <= 1, Stable(self.alpha, self.M).log_density(z), -np.inf)
+
+    def _support(self) -> tuple[float, float]:
+        return -1.0, 1.0
 
     def _resolution(self) -> Resolution:
         # The step at 1 is an edge already, but is felt until v is about 2^window.
         return Resolution(splits=0, window=30)
 
     def _primitives(self) -> Primitives:
-        intensities, tails, moments = _power_law(self.alpha, jnp.full(2, jnp.log(self.M)))
-        return Primitives(
-            Partial(_inside_unit, intensities),
-            Partial(_less_tail_at_one, self.alpha, tails),
-            Partial(_saturating, moments),
-            Partial(_no_drift),
-        )
+        return _PowerLaw(self.alpha, self.M, xp.zeros(()), True)

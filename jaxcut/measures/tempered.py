@@ -3,56 +3,80 @@
 import abc
 from collections.abc import Callable
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.logspace import bounded_exp, log_exprel
-from .._numerics.types import Scalar
+from .._numerics.backend import xp
+from .._numerics.logspace import safe_log
+from .._numerics.types import Data, Float, Scalar, Values, Vector
 from . import tempered_exponent
-from .base import Cumulant, Exponent, Primitives
-from .fourier import SMOOTH_DENSITY, Resolution, Transform
-from .tabulated import AbstractTemperedMeasure
+from .base import AbstractMeasure, Cumulant, Exponent, Primitives
+from .density import Convention
+from .fourier import Transform
 
 
-class _AbstractTemperedStable(AbstractTemperedMeasure):
+class _Sides(AbstractMeasure):
+    """Any of the families below without its name, so that they share compiled code.
+
+    Each field has an entry for the positive and the negative side.
+    """
+
+    constants: Float[Data, " 2"]
+    indices: Float[Data, " 2"]
+    rates: Float[Data, " 2"]
+    mean: Scalar
+
+    def log_density(self, z: Values) -> Values:
+        log_constant, index, rate = (
+            xp.where(z > 0, pair[0], pair[1])
+            for pair in (safe_log(self.constants), self.indices, self.rates)
+        )
+        return log_constant - (1 + index) * xp.log(xp.abs(z)) - rate * xp.abs(z)
+
+    def decay_rates(self) -> tuple[Scalar, Scalar]:
+        return self.rates[0], self.rates[1]
+
+    def unit_mean(self) -> Scalar:
+        return self.mean
+
+    def _convention(self) -> Convention:
+        # Next to an index of 1 the sums of the two sides are huge, and their difference is not.
+        index = xp.where(self.constants > 0, self.indices, 0.0).max()
+        summed = index < xp.where(self.constants.min() > 0, 0.99, 1.0)
+        return Convention(xp.where(summed, 0.0, self.mean), summed, True)
+
+
+class AbstractTemperedStable(AbstractMeasure):
     @abc.abstractmethod
-    def _power_law(self) -> tuple[ArrayLike, ArrayLike]:
-        """The constant C and the index."""
+    def _sides(self) -> _Sides: ...
 
-    def _log_power(self, log_z: Array) -> Array:
-        constant, index = self._power_law()
-        return jnp.log(constant) - index * log_z
+    def log_density(self, z: Values) -> Values:
+        return self._sides().log_density(z)
 
-    def _log_intensity(self, side: Array, log_z: Array) -> Array:
-        rates = self._rates()
-        rate = jnp.where(side > 0, rates[0], rates[-1])
-        return self._log_power(log_z) - rate * bounded_exp(log_z)
+    def decay_rates(self) -> tuple[Scalar, Scalar]:
+        return self._sides().decay_rates()
 
-    def _skew(self) -> Array:
-        rates = self._rates()
-        return jnp.ones(()) if len(rates) == 1 else (rates[1] - rates[0]) / rates.sum()
-
-    def _log_imbalance(self, log_z: Array) -> Array:
-        rates, z = self._rates(), bounded_exp(log_z)
-        one_sided = self._log_power(log_z) + log_z - rates.min() * z
-        if len(rates) == 1:
-            return one_sided
-        # max - min, unlike abs, has the same gradient as min at a tie.
-        gap = rates.max() - rates.min()
-        return one_sided + jnp.log(rates.sum()) + log_z + log_exprel(-gap * z)
-
-    def _parameters(self) -> tuple[Array, Array, Array]:
-        constant, index = (jnp.asarray(x, dtype=jnp.float64) for x in self._power_law())
-        return constant, index, self._rates()
+    def unit_mean(self) -> Scalar:
+        return self._sides().mean
 
     def _primitives(self) -> Primitives:
-        return AbstractTemperedMeasure._primitives(_TemperedStable(*self._parameters()))
+        return self._sides()._primitives()
 
-    def _resolution(self) -> Resolution:
-        return SMOOTH_DENSITY
+
+class _AbstractOneIndex(AbstractTemperedStable):
+    """A subordinator, or two sides that differ in their rates alone."""
+
+    @abc.abstractmethod
+    def _parameters(self) -> tuple[Scalar, Scalar, Vector]:
+        """The constant C, the index, and the rate of each side that has jumps."""
+
+    def _sides(self) -> _Sides:
+        constant, index, rates = self._parameters()
+        present = np.arange(2) < len(rates)
+        mean = constant * tempered_exponent.mean(index, rates)
+        return _Sides(constant * present, index * np.ones(2), rates * np.ones(2), mean)
 
     def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
         return Partial(tempered_exponent.exponent, *self._parameters())
@@ -61,21 +85,7 @@ class _AbstractTemperedStable(AbstractTemperedMeasure):
         return Partial(tempered_exponent.cumulant, *self._parameters())
 
 
-class _TemperedStable(_AbstractTemperedStable):
-    """Any of the families below without its name, so that they share compiled code."""
-
-    constant: Array
-    index: Array
-    rates: Array
-
-    def _power_law(self) -> tuple[ArrayLike, ArrayLike]:
-        return self.constant, self.index
-
-    def _rates(self) -> Array:
-        return self.rates
-
-
-class CGMY(_AbstractTemperedStable):
+class CGMY(_AbstractOneIndex):
     """The density C e^(-M z) z^(-1-Y) for z > 0, with G in the place of M for z < 0.
 
     log E e^(iuZ_1) = C Gamma(-Y) [(M - iu)^Y - M^Y + (G + iu)^Y - G^Y], by continuity at Y = 0
@@ -96,14 +106,11 @@ class CGMY(_AbstractTemperedStable):
         self.M = validation.positive("M", M)
         self.Y = validation.scalar("Y", Y, 0, 2, "[)")
 
-    def _power_law(self) -> tuple[ArrayLike, ArrayLike]:
-        return self.C, self.Y
-
-    def _rates(self) -> Array:
-        return jnp.stack([self.M, self.G])
+    def _parameters(self) -> tuple[Scalar, Scalar, Vector]:
+        return self.C, self.Y, xp.stack([self.M, self.G])
 
 
-class VarianceGamma(_AbstractTemperedStable):
+class VarianceGamma(_AbstractOneIndex):
     """Brownian motion with volatility `sigma` and drift `theta`, on a Gamma clock of variance `nu`.
 
     E e^(iuZ_1) = (1 - iu theta nu + sigma^2 nu u^2 / 2)^(-1/nu) (Madan, Carr and Chang, 1998).
@@ -119,17 +126,14 @@ class VarianceGamma(_AbstractTemperedStable):
         self.nu = validation.positive("nu", nu)
         self.theta = validation.scalar("theta", theta)
 
-    def _power_law(self) -> tuple[ArrayLike, ArrayLike]:
-        return 1 / self.nu, 0.0
-
-    def _rates(self) -> Array:
+    def _parameters(self) -> tuple[Scalar, Scalar, Vector]:
         # The roots of the characteristic function's quadratic, without cancellation.
-        middle = jnp.sqrt(2 / self.nu) / self.sigma
-        tilt = jnp.arcsinh(self.theta / (self.sigma**2 * middle))
-        return middle * jnp.exp(jnp.stack([-tilt, tilt]))
+        middle = xp.sqrt(2 / self.nu) / self.sigma
+        tilt = xp.arcsinh(self.theta / (self.sigma**2 * middle))
+        return 1 / self.nu, np.zeros(()), middle * xp.exp(xp.stack([-tilt, tilt]))
 
 
-class Gamma(_AbstractTemperedStable):
+class Gamma(_AbstractOneIndex):
     """The density shape e^(-rate z) / z on z > 0, with both parameters positive.
 
     Z increases, and Z_t has the Gamma law with shape `shape * t` and rate `rate`.
@@ -145,14 +149,11 @@ class Gamma(_AbstractTemperedStable):
         self.shape = validation.positive("shape", shape)
         self.rate = validation.positive("rate", rate)
 
-    def _power_law(self) -> tuple[ArrayLike, ArrayLike]:
-        return self.shape, 0.0
-
-    def _rates(self) -> Array:
-        return jnp.stack([self.rate])
+    def _parameters(self) -> tuple[Scalar, Scalar, Vector]:
+        return self.shape, np.zeros(()), xp.stack([self.rate])
 
 
-class TemperedStableSubordinator(_AbstractTemperedStable):
+class TemperedStableSubordinator(_AbstractOneIndex):
     """The density C e^(-rate z) z^(-1-alpha) on z > 0. Z is the sum of its jumps.
 
     `alpha` is in [0, 1), and `C` and `rate` are positive.
@@ -167,8 +168,5 @@ class TemperedStableSubordinator(_AbstractTemperedStable):
         self.C = validation.positive("C", C)
         self.rate = validation.positive("rate", rate)
 
-    def _power_law(self) -> tuple[ArrayLike, ArrayLike]:
-        return self.C, self.alpha
-
-    def _rates(self) -> Array:
-        return jnp.stack([self.rate])
+    def _parameters(self) -> tuple[Scalar, Scalar, Vector]:
+        return self.C, self.alpha, xp.stack([self.rate])

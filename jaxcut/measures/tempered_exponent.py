@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from .._numerics import scaled
+from .._numerics.backend import special, xp
 from .._numerics.logspace import LOG_INFINITY, Scaled, bounded_exp, log_exprel
 from .._numerics.oscillatory import horner
 
@@ -28,7 +29,17 @@ def _sinc(x: Array) -> Array:
 
 
 def _exprel(x: Array) -> Array:
-    return jnp.exp(log_exprel(x))
+    return xp.exp(log_exprel(x))
+
+
+def mean(index: Array, rates: Array) -> Array:
+    """E Z_1 / C."""
+    log_power = (index - 1) * xp.log(rates[0])
+    if len(rates) == 1:
+        return xp.exp(special().gammaln(1 - index) + log_power)
+    log_ratio = xp.log1p((rates[1] - rates[0]) / rates[0])
+    size = xp.exp(special().gammaln(2 - index) + log_power)
+    return size * log_ratio * _exprel((index - 1) * log_ratio)
 
 
 def polar(rates: Array, log_v: Array) -> tuple[Array, Array, Array]:
@@ -103,10 +114,9 @@ def cumulant(constant: Array, index: Array, rates: Array, w: Scaled) -> Scaled:
         factor = jnp.where(edge[0], on_edge, -log_rest)
         log_scale = gammaln(1 - index) + index * jnp.log(rates[0]) + log_exprel(index * log_rest)
     else:
-        log_ratio = jnp.log1p((rates[1] - rates[0]) / rates[0])
-        mean = rates[0] ** (index - 1) * log_ratio * _exprel((index - 1) * log_ratio)
         sides = rate**index * jnp.where(edge, on_edge, _compensated(index, x, log_rest))
-        factor, log_scale = sides.sum(axis=0) + tilts[0] * mean, gammaln(2 - index)
+        log_scale = gammaln(2 - index)
+        factor = sides.sum(axis=0) + tilts[0] * mean(index, rates) * jnp.exp(-log_scale)
     return Scaled(
         jnp.where(diverges, 1.0, factor),
         jnp.where(diverges, LOG_INFINITY, jnp.log(constant) + log_scale),

@@ -1,11 +1,11 @@
 """The optimal cutoff from the theorem."""
 
-import jax.numpy as jnp
-from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from .._numerics.backend import xp
 from .._numerics.precision import double_precision
+from .._numerics.types import Values
 from ..cutoffs import KernelCutoff, level_of_effect
 from ..grid import AbstractGrid, LogFunction
 from ..measures import AbstractMeasure
@@ -14,7 +14,7 @@ from .problem import Problem, Request
 from .solution import Solution
 
 
-def _equal_effect(problem: Problem, log_c: Array) -> LogFunction:
+def _equal_effect(problem: Problem, log_c: Values) -> LogFunction:
     return Partial(level_of_effect, problem.log_weight, log_c, problem.log_cap)
 
 
@@ -46,5 +46,5 @@ def closed_form_cutoff(
     """
     request = Request(grid, measure, budget, target_variance, cap)
     found = match(Partial(_equal_effect), request, "optimal cutoff")
-    log_c = jnp.where(found.range.at_cap, found.log_c_at_cap, found.x)
+    log_c = xp.where(found.range.at_cap, found.log_c_at_cap, found.x)
     return found.solution(KernelCutoff(grid, found.x, request.cap), log_c)

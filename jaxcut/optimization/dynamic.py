@@ -2,18 +2,14 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
-from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.compilation import compiled
+from .._numerics.backend import hosted, stop_gradient, while_loop, xp
 from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_LIMIT, LOG_NO_CAP, LOG_ZERO, log_size, log_sum, reported
 from .._numerics.precision import double_precision
-from .._numerics.pytrees import stop_gradient
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff
@@ -28,10 +24,10 @@ _FLOOR = -LOG_LIMIT / 10
 _MAX_STEPS = 100
 
 # log rho, its bracket, the slope, which entries are done, and the number of steps.
-_State = tuple[Array, Array, Array, Array, Array, Array]
+_State = tuple[Values, Values, Values, Values, Values, Values]
 
 
-def _solve_tail(primitives: Primitives, log_rate: Array, log_cap: Array) -> tuple[Array, Array]:
+def _solve_tail(primitives: Primitives, log_rate: Values, log_cap: Values) -> tuple[Values, Values]:
     """The largest log rho with N(rho) >= rate, and -d log N / d log rho there.
 
     Newton steps guarded by bisection, both on arcsinh scales: log rho spans a hundred decades.
@@ -40,48 +36,46 @@ def _solve_tail(primitives: Primitives, log_rate: Array, log_cap: Array) -> tupl
     def step(state: _State) -> _State:
         y, low, high, _, done, count = state
         log_tail = primitives.log_tail(y)
-        slope = jnp.exp(log_sum(primitives.log_intensities(y)) - log_tail)
+        slope = xp.exp(log_sum(primitives.log_intensities(y)) - log_tail)
         gap = log_tail - log_rate
-        low, high = jnp.where(gap >= 0, y, low), jnp.where(gap >= 0, high, y)
-        stretch = jnp.hypot(1.0, y)
-        far = (jnp.arcsinh(log_tail) - jnp.arcsinh(log_rate)) * jnp.hypot(1.0, log_tail)
-        far = jnp.sinh(jnp.arcsinh(y) + far / slope / stretch)
-        newton = jnp.where(jnp.abs(gap) < 1e-3, y + gap / slope, far)
-        middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
+        low, high = xp.where(gap >= 0, y, low), xp.where(gap >= 0, high, y)
+        stretch = xp.hypot(1.0, y)
+        far = (xp.arcsinh(log_tail) - xp.arcsinh(log_rate)) * xp.hypot(1.0, log_tail)
+        far = xp.sinh(xp.arcsinh(y) + far / slope / stretch)
+        newton = xp.where(xp.abs(gap) < 1e-3, y + gap / slope, far)
+        middle = xp.sinh((xp.arcsinh(low) + xp.arcsinh(high)) / 2)
         inside = (newton >= low) & (newton <= high) & ((count < 12) | (count % 2 == 0))
-        moved = jnp.where(done, y, jnp.where(inside, newton, middle))
+        moved = xp.where(done, y, xp.where(inside, newton, middle))
         # A Newton step from so close leaves only rounding.
-        done |= (inside & (jnp.abs(gap) < 1e-9)) | ~(high - low > 1e-15 * stretch)
+        done |= (inside & (xp.abs(gap) < 1e-9)) | ~(high - low > 1e-15 * stretch)
         return moved, low, high, slope, done, count + 1
 
-    zero = jnp.zeros_like(log_rate)
-    start = zero + jnp.minimum(log_cap, 0.0) - 1
-    state = start, zero + _FLOOR, zero + log_cap, zero, jnp.isnan(log_rate), jnp.array(0)
-    y, _, _, slope, _, _ = jax.lax.while_loop(
+    zero = xp.zeros_like(log_rate)
+    start = zero + xp.minimum(log_cap, 0.0) - 1
+    state = start, zero + _FLOOR, zero + log_cap, zero, xp.isnan(log_rate), xp.array(0)
+    y, _, _, slope, _, _ = while_loop(
         lambda state: ~state[4].all() & (state[5] < _MAX_STEPS), step, state
     )
     return y, slope
 
 
-def _log_inverse_tail(primitives: Primitives, log_cap: Array, log_rate: Array) -> Array:
+def _log_inverse_tail(primitives: Primitives, log_cap: Values, log_rate: Values) -> Values:
     """log min(sup{rho: N(rho) >= rate}, cap), differentiable through N(rho) = rate."""
     fixed, fixed_cap = stop_gradient((primitives, log_cap))
-    least, most = fixed.log_tail(jnp.stack([fixed_cap, jnp.array(_FLOOR)]))
-    capped, floored = log_rate <= jnp.maximum(least, -LOG_LIMIT), log_rate >= most
-    free = (log_rate > jnp.maximum(least, -LOG_LIMIT)) & (log_rate < most)
-    y, slope = _solve_tail(
-        fixed, jax.lax.stop_gradient(jnp.where(free, log_rate, jnp.nan)), fixed_cap
-    )
-    gap = jnp.where(free, primitives.log_tail(y) - log_rate, 0.0)
-    y += (gap - jax.lax.stop_gradient(gap)) / jnp.where(free & (slope > 0), slope, 1.0)
+    least, most = fixed.log_tail(xp.stack([fixed_cap, xp.array(_FLOOR)]))
+    capped, floored = log_rate <= xp.maximum(least, -LOG_LIMIT), log_rate >= most
+    free = (log_rate > xp.maximum(least, -LOG_LIMIT)) & (log_rate < most)
+    y, slope = _solve_tail(fixed, stop_gradient(xp.where(free, log_rate, xp.nan)), fixed_cap)
+    gap = xp.where(free, primitives.log_tail(y) - log_rate, 0.0)
+    y += (gap - stop_gradient(gap)) / xp.where(free & (slope > 0), slope, 1.0)
     # A finite measure has fewer jumps than the rate asks for, and keeps them all.
-    lowest = jnp.where(fixed.log_tail(jnp.array(LOG_ZERO)) < LOG_LIMIT, LOG_ZERO, _FLOOR)
-    return jnp.select([capped, floored, free], [log_cap, lowest, y], jnp.nan)
+    lowest = xp.where(fixed.log_tail(xp.array(LOG_ZERO)) < LOG_LIMIT, LOG_ZERO, _FLOOR)
+    return xp.select([capped, floored, free], [log_cap, lowest, y], xp.nan)
 
 
 def _level(
-    primitives: Primitives, epsilon: Array, log_scale: Array, log_cap: Array, nodes: Nodes
-) -> Array:
+    primitives: Primitives, epsilon: Values, log_scale: Values, log_cap: Values, nodes: Nodes
+) -> Values:
     log_rate = math.log(2) - log_scale - epsilon * nodes.log_times
     return _log_inverse_tail(primitives, log_cap, log_rate)
 
@@ -102,20 +96,20 @@ class DynamicCutoff(AbstractCutoff):
         return Partial(_level, primitives, self.epsilon, self.log_scale, log_size(self.cap))
 
 
-def _family(epsilon: Array, problem: Problem, log_scale: Array) -> LogFunction:
+def _family(epsilon: Values, problem: Problem, log_scale: Values) -> LogFunction:
     return Partial(_level, problem.primitives, epsilon, log_scale, problem.log_cap)
 
 
-@compiled
-def _constant_and_loss(cutoff: DynamicCutoff) -> tuple[Array, Array]:
+@hosted
+def _constant_and_loss(cutoff: DynamicCutoff) -> tuple[Values, Values]:
     """log tau(h^epsilon), and the jumps per path that the floor on log r takes away."""
     primitives, epsilon = cutoff.measure._primitives(), cutoff.epsilon
     log_rate = math.log(2) - cutoff.log_scale
-    log_c = _log_inverse_tail(primitives, jnp.array(LOG_NO_CAP), log_rate)
-    most, mass = primitives.log_tail(jnp.array([_FLOOR, LOG_ZERO]))
-    log_loss = most + (log_rate - most) / epsilon + jnp.log(epsilon / (1 - epsilon))
-    log_c = jnp.where(log_c >= LOG_NO_CAP, jnp.inf, reported(log_c))
-    return log_c, jax.lax.stop_gradient(jnp.where(mass > LOG_LIMIT, jnp.exp(log_loss), 0.0))
+    log_c = _log_inverse_tail(primitives, xp.array(LOG_NO_CAP), log_rate)
+    most, mass = primitives.log_tail(xp.array([_FLOOR, LOG_ZERO]))
+    log_loss = most + (log_rate - most) / epsilon + xp.log(epsilon / (1 - epsilon))
+    log_c = xp.where(log_c >= LOG_NO_CAP, xp.inf, reported(log_c))
+    return log_c, stop_gradient(xp.where(mass > LOG_LIMIT, xp.exp(log_loss), 0.0))
 
 
 @double_precision
@@ -147,7 +141,7 @@ def dynamic_cutoff(
     found = match(Partial(_family, power), request, "Dynamic Cutting cutoff with this epsilon")
     cutoff = DynamicCutoff(measure, power, found.x, request.cap)
     log_c, loss = _constant_and_loss(cutoff)
-    solution = found.solution(cutoff, jnp.where(found.range.at_cap, jnp.log(request.cap), log_c))
+    solution = found.solution(cutoff, xp.where(found.range.at_cap, xp.log(request.cap), log_c))
     if not is_traced(solution) and loss > 1e-6 * solution.cost:
         validation.warn(
             f"epsilon = {power:g} asks this measure for levels below exp({_FLOOR:.0e}), where the "

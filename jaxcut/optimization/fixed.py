@@ -1,12 +1,12 @@
 """The classical baseline: one level at all times."""
 
-import jax.numpy as jnp
-from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from .._numerics.backend import xp
 from .._numerics.logspace import cap_at
 from .._numerics.precision import double_precision
+from .._numerics.types import Values
 from ..cutoffs import ConstantCutoff
 from ..grid import AbstractGrid, LogFunction
 from ..measures import AbstractMeasure
@@ -15,7 +15,7 @@ from .problem import Problem, Request
 from .solution import Solution
 
 
-def _constant(problem: Problem, log_level: Array) -> LogFunction:
+def _constant(problem: Problem, log_level: Values) -> LogFunction:
     return ConstantCutoff(log_level=cap_at(log_level, problem.log_cap))._log_level()
 
 
@@ -39,5 +39,5 @@ def fixed_cutoff(
     """
     request = Request(grid, measure, budget, target_variance, cap)
     found = match(Partial(_constant), request, "fixed cutoff")
-    log_level = cap_at(found.x, jnp.log(request.cap))
+    log_level = cap_at(found.x, xp.log(request.cap))
     return found.solution(ConstantCutoff(log_level=log_level), log_level)

@@ -3,24 +3,23 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import jax
 from jax.tree_util import Partial
 
 from .._numerics import validation
-from .._numerics.compilation import compiled
-from .._numerics.internals import is_traced
+from .._numerics.backend import hosted, stop_gradient, xp
+from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, reported
-from .._numerics.pytrees import stop_gradient
 from .._numerics.roots import decreasing_root, implicit
+from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff
-from ..functionals import refined
+from ..functionals import vouched
 from ..grid import LogFunction
 from .problem import Problem, Range, Request, refuse
 from .solution import Solution
 
 # A pytree that maps (problem, x) to a log cutoff. It rises with x, and is the cap for a huge x.
-Family = Callable[[Problem, Array], LogFunction]
+Family = Callable[[Problem, Values], LogFunction]
 
 _TOLERANCE = 1e-9
 
@@ -28,42 +27,41 @@ _TOLERANCE = 1e-9
 class Match(NamedTuple):
     """`x` is infinite if the cutoff equals the cap everywhere."""
 
-    x: Array
-    log_c_at_cap: Array
-    log_totals: Array
-    residual: Array
-    steps: Array
-    admitted: Array
+    x: Values
+    log_c_at_cap: Values
+    log_totals: Values
+    residual: Values
+    steps: Values
+    admitted: Values
     range: Range
 
-    def solution(self, cutoff: AbstractCutoff, log_c: Array) -> Solution:
+    def solution(self, cutoff: AbstractCutoff, log_c: Values) -> Solution:
         log_cost, log_variance = reported(self.log_totals)
         converged = self.admitted & (self.residual <= _TOLERANCE)
-        return Solution(
-            cutoff, jnp.exp(log_cost), log_variance, log_c, converged, self.residual, self.steps
-        )
+        numbers = xp.exp(log_cost), log_variance, log_c, converged, self.residual, self.steps
+        return Solution(cutoff, *(numbers if is_tracing() else jax.device_put(numbers)))
 
 
-def _equation(family: Family, problem: Problem, x: Array) -> tuple[Array, tuple[Array, Array]]:
+def _equation(family: Family, problem: Problem, x: Values) -> tuple[Values, tuple[Values, Values]]:
     log_totals, error = problem.totals(family(problem, x))
     settled = problem.range.at_cap | ~problem.range.feasible
-    return jnp.where(settled, 0.0, problem.excess(log_totals)), (log_totals, stop_gradient(error))
+    return xp.where(settled, 0.0, problem.excess(log_totals)), (log_totals, stop_gradient(error))
 
 
-@compiled
-def _match(family: Family, request: Request, effort: int) -> tuple[Match, Array]:
-    problem = Problem(request, effort)
+@hosted
+def _match(family: Family, request: Request) -> tuple[Match, Values]:
+    problem = Problem(request)
     equation = Partial(_equation, family, problem)
     at_cap = problem.range.at_cap
-    guess = jnp.where(at_cap, LOG_INFINITY, jnp.minimum(stop_gradient(problem.log_cap), 0.0) - 1)
+    guess = xp.where(at_cap, LOG_INFINITY, xp.minimum(stop_gradient(problem.log_cap), 0.0) - 1)
     root = decreasing_root(stop_gradient(equation), guess)
     x, (log_totals, error) = implicit(equation, root.x, root.outputs)
     admitted = problem.admits(log_totals)
     numbers = (
-        jnp.where(at_cap, jnp.inf, x),
+        xp.where(at_cap, xp.inf, x),
         problem.log_c_at_cap(),
         log_totals,
-        jnp.abs(root.residual),
+        xp.abs(root.residual),
     )
     numbers = problem.void_unless_admitted(log_totals, numbers)
     return Match(*numbers, root.steps, admitted, problem.range), error
@@ -71,11 +69,11 @@ def _match(family: Family, request: Request, effort: int) -> tuple[Match, Array]
 
 def match(family: Family, request: Request, name: str) -> Match:
     """Solve for x. A direct call raises if that is impossible, and warns if it falls short."""
-    found: Match = refined(lambda effort: _match(family, request, effort), "solution")
+    found: Match = vouched(*_match(family, request), "solution")
     refuse(request, found.range, found.admitted)
     if is_traced(found) or found.residual <= _TOLERANCE:
         return found
-    if jnp.isnan(found.residual):
+    if xp.isnan(found.residual):
         raise ValueError("the kernel is NaN between two nodes of the grid")
     if found.log_totals[int(request.target_variance is not None)] > LOG_LIMIT:
         infinite = "cost" if request.target_variance is None else "variance"

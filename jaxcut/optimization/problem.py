@@ -1,24 +1,23 @@
 """The problem that every solver poses: its arguments, its feasible range and its refusals."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
+from .._numerics.backend import stop_gradient, xp
 from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, log_size, reported, safe_log
 from .._numerics.timeaxis import Geometry
 from .._numerics.types import Values
 from ..cutoffs import ConstantCutoff, checked_cap
-from ..functionals import NO_INTEGRAL, Rates, integral_exists, log_total, panels_per_arm
+from ..functionals import log_total, panels_per_arm
 from ..grid import AbstractGrid, LogFunction, check_grid
 from ..measures.base import AbstractMeasure, Primitives, check_measure
+from ..model import NO_INTEGRAL, Model, model_of
 
 T = TypeVar("T")
 
@@ -62,114 +61,119 @@ class Request(eqx.Module):
             else validation.positive("target_variance", target_variance)
         )
         limit = checked_cap(cap)
-        xp: Any = jnp if is_traced(limit) else np
-        self.cap = xp.minimum(limit, measure._largest_jump())
+        self.cap = (xp if is_traced(limit) else np).minimum(limit, measure._largest_jump())
 
 
 class Range(NamedTuple):
     """Where a request stands among the feasible ones."""
 
-    exists: Array
-    log_least_cost: Array
-    log_mass: Array
-    log_most_variance: Array
-    at_cap: Array
-    feasible: Array
+    exists: Values
+    log_least_cost: Values
+    log_mass: Values
+    log_most_variance: Values
+    at_cap: Values
+    feasible: Values
     # The distance, in logarithms, from the target to the nearer end of its range.
-    room: Array
+    room: Values
 
 
 class Problem(eqx.Module):
-    """A request with its tables built, inside a compiled function."""
+    """A request with its tables built, on the host or under a transformation."""
 
-    geometry: Geometry
-    primitives: Primitives
-    log_weight: LogFunction
-    log_cap: Array
-    log_target: Array
+    model: Model
+    log_cap: Values
+    log_target: Values
     range: Range
     fixes_variance: bool = eqx.field(static=True)
     panels: int = eqx.field(static=True)
 
-    def __init__(self, request: Request, effort: int):
-        self.geometry = geometry = request.grid._geometry()
-        self.primitives = request.measure._primitives()
-        self.log_weight = request.grid._log_weight()
+    def __init__(self, request: Request, effort: int = 1):
+        self.model = model_of(request.grid, request.measure)
+        geometry = self.geometry
         self.log_cap = log_size(request.cap)
         self.fixes_variance = request.target_variance is not None
         self.panels = panels_per_arm(geometry, effort=effort)
 
-        log_tails = self.primitives.log_tail(jnp.append(self.log_cap, LOG_ZERO))
-        log_least, log_mass = jnp.log(geometry.length) + log_tails
-        log_least = jnp.where(log_least < -745, LOG_ZERO, log_least)
-        log_most = jnp.array(jnp.nan)
+        log_tails = self.primitives.log_tail(xp.append(self.log_cap, LOG_ZERO))
+        log_least, log_mass = xp.log(geometry.length) + log_tails
+        log_least = xp.where(log_least < -745, LOG_ZERO, log_least)
+        log_most = xp.array(xp.nan)
         if self.fixes_variance:
-            self.log_target = jnp.log(request.target_variance)
-            capped = Partial(Rates.variance, self.rates(self.capped_level()))
+            self.log_target = xp.log(request.target_variance)
+            capped = self.model.with_level(self.capped_level()).variance
             log_most, _ = log_total(capped, geometry, self.panels)
-            slack, allowed = log_most - self.log_target, jnp.array(True)
+            slack, allowed = log_most - self.log_target, xp.array(True)
             room = slack
         else:
-            default = jnp.logaddexp(log_least, np.log(DEFAULT_EXTRA_JUMPS))
-            self.log_target = jnp.where(request.default_budget, default, safe_log(request.budget))
+            default = xp.logaddexp(log_least, np.log(DEFAULT_EXTRA_JUMPS))
+            self.log_target = xp.where(request.default_budget, default, safe_log(request.budget))
             slack, headroom = self.log_target - log_least, log_mass - self.log_target
-            allowed = headroom > jnp.where(request.default_budget, LOG_LIMIT, _ROUNDING)
-            room = jnp.minimum(slack, headroom)
-        exists = integral_exists(geometry, self.primitives, self.log_weight)
-        at_cap = jnp.abs(slack) <= _ROUNDING
+            allowed = headroom > xp.where(request.default_budget, LOG_LIMIT, _ROUNDING)
+            room = xp.minimum(slack, headroom)
+        exists = self.model.exists()
+        at_cap = xp.abs(slack) <= _ROUNDING
         feasible = exists & (at_cap | (allowed & (slack > 0))) & ~validation.has_nan(request)
-        self.range = jax.lax.stop_gradient(
+        self.range = stop_gradient(
             Range(exists, log_least, log_mass, log_most, at_cap, feasible, room)
         )
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.model.geometry
+
+    @property
+    def primitives(self) -> Primitives:
+        return self.model.primitives
+
+    @property
+    def log_weight(self) -> LogFunction:
+        return self.model.log_weight
 
     def capped_level(self) -> LogFunction:
         return ConstantCutoff(log_level=self.log_cap)._log_level()
 
-    def rates(self, log_level: LogFunction) -> Rates:
-        return Rates(self.primitives, self.log_weight, log_level)
-
-    def totals(self, log_level: LogFunction) -> tuple[Array, Array]:
+    def totals(self, log_level: LogFunction) -> tuple[Values, Values]:
         """The logarithms of a cutoff's cost and variance, and their worst relative error."""
         logs, error = log_total(
-            Partial(Rates.both, self.rates(log_level)), self.geometry, self.panels
+            self.model.with_level(log_level).cost_and_variance, self.geometry, self.panels
         )
         return logs, error.max()
 
-    def excess(self, log_totals: Array) -> Array:
+    def excess(self, log_totals: Values) -> Values:
         """The constraint in logarithms: positive if the cutoff is too low, and 0 when it is met."""
         if self.fixes_variance:
             return self.log_target - log_totals[1]
         return log_totals[0] - self.log_target
 
-    def miss(self, excess: Array) -> Array:
+    def miss(self, excess: Values) -> Values:
         """The constraint's violation, magnified next to an end of the feasible range.
 
         There a large change of the cutoff hardly moves its cost or variance.
         """
-        rounding = 2e-15 * (4 + jnp.abs(self.log_target))
-        magnified = (jnp.abs(excess) - rounding) / jnp.clip(100 * self.range.room, 1e-12, 1.0)
-        return jnp.where(self.range.at_cap, 0.0, jnp.maximum(magnified, 0.0))
+        rounding = 2e-15 * (4 + xp.abs(self.log_target))
+        magnified = (xp.abs(excess) - rounding) / xp.clip(100 * self.range.room, 1e-12, 1.0)
+        return xp.where(self.range.at_cap, 0.0, xp.maximum(magnified, 0.0))
 
-    def log_c_at_cap(self) -> Array:
+    def log_c_at_cap(self) -> Values:
         """The least c at which every time is capped: the cap times the largest weight."""
         ends = self.geometry.arms.nodes(np.array([[0.0], [LOG_INFINITY]]))
-        largest = jnp.maximum(
+        largest = xp.maximum(
             self.log_weight(self.geometry.nodes()).max(), self.log_weight(ends).max()
         )
         return reported(self.log_cap + largest)
 
-    def admits(self, log_totals: Array) -> Array:
+    def admits(self, log_totals: Values) -> Values:
         """Whether the request is feasible, now that the variance at the cap is known."""
-        return self.range.feasible & ~(self.range.at_cap & jnp.isinf(jnp.exp(log_totals[1])))
+        return self.range.feasible & ~(self.range.at_cap & xp.isinf(xp.exp(log_totals[1])))
 
-    def void_unless_admitted(self, log_totals: Array, numbers: T) -> T:
+    def void_unless_admitted(self, log_totals: Values, numbers: T) -> T:
         """`numbers`, or NaN with a NaN gradient in every parameter, the target included."""
         zero = 0.0 * (self.log_target + log_totals.sum())
         zero = validation.nan_if(~self.admits(log_totals), zero)
         return jax.tree.map(lambda x: x + zero, numbers)
 
 
-def refuse(request: Request, limits: Range, admitted: Array) -> None:
+def refuse(request: Request, limits: Range, admitted: Values) -> None:
     """Raise for a concrete request that is not feasible, giving the range that is."""
     if is_traced((request, admitted)) or admitted:
         return

@@ -12,16 +12,16 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
+from .._numerics.backend import stop_gradient
 from .._numerics.compilation import compiled
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import cap_at, reported
 from .._numerics.precision import double_precision
-from .._numerics.pytrees import stop_gradient
 from .._numerics.roots import implicit
 from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff, CutoffLike, GridCutoff, as_cutoff, refuse_invalid
-from ..functionals import refined
+from ..functionals import vouched
 from ..grid import AbstractGrid
 from ..measures import AbstractMeasure
 from .lagrangian import MAX_OUTER_STEPS, Marginals, minimize, true_totals
@@ -153,11 +153,7 @@ def optimize_cutoff(
     goal = validation.positive("tolerance", tolerance)
     limit: Values = np.int64(validation.integer("max_steps", max_steps, 1, 10**9))
 
-    found: _Found = refined(
-        lambda effort: _search(request, start, stepper, goal, limit, effort),
-        "solution",
-        _WANTED_ERROR,
-    )
+    found: _Found = vouched(*_search(request, start, stepper, goal, limit, 1), "solution")
     refuse(request, found.range, found.admitted)
     converged = found.admitted & (found.residual <= goal)
     rows = found.rows

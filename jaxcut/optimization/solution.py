@@ -3,8 +3,8 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 
+from .._numerics.backend import xp
 from .._numerics.internals import is_traced
 from .._numerics.precision import double_precision
 from .._numerics.pytrees import Printable
@@ -63,12 +63,12 @@ class Solution(Printable):
     @double_precision
     def variance(self) -> Values:
         """The mean-square error."""
-        return jnp.exp(self.log_variance)
+        return xp.exp(self.log_variance)
 
     @property
     @double_precision
     def c(self) -> Values:
-        return jnp.exp(self.log_c)
+        return xp.exp(self.log_c)
 
     def _shown(self) -> dict[str, Any]:
         shown = {"cost": self.cost, "log_variance": self.log_variance, "log_c": self.log_c}

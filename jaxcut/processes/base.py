@@ -13,8 +13,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._numerics import validation
+from .._numerics.backend import to_numpy
 from .._numerics.internals import eval_context, is_traced, is_tracing
-from .._numerics.precision import double_precision, to_numpy
+from .._numerics.precision import double_precision
 from .._numerics.pytrees import Printable
 from ..jumps.randomness import typed_key
 from .record import Record, matches
@@ -186,6 +187,7 @@ def building(name: str, *arguments: Any) -> Iterator[None]:
     with (
         eval_context() if is_tracing() else contextlib.nullcontext(),
         jax.enable_x64(True),
+        np.errstate(all="ignore"),
     ):
         yield
 

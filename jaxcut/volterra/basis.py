@@ -9,9 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._numerics.timeaxis import Nodes
-from ..jumps.model import prepared
 from .cells import Cells
-from .expansion import Expansion, expand, on_host
+from .expansion import Expansion, expand
 from .grid import FEW_TIMES, VolterraGrid
 from .weight import Response
 
@@ -35,7 +34,7 @@ class PlainBasis:
     def features(self, nodes: Nodes, piece: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Factors and logarithmic scales along a new last axis, on the pieces between `cuts`."""
         columns = Nodes(*(x[..., None] for x in (nodes.anchor, nodes.direction, nodes.log_lag)))
-        return on_host(self.response, np.arange(self.size), columns, piece[..., None])
+        return self.response(np.arange(self.size), columns, piece[..., None])
 
     def probes(self, factor: np.ndarray, log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return factor, log
@@ -71,7 +70,7 @@ class SeriesBasis:
 
     def features(self, nodes: Nodes, piece: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         own = self.cells.interval[piece]
-        sign, log_own = on_host(self.response, own, nodes, own)
+        sign, log_own = self.response(own, nodes, own)
         lag = (self.times[own] - nodes.anchor) - nodes.direction * np.exp(nodes.log_lag)
         terms = self.expansion.terms(lag - self.cells.near[piece], self.cells.width[piece])
         factor = np.concatenate([sign[..., None], terms], axis=-1)
@@ -126,7 +125,7 @@ Basis = PlainBasis | SeriesBasis
 
 
 def basis_of(grid: VolterraGrid) -> Basis:
-    response, times, start = prepared(grid, VolterraGrid._response), grid._live, float(grid.start)
+    response, times, start = grid._response(), grid._live, float(grid.start)
     if len(times) <= FEW_TIMES:
         return PlainBasis(response)
     cells = Cells(start, times)

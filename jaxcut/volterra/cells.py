@@ -8,10 +8,11 @@ give one cell per interval, and a long past gives a few that double in width.
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.polynomial import chebyshev
+
+from .._numerics.backend import xp
+from .._numerics.types import Values
 
 # How much wider than its distance a cell may be, so that rounding cannot split even times.
 SLACK = 1.02
@@ -62,13 +63,13 @@ class Cells(eqx.Module):
     def __len__(self) -> int:
         return len(self.interval)
 
-    def locate(self, interval: Array, lag: Array) -> tuple[Array, Array]:
+    def locate(self, interval: Values, lag: Values) -> tuple[Values, Values]:
         """The cell of a lag before the end of an interval, and the lag from the cell's own end."""
         if len(self) == len(self.last):
             return interval, lag
         last, count, gap, density = (
-            jnp.asarray(x)[interval] for x in (self.last, self.count, self.gap, self.density)
+            xp.asarray(x)[interval] for x in (self.last, self.count, self.gap, self.density)
         )
-        rank = (jnp.log(1 + lag / gap) * density).astype(jnp.int32)
-        cell = last - jnp.clip(rank, 0, count - 1)
-        return cell, lag - jnp.asarray(self.near)[cell]
+        rank = (xp.log(1 + lag / gap) * density).astype(xp.int32)
+        cell = last - xp.clip(rank, 0, count - 1)
+        return cell, lag - xp.asarray(self.near)[cell]

@@ -3,38 +3,20 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax.tree_util import Partial
 
 from .._numerics.timeaxis import Nodes
-from ..jumps.model import call_compiled
 from ..kernels import AbstractKernel
 from .cells import SLACK, chebyshev_rule
 from .grid import is_built_in, power_and_rate
 
-_BATCH = 2**15
 _BUILT_IN_ORDER, _CUSTOM_ORDER = 48, 26
 # Below this a kernel is about to underflow, and has no relative accuracy to keep.
 _TINY = 1e-280
 
 
-def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
-    """An elementwise pytree function of NumPy arrays, in batches that share one compilation."""
-    leaves, structure = jax.tree.flatten(arguments)
-    shape = np.broadcast_shapes(*map(np.shape, leaves))
-    flat = [np.broadcast_to(leaf, shape).ravel() for leaf in leaves]
-    size = len(flat[0])
-    parts = []
-    for first in range(0, size, _BATCH):
-        batch = [leaf[first : first + _BATCH] for leaf in flat]
-        batch = [np.pad(leaf, (0, _BATCH - len(leaf)), mode="edge") for leaf in batch]
-        parts.append(jax.device_get(call_compiled(function, *jax.tree.unflatten(structure, batch))))
-    return jax.tree.map(lambda *rows: np.concatenate(rows)[:size].reshape(shape), *parts)
-
-
-def _at(kernel: AbstractKernel, lags: jax.Array) -> Any:
-    return kernel._evaluate(Nodes.at(lags))
+def _at(kernel: AbstractKernel, lags: np.ndarray) -> Any:
+    return kernel._function()(Nodes.at(lags))
 
 
 def polynomials(xp: Any, position: Any, scale: Any, degrees: np.ndarray) -> Any:
@@ -93,14 +75,14 @@ def _values(
     if is_built_in(kernel):
         power = float(power_and_rate(kernel)[0])
         return np.exp(power * np.log(distance[:, None] + lag) - rate * distance[:, None])
-    sign, log_value = on_host(Partial(_at, kernel), distance[:, None] + lag)
+    sign, log_value = _at(kernel, distance[:, None] + lag)
     return sign * np.exp(np.minimum(log_value + rate * lag, 700))
 
 
 def _far_rate(kernel: AbstractKernel, span: float) -> float:
     """The rate of the t^beta exp(-rate t) through the last three lags where g is representable."""
     lags = span * 0.5 ** np.arange(60)
-    logs = on_host(Partial(_at, kernel), lags).log_scale
+    logs = _at(kernel, lags).log_scale
     first = min(int(np.argmax(logs > -600)), len(lags) - 3)
     rate = (2 * logs[first + 1] - logs[first] - logs[first + 2]) / lags[first + 2]
     return float(rate) if 1e-6 < rate * lags[first] < 1e4 else 0.0

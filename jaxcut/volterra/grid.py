@@ -12,16 +12,16 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.compilation import compiled
+from .._numerics.backend import hosted, xp
 from .._numerics.continuation import Continued
 from .._numerics.functions import scalar_function
 from .._numerics.internals import is_traced, is_tracing
-from .._numerics.logspace import LOG_NO_CAP
+from .._numerics.logspace import LOG_NO_CAP, Scaled
 from .._numerics.precision import double_precision
 from .._numerics.timeaxis import Geometry, Nodes
 from .._numerics.types import Values
-from ..grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid, LogFunction
-from ..kernels import AbstractKernel, GammaKernel, PowerKernel
+from ..grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid, LogFunction, check_function
+from ..kernels import AbstractKernel
 from .cells import Cells
 from .weight import (
     Response,
@@ -128,11 +128,8 @@ class VolterraGrid(AbstractGrid):
 
     @double_precision
     def _check_functions(self) -> None:
-        span = float(self.times[-1] - self.start)
-        if not is_built_in(self.kernel):
-            from_zero = Geometry(np.array([0.0, span]), np.ones(1), 4096)
-            _refuse_infinite("the kernel", "t", *_sample_kernel(self.kernel, from_zero))
-            self.kernel._check(span)
+        from_zero = Geometry(np.array([0.0, self.times[-1] - self.start]), np.ones(1), 4096)
+        check_function("the kernel", self.kernel._function(), from_zero)
         if self.volatility is not None:
             _refuse_infinite("volatility", "s", *_sample_volatility(self))
 
@@ -154,6 +151,9 @@ class VolterraGrid(AbstractGrid):
         if self.volatility is None:
             return None
         return continued_volatility(self.volatility, self._geometry())
+
+    def _kernel(self) -> Callable[[Nodes], Scaled]:
+        return Partial(_positive, self._log_weight())
 
     def _log_weight(self) -> Weight:
         response = self._response()
@@ -180,9 +180,13 @@ def _each_time(
     return logs if volatility is None else logs + volatility(nodes).log_scale
 
 
+def _positive(weight: Weight, nodes: Nodes) -> Scaled:
+    return Scaled(xp.ones_like(nodes.log_lag), weight(nodes))
+
+
 def is_built_in(kernel: AbstractKernel) -> bool:
     """Whether the kernel is t^beta exp(-rate t), and so known to be analytic after 0."""
-    return isinstance(kernel, PowerKernel | GammaKernel)
+    return kernel._power_and_rate() is not None
 
 
 def _checked_times(times: ArrayLike, start: float) -> np.ndarray:
@@ -228,7 +232,7 @@ def _arms(start: float, times: np.ndarray, marks: np.ndarray) -> tuple[np.ndarra
 
 
 def _response(kernel: AbstractKernel, start: Values, times: Values) -> Response:
-    return Response(kernel._function(), jnp.array(kernel._breakpoints()), start, times)
+    return Response(kernel._function(), xp.array(kernel._breakpoints()), start, times)
 
 
 def _smooth_cells(kernel: AbstractKernel, start: float, times: np.ndarray) -> _Layout | None:
@@ -244,30 +248,20 @@ def _smooth_cells(kernel: AbstractKernel, start: float, times: np.ndarray) -> _L
     return cells if smooth else None
 
 
-def power_and_rate(kernel: AbstractKernel) -> tuple[Values, Values]:
-    """The beta and rate of a built-in kernel, written as t^beta exp(-rate t)."""
-    if isinstance(kernel, PowerKernel):
-        return -kernel.sigma, 0.0
-    assert isinstance(kernel, GammaKernel)
-    return kernel.beta, kernel.rate
+def power_and_rate(kernel: AbstractKernel) -> Any:
+    return kernel._power_and_rate()
 
 
 @double_precision
-@compiled
+@hosted
 def _table_error(kernel: AbstractKernel, start: Values, times: Values, cells: _Layout) -> Array:
     return TabulatedSquares(_response(kernel, start, times), *cells).errors
 
 
-@compiled
-def _sample_kernel(kernel: AbstractKernel, geometry: Geometry) -> tuple[Array, Array]:
-    nodes = geometry.nodes()
-    return nodes.times, kernel._evaluate(nodes).log_scale
-
-
-@compiled
+@hosted
 def _sample_volatility(grid: VolterraGrid) -> tuple[Array, Array]:
     nodes, volatility = grid._geometry().nodes(), grid._volatility()
-    return nodes.times, volatility(nodes).log_scale if volatility else jnp.zeros(grid.size)
+    return nodes.times, volatility(nodes).log_scale if volatility else xp.zeros(grid.size)
 
 
 def _refuse_infinite(name: str, variable: str, times: Array, logs: Array) -> None:

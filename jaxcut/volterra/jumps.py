@@ -10,10 +10,8 @@ import numpy as np
 from jax import Array
 
 from .._numerics.continuation import Continued
-from .._numerics.functions import call_elementwise
 from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Geometry, Nodes
-from ..jumps.model import prepared
 from ..jumps.stream import Chunk, JumpStream
 from ..jumps.summation import Compensated, add, staged
 from ..jumps.tables import lookup
@@ -76,7 +74,7 @@ class _UserFunction(eqx.Module):
         known, side = self.anchors[row] == nodes.anchor, (nodes.direction > 0).astype(np.int32)
         log_lag = jnp.where(known, jnp.maximum(nodes.log_lag, self.floor[row, side]), nodes.log_lag)
         times = nodes.anchor + nodes.direction * jnp.exp(log_lag)
-        value = call_elementwise("fn", self.function, times).astype(times.dtype)
+        value = self.function(times).astype(times.dtype)
         shortfall = jnp.where(known, nodes.log_lag - jnp.log(jnp.abs(times - nodes.anchor)), 0)
         return Scaled(jnp.sign(value), jnp.log(jnp.abs(value)) + self.slope[row, side] * shortfall)
 
@@ -84,7 +82,7 @@ class _UserFunction(eqx.Module):
 def _device_kernel(kernel: AbstractKernel, dtype: np.dtype) -> Callable[[Nodes], Scaled]:
     if is_built_in(kernel):
         return _GammaShape(*map(jnp.asarray, power_and_rate(kernel)))
-    function = prepared(kernel, type(kernel)._function)
+    function = kernel._function()
     return _UserFunction(function, dtype) if isinstance(function, Continued) else function
 
 
@@ -165,8 +163,8 @@ class JumpSum(eqx.Module):
         tolerance = 2 * rounding(start, times[-1]) + 2 * np.finfo(dtype).eps * points.max(initial=0)
         self.tolerance = jnp.asarray(tolerance, dtype)
 
-        continued = prepared(grid, VolterraGrid._volatility)
-        self.volatility = continued and _cast(_UserFunction(continued, dtype), dtype)
+        continued = grid._volatility()
+        self.volatility = _cast(_UserFunction(continued, dtype), dtype) if continued else None
         rows = jnp.asarray(np.searchsorted(grid._edges, times), np.int32)
         only_start = len(grid._direction) == len(times) + 1 and grid._direction[0] > 0
         self.volatility_row = rows if only_start else None

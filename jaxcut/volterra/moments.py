@@ -5,16 +5,14 @@ Everything must be concrete, and x64 on. Results cover the times after the start
 
 import jax
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO
 from .._numerics.timeaxis import Nodes
+from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff
-from ..jumps.model import in_calls, prepared
-from ..measures.base import AbstractMeasure, Primitives
+from ..measures.base import AbstractMeasure, Primitives, primitives_of
 from .basis import basis_of
-from .expansion import on_host
 from .grid import VolterraGrid, is_built_in
 from .quadrature import Densities, Integrals, kernel_integrals
 
@@ -24,17 +22,17 @@ _FAR = np.array([1e12, 2e12])
 
 def _volatility_densities(grid: VolterraGrid) -> Densities:
     """a(s) and its square."""
-    volatility = None if grid.volatility is None else prepared(grid, VolterraGrid._volatility)
+    volatility = grid._volatility()
 
     def densities(nodes: Nodes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         zeros = np.zeros(nodes.log_lag.shape)
-        sign, log_scale = on_host(volatility, nodes) if volatility else (zeros + 1, zeros)
+        sign, log_scale = volatility(nodes) if volatility else (zeros + 1, zeros)
         return sign, log_scale, 2 * log_scale
 
     return densities
 
 
-def _small_jumps(primitives: Primitives, log_level: Array) -> tuple[Array, Array, Array]:
+def _small_jumps(primitives: Primitives, log_level: Values) -> tuple[Values, Values, Values]:
     return *primitives.drift(log_level), primitives.log_variance(log_level)
 
 
@@ -42,14 +40,13 @@ def small_jump_integrals(
     grid: VolterraGrid, measure: AbstractMeasure, cutoff: AbstractCutoff, *, matrix: bool
 ) -> Integrals:
     """What the process gains beside its jumps, and the (co)variances of the dropped jumps."""
-    # Each part is compiled alone, so that a new grid does not compile the measure again.
-    small_jumps = Partial(_small_jumps, prepared(measure, type(measure)._primitives))
-    level, volatility = prepared(cutoff, type(cutoff)._log_level), _volatility_densities(grid)
+    small_jumps = Partial(_small_jumps, primitives_of(measure))
+    level, volatility = cutoff._log_level(), _volatility_densities(grid)
 
     def densities(nodes: Nodes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """a(s) b(r(s)) and a(s)^2 V(r(s))."""
         flat = jax.tree.map(lambda x: np.broadcast_to(x, nodes.log_lag.shape).ravel(), nodes)
-        found = in_calls(small_jumps, in_calls(level, flat))
+        found = small_jumps(level(flat))
         factor, log_drift, log_variance = np.reshape(found, (3, *nodes.log_lag.shape))
         sign, log_scale, log_square = volatility(nodes)
         return sign * factor, log_scale + log_drift, log_square + log_variance
@@ -64,11 +61,11 @@ def _plain_integrals(grid: VolterraGrid, *, matrix: bool) -> Integrals:
 
 def _driver(measure: AbstractMeasure) -> tuple[float, float, np.ndarray, np.ndarray]:
     """E Z_1 and its variance; and for each side, whether it has jumps, and an infinite mean."""
-    primitives = prepared(measure, type(measure)._primitives)
-    log_tails = in_calls(primitives.log_tails, np.append(_FAR, LOG_ZERO))
+    primitives = primitives_of(measure)
+    log_tails = primitives.log_tails(np.append(_FAR, LOG_ZERO))
     far = log_tails[:, :2] + _FAR
     heavy = (far[:, 1] > -LOG_LIMIT) & (far[:, 1] - far[:, 0] > -1e-9 * _FAR[0])
-    factor, log_mean, log_variance = in_calls(Partial(_small_jumps, primitives), _FAR)
+    factor, log_mean, log_variance = _small_jumps(primitives, _FAR)
     mean = 0.0 if heavy.any() or factor[0] == 0 else factor[0] * np.exp(log_mean[0])
     variance = np.inf if log_variance[1] - log_variance[0] > 1e-6 else np.exp(log_variance[0])
     return mean, variance, log_tails[:, 2] > -700, heavy

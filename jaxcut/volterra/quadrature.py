@@ -12,7 +12,7 @@ import numpy as np
 
 from .._numerics import validation
 from .._numerics.logspace import LOG_ZERO
-from .._numerics.quadrature import POINTS, WEIGHTS, roughness
+from .._numerics.rules import POINTS, WEIGHTS, roughness
 from .._numerics.timeaxis import Geometry, Nodes, Spans, split_arms
 from .basis import Basis
 

@@ -1,0 +1,86 @@
+"""One formula for the host and the device.
+
+A direct call computes in NumPy, and so waits for no compiler. Under a JAX transformation the same
+lines are traced. `xp` is whichever of the two is running.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .internals import is_tracing
+from .types import Data, Flag, Int, Vector
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class _Namespace:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(jnp if not name.startswith("__") and is_tracing() else np, name)
+
+
+xp: Any = _Namespace()
+
+
+def special() -> Any:
+    """The special functions that go with `xp`. They are slow to load."""
+    import jax.scipy.special
+    import scipy.special
+
+    return jax.scipy.special if is_tracing() else scipy.special
+
+
+def to_numpy(tree: T) -> T:
+    return jax.tree.map(lambda x: np.asarray(x)[()] if isinstance(x, jax.Array) else x, tree)
+
+
+def hosted(function: Callable[P, T]) -> Callable[P, T]:
+    """The one crossing to the host: NumPy for a direct call, and `jit` under a transformation."""
+    nested = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if is_tracing():
+            return nested(*args, **kwargs)
+        # Like XLA, the formulas overflow in branches that they then discard.
+        with np.errstate(all="ignore"):
+            return function(*to_numpy(args), **to_numpy(kwargs))
+
+    return call
+
+
+def stop_gradient(tree: T) -> T:
+    if not is_tracing():
+        return tree
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def while_loop(unfinished: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
+    if is_tracing():
+        return jax.lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, rows: Data) -> tuple[T, Any]:
+    if is_tracing():
+        return jax.lax.scan(step, state, rows)
+    outputs = []
+    for row in rows:
+        state, output = step(state, row)
+        outputs.append(output)
+    return state, jax.tree.map(lambda *parts: np.stack(parts), *outputs)
+
+
+def largest(scores: Vector, count: int) -> Int[Data, " count"]:
+    """The indices of the `count` largest scores."""
+    if is_tracing():
+        return jax.lax.top_k(scores.astype(np.float32), count)[1]
+    return np.argsort(-scores.astype(np.float32), kind="stable")[:count]

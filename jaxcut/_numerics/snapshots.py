@@ -1,0 +1,192 @@
+"""A user's function as it is when handed over.
+
+`jit` knows a function by its identity, and so goes on using the globals of its first call, or reads
+them again when it happens to retrace. Here the function is traced once, and only the trace is run.
+"""
+
+import contextlib
+import hashlib
+import pickle
+import re
+import sys
+import types
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .internals import eval_jaxpr, is_traced, program_contents
+from .pytrees import freeze, thaw
+
+# (module, name) -> value
+Globals = dict[tuple[str, str], Any]
+
+
+def globals_of(function: Any) -> Globals:
+    """Copies of the global numbers and arrays that a function and its helpers name."""
+    found: Globals = {}
+    pending, seen = [function], set()
+    while pending:
+        item = pending.pop()
+        if id(item) in seen or not callable(item) or isinstance(item, type):
+            continue
+        seen.add(id(item))
+        if not isinstance(item, types.FunctionType):
+            pending += [getattr(item, name, None) for name in ("func", "__func__", "__wrapped__")]
+            pending += [vars(type(item)).get("__call__")]
+        elif not re.match(r"(jax|numpy|scipy|equinox)\b", item.__module__ or ""):
+            for name in item.__code__.co_names:
+                value = item.__globals__.get(name)
+                pending.append(value)
+                if eqx.is_array_like(value) and not is_traced(value):
+                    copy = value.copy() if isinstance(value, np.ndarray) else value
+                    found[item.__globals__.get("__name__", ""), name] = copy
+    return found
+
+
+@contextlib.contextmanager
+def restored(values: Globals) -> Iterator[None]:
+    """Globals as `globals_of` found them, for a while."""
+    with contextlib.ExitStack() as undo:
+        for (module, name), value in values.items():
+            space = vars(sys.modules[module]) if module in sys.modules else {}
+            if name in space:
+                undo.callback(space.__setitem__, name, space[name])
+                space[name] = value
+        yield
+
+
+def _shape(value: Any) -> jax.ShapeDtypeStruct:
+    kind = value.dtype if hasattr(value, "dtype") else jnp.result_type(value)
+    kind = jax.dtypes.canonicalize_dtype(kind, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(np.shape(value), kind)
+
+
+class _Program:
+    """The trace of a function for one signature. Equal traces share their compilations."""
+
+    def __init__(self, function: Any, arguments: Any):
+        arrays, self.rest = eqx.partition(function, eqx.is_array)
+        self.signature = jax.tree.map(_shape, (arrays, arguments))
+        self.x64, self.globals = jax.enable_x64.value, globals_of(function)
+        traced, shapes = jax.make_jaxpr(
+            lambda arrays, arguments: eqx.combine(arrays, self.rest)(*arguments), return_shape=True
+        )(*self.signature)
+        self.jaxpr: Any = traced.jaxpr
+        self.structure: Any = jax.tree.structure(shapes)
+        self.constants = [np.array(x) if _is_numpy(x) else x for x in traced.consts]
+
+        # A rule for a derivative prints with its address, which changes at each trace.
+        digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(self.jaxpr)).encode())
+        contents = list(program_contents(traced))[len(traced.consts) :]
+        for value in contents:
+            digest.update(b"" if callable(value) else _bytes(value))
+        self.digest = digest.digest()
+        code = getattr(getattr(function, "func", function), "__code__", type(function))
+        self._key = self.digest, self.structure, code, *filter(callable, contents)
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+    def __deepcopy__(self, _: Any) -> "_Program":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        arrays, arguments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.signature)
+        function = eqx.combine(arrays, self.rest)
+        return _traced_again, (function, arguments, self.x64, self.globals, self.digest)
+
+
+def _is_numpy(value: Any) -> bool:
+    return not isinstance(value, jax.Array) and hasattr(value, "__array__")
+
+
+def _bytes(value: Any) -> bytes:
+    is_key = jnp.issubdtype(_shape(value).dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+
+
+def _traced_again(function: Any, arguments: Any, x64: bool, values: Globals, digest: bytes) -> Any:
+    """A pickle holds a function by its name, and a trace cannot be pickled."""
+    with restored(values), jax.enable_x64(x64):
+        program = _Program(function, arguments)
+    if program.digest != digest:
+        raise pickle.UnpicklingError(
+            f"{function!r:.80} no longer computes what it did when it was pickled: its code, an "
+            "object that it reads or the version of JAX has changed"
+        )
+    return program
+
+
+class Snapshot(eqx.Module):
+    """Runs the trace that fits its arguments. The function's own leaves remain its parameters."""
+
+    function: Any
+    # For each trace, the arrays that the function read from its closure and its globals.
+    constants: Any
+    programs: tuple[_Program, ...] = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        given = jax.tree.leaves((eqx.filter(self.function, eqx.is_array), arguments))
+        shapes = [_shape(x) for x in given]
+        wanted = [jax.tree.leaves(program.signature) for program in self.programs]
+        # The arguments choose the trace, and the first takes any others in its own precision.
+        index = next((i for i, each in enumerate(wanted) if each[-1:] == shapes[-1:]), 0)
+        program, constants = self.programs[index], thaw(self.constants[index])
+        if [x.shape for x in shapes] != [x.shape for x in wanted[index]]:
+            raise TypeError(
+                f"a function was handed over for {wanted[index]}, and now gets {shapes}"
+            )
+        variables = program.jaxpr.constvars + program.jaxpr.invars
+        cast = [
+            jnp.asarray(value, variable.aval.dtype)
+            for value, variable in zip([*constants, *given], variables, strict=True)
+        ]
+        results = eval_jaxpr(program.jaxpr, cast[: len(constants)], *cast[len(constants) :])
+        return program.structure.unflatten(results)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name in self.__dataclass_fields__:
+            raise AttributeError(name)
+        return getattr(self.function, name)
+
+    def also(self, other: "Snapshot") -> "Snapshot":
+        """With the traces of the same function for other arguments."""
+        constants = self.constants + other.constants
+        return Snapshot(self.function, constants, self.programs + other.programs)
+
+    def frozen(self) -> "Snapshot":
+        """With concrete constants hidden from optimisers. New values of them compile anew."""
+        return Snapshot(self.function, tuple(map(freeze, self.constants)), self.programs)
+
+
+@jax.tree_util.register_static
+class _Plain:
+    """A function with no leaves. Its trace identifies it, so a new lambda need not compile anew."""
+
+    def __init__(self, func: Callable[..., Any]):
+        self.func = func
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.func(*arguments)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Plain)
+
+
+def take(function: Any, *arguments: Any) -> Snapshot:
+    """Trace a function, plain or a pytree, for arguments like these. Shapes will do for them."""
+    if jax.tree_util.all_leaves([function]):
+        function = _Plain(function)
+    program = _Program(function, arguments)
+    constants, program.constants = program.constants, []
+    return Snapshot(function, (constants,), (program,))

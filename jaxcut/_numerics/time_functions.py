@@ -1,0 +1,46 @@
+"""What kernels and cutoffs share: the public methods that define a function of time."""
+
+import abc
+from collections.abc import Callable
+
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from .backend import xp
+from .continuation import Continued
+from .functions import hook
+from .logspace import Scaled
+from .pytrees import Printable
+from .timeaxis import Nodes
+from .types import Scalar, Values, Vector
+
+
+class TimeFunction(Printable):
+    @abc.abstractmethod
+    def __call__(self, t: ArrayLike) -> Values: ...
+
+    def value(self, t: Scalar) -> Scalar:
+        """The function at one time. A subclass gives this or `log_value`."""
+        return self(t)
+
+    def log_value(self, log_t: Scalar) -> Scalar:
+        """The logarithm of a positive function, from that of one time.
+
+        It is exact at times that a double cannot hold, where `value` is continued as a power law.
+        """
+        raise TypeError(f"{type(self).__name__} must define value(t) or log_value(log_t)")
+
+    def _in_logs(self) -> bool:
+        """If a subclass gives neither method, `log_value` says so."""
+        kind = type(self)
+        return kind.value is TimeFunction.value or kind.log_value is not TimeFunction.log_value
+
+    def _on_nodes(self, name: str, anchors: Vector) -> Callable[[Nodes], Scaled]:
+        """The sign and the logarithm, as a pytree. It may be singular at the anchors."""
+        if self._in_logs():
+            return Partial(_from_logs, hook(self.log_value))
+        return Continued(name, hook(self.value), xp.asarray(anchors))
+
+
+def _from_logs(log_value: Callable[[Values], Values], nodes: Nodes) -> Scaled:
+    return Scaled(xp.ones_like(nodes.log_lag), log_value(nodes.log_times))

@@ -1,0 +1,89 @@
+"""The one place where a kernel, a measure and a cutoff meet: what each instant adds to X."""
+
+import equinox as eqx
+import numpy as np
+
+from ._numerics.backend import hosted, xp
+from ._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum
+from ._numerics.quadrature import Integrand
+from ._numerics.timeaxis import Geometry, Nodes
+from ._numerics.types import Flag, Values
+from .cutoffs import AbstractCutoff
+from .grid import AbstractGrid, LogFunction
+from .measures.base import AbstractMeasure
+from .measures.primitives import Primitives
+
+NO_INTEGRAL = (
+    "the integral of this kernel against this measure does not exist, so no cutoff has finite "
+    "cost and variance: a kernel like t^-sigma and jumps of index alpha need alpha * sigma < 1"
+)
+# Two depths at which every integrand follows its end exponent.
+DEEP = np.array([[5e3], [1e4]])
+
+
+def diverges(logs: Values) -> Flag:
+    """Whether an integral over time diverges, from its integrand per unit of depth.
+
+    The last two axes are the DEEP depths and the arms.
+    """
+    shallow, deep = logs[..., 0, :], logs[..., 1, :]
+    return ((deep > -1e15) & (shallow - deep < 1e-6)).any(axis=-1)
+
+
+class Model(eqx.Module):
+    """Tables that work on the host and under a transformation alike. Build it with `model_of`.
+
+    Attributes:
+        kernel: g. For a Volterra grid it is the root of the weight.
+        level: log r, or None if no jump is dropped.
+    """
+
+    geometry: Geometry
+    kernel: Integrand
+    primitives: Primitives
+    level: LogFunction | None
+
+    def with_level(self, level: LogFunction) -> "Model":
+        return Model(self.geometry, self.kernel, self.primitives, level)
+
+    def log_weight(self, nodes: Nodes) -> Values:
+        return self.kernel(nodes).log_scale
+
+    def log_level(self, nodes: Nodes) -> Values:
+        return xp.full_like(nodes.log_lag, LOG_ZERO) if self.level is None else self.level(nodes)
+
+    def cost(self, nodes: Nodes) -> Scaled:
+        """N(r), the rate of the jumps that are kept."""
+        return Scaled(xp.ones(()), self.primitives.log_tail(self.log_level(nodes)))
+
+    def variance(self, nodes: Nodes) -> Scaled:
+        """g^2 V(r), the rate at which the dropped jumps add variance."""
+        log_variance = self.primitives.log_variance(self.log_level(nodes))
+        return Scaled(xp.ones(()), 2 * self.log_weight(nodes) + log_variance)
+
+    def cost_and_variance(self, nodes: Nodes) -> Scaled:
+        logs = [self.cost(nodes).log_scale, self.variance(nodes).log_scale]
+        return Scaled(xp.ones(()), xp.stack(logs))
+
+    def drift(self, nodes: Nodes) -> Scaled:
+        """g b(r), the drift beside the jumps that are kept."""
+        sign, log_kernel = self.kernel(nodes)
+        factor, log_drift = self.primitives.drift(self.log_level(nodes))
+        return Scaled(sign * factor, log_kernel + log_drift)
+
+    def exists(self) -> Flag:
+        """Whether min(1, |g z|^2) is integrable, from its end exponent at every anchor.
+
+        That is the exponent of the intensity at |z| = min(1 / |g|, 1), which needs no tables.
+        """
+        nodes = self.geometry.arms.nodes(DEEP)
+        log_size = cap_at(-self.log_weight(nodes), 0.0)
+        return ~diverges(log_sum(self.primitives.log_intensities(log_size)) + nodes.log_lag)
+
+
+@hosted
+def model_of(
+    grid: AbstractGrid, measure: AbstractMeasure, cutoff: AbstractCutoff | None = None
+) -> Model:
+    level = None if cutoff is None else cutoff._log_level()
+    return Model(grid._geometry(), grid._kernel(), measure._primitives(), level)
