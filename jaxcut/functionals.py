@@ -13,7 +13,7 @@ from ._numerics.logspace import Scaled
 from ._numerics.precision import double_precision
 from ._numerics.quadrature import Integrand, integrate
 from ._numerics.timeaxis import Geometry, Nodes, split_arms
-from ._numerics.types import Scalar, Values, Vector
+from ._numerics.types import Data, Float, Scalar, Values, Vector
 from .cutoffs import AbstractCutoff, CutoffLike, as_cutoff, refuse_invalid
 from .grid import AbstractGrid, Grid, check_grid
 from .measures.base import AbstractMeasure, check_measure
@@ -108,6 +108,20 @@ def variance(grid: AbstractGrid, measure: AbstractMeasure, cutoff: CutoffLike) -
     return _functional(Model.variance, grid, measure, cutoff)
 
 
+@hosted
+def interval_integrals(
+    integrand: Integrand, geometry: Geometry, times: Vector
+) -> Float[Data, "*rows times"]:
+    """The integral over each interval that ends at one of `times`, on the host."""
+    # A first time at the start of the geometry has an empty interval.
+    end = times[-1] if times[-1] > geometry.edges[0] else geometry.edges[-1]
+    spans, interval = split_arms(geometry, times, end)
+    integral = integrate(integrand, spans, panels=32)
+    values = vouched(integral.value.value, integral.relative_error().max(), "drift or variance")
+    sums = [np.bincount(interval, row, len(times)) for row in values.reshape(-1, len(interval))]
+    return np.array(sums)[:, : len(times)].reshape(*values.shape[:-1], len(times))
+
+
 def _drift_and_variance(model: Model, nodes: Nodes) -> Scaled:
     return scaled.stack(model.drift(nodes), model.variance(nodes))
 
@@ -122,11 +136,6 @@ def interval_drift_and_variance(
     concrete, and x64 on.
     """
     model = model_of(grid, measure, cutoff)
-    spans, interval = split_arms(model.geometry, times, times[-1])
-    if not len(interval):
-        return np.zeros(len(times)), np.zeros(len(times))
-    integral = integrate(Partial(_drift_and_variance, model), spans, panels=64)
-    values = vouched(integral.value.value, integral.relative_error().max(), "drift or variance")
+    values = interval_integrals(Partial(_drift_and_variance, model), model.geometry, times)
     refuse_nan(values, grid, cutoff)
-    drift, variance = (np.bincount(interval, row, len(times)) for row in values)
-    return drift, variance
+    return values[0], values[1]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from jax.typing import ArrayLike
 
 from .backend import stop_gradient, xp
+from .internals import is_tracing
 from .types import Values
 
 LOG_ZERO = -1e200
@@ -47,6 +48,8 @@ def relative(logs: Values, top: Values) -> Values:
     XLA may compute the same logarithm twice, with and without a fused multiply-add. For a huge one
     the two differ by enough to turn the largest term into 0 or infinity.
     """
+    if not is_tracing():
+        return xp.exp(logs - top)
     gap, size = logs - top, xp.abs(top)
     return xp.exp(xp.where(gap > xp.where(size > 1e15, -2e-15 * size, xp.inf), 0.0, gap))
 

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.polynomial.chebyshev import cheb2poly
 
 from .backend import stop_gradient, xp
 from .internals import is_tracing
@@ -19,8 +20,9 @@ from .logspace import (
     safe_log,
     snapped,
 )
-from .rules import GAUSS_POINTS, GAUSS_WEIGHTS
-from .types import Data, Float, Scalar, Values
+from .piecewise import horner
+from .rules import GAUSS_POINTS, GAUSS_WEIGHTS, POINTS, TO_CHEBYSHEV
+from .types import Data, Float, Int, Scalar, Values
 
 Sides = Float[Data, "2 *shape"]
 # log |z| for the positive and the negative side -> log(|z| density), the density of log |z|.
@@ -28,6 +30,11 @@ Intensity = Callable[[Sides], Sides]
 
 # End slopes are measured over this distance beyond the mesh.
 SLOPE_BASE = 20.0
+# From this many sizes on, the host saves time by interpolating between fewer.
+_CROWD, _DEGREE = 1000, 13
+_TO_POWERS = np.array(
+    [np.pad(cheb2poly([0] * k + [1]), (0, _DEGREE - k)) for k in range(_DEGREE + 1)]
+)
 
 
 def both_sides(log_size: Values) -> Sides:
@@ -92,15 +99,43 @@ class Moments(eqx.Module):
         panel = width * (GAUSS_WEIGHTS[:, None] * relative(logs, top[:, None])).sum(axis=1)
         return xp.maximum(top + safe_log(relative(log_before, top) + panel), LOG_ZERO)
 
+    def _within(self, panel: Int[Data, "2 n"], y: Float[Data, "2 n"]) -> Float[Data, "2 n"]:
+        index = np.arange(2)[:, None], panel
+        return self._add_panel(xp.asarray(self.log_totals)[index], xp.asarray(self.edges)[index], y)
+
+    def _interpolated(self, panel: Int[Data, "2 n"], y: Float[Data, "2 n"]) -> Float[Data, "2 n"]:
+        """`_within` on the host, from a polynomial on each panel where one is exact to rounding."""
+        counts = np.bincount(panel.ravel(), minlength=self.edges.shape[1] - 1)
+        busy = np.flatnonzero(counts >= min(len(POINTS), counts.max()))
+        left, width = self.edges[:, busy], np.diff(self.edges)[:, busy]
+        points = (left[..., None] + width[..., None] * POINTS).reshape(2, -1)
+        values = self._within(both_sides(busy.repeat(len(POINTS))), points).reshape(-1, len(POINTS))
+        series = (values - values[:, :1]) @ TO_CHEBYSHEV.T
+        exact = np.abs(series[:, _DEGREE + 1 :]).max(axis=1) < 2e-15 * (1 + np.abs(values).min(1))
+        powers = series[:, : _DEGREE + 1] @ _TO_POWERS
+        powers[:, 0] += values[:, 0]
+
+        rank = np.minimum(np.searchsorted(busy, np.arange(len(counts))), len(busy) - 1)
+        row = rank[panel] + len(busy) * np.arange(2)[:, None]
+        x = 2 * (y - left.ravel()[row]) / np.maximum(width, 1e-300).ravel()[row] - 1
+        total = horner(powers, row, x)
+        rest = ~(exact[row] & (busy[rank] == np.arange(len(counts)))[panel]).all(axis=0)
+        if rest.any():
+            total[:, rest] = self._within(panel[:, rest], y[:, rest])
+        return total
+
     def __call__(self, log_rho: Values) -> Sides:
         y, edges = self.turn * xp.ravel(log_rho), xp.asarray(self.edges)
         first, last, slopes = edges[:, :1], edges[:, -1:], self.end_slopes[:, :, None]
         inner = xp.where(y < first, first, xp.where(y > last, last, y))
         panels = [xp.searchsorted(edges[side, 1:-1], inner[side], side="right") for side in (0, 1)]
-        index = np.arange(2)[:, None], xp.stack(panels)
-        total = self._add_panel(xp.asarray(self.log_totals)[index], edges[index], inner)
+        panel = xp.stack(panels)
+        crowded = not is_tracing() and y.size >= _CROWD
+        total = self._interpolated(panel, inner) if crowded else self._within(panel, inner)
 
         total += xp.minimum(slopes[:, 0], 0.0) * xp.where(y < first, first - y, 0.0)
+        if not is_tracing() and not (y > last).any():
+            return total.reshape(2, *xp.shape(log_rho))
         after = xp.where(y > last, xp.minimum(y - last, LOG_LIMIT), 1.0)
         rest = self.end_values[:, 1:] + xp.log(after) + log_exprel(slopes[:, 1] * after)
         rest = xp.where((y > LOG_LIMIT) & (slopes[:, 1] >= 0), LOG_INFINITY, rest)

@@ -32,7 +32,7 @@ _TOLERANCE = 1e-12
 _LEAST_DECAY = 1e-10
 # Below this logarithm, rounding hides the decay of an integrand that is 0 for any purpose.
 _NEGLIGIBLE = -1e17
-_PANELS_AT_ONCE, _HOST_PANELS_AT_ONCE = 8192, 256
+_PANELS_AT_ONCE, _HOST_PANELS_AT_ONCE = 8192, 1024
 # The panels that the host may add to those it starts with.
 _HOST_ALLOWANCE = 400_000
 
@@ -81,7 +81,7 @@ def _panels(integrand: Integrand, span: Spans, left: Vector, width: Vector) -> _
     # Stay just inside the span: a function may be 0, infinite or undefined at the very end.
     inside = 1e-15 * (1 + xp.abs(stop_gradient(span.log_length)))
     depth = xp.maximum(left[:, None] + width[:, None] * POINTS, inside[..., None])
-    nodes = jax.tree.map(xp.ravel, span.take((..., None)).nodes(depth))
+    nodes = Nodes(*map(xp.ravel, span.take((..., None)).nodes(depth)))
     factor, log_value = xp.broadcast_arrays(*integrand(nodes))
     shape = log_value.shape[:-1] + depth.shape
     factor, log_term = factor.reshape(shape), (log_value + nodes.log_lag).reshape(shape)

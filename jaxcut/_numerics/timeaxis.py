@@ -6,10 +6,9 @@ at the anchor.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from .backend import xp
@@ -21,7 +20,7 @@ NODE_DEPTH = 100.0
 _GRADING = math.log1p(NODE_DEPTH)
 
 
-class Nodes(eqx.Module):
+class Nodes(NamedTuple):
     """The times `anchor + direction * exp(log_lag)`; the three arrays have one shape."""
 
     anchor: Values
@@ -42,7 +41,7 @@ class Nodes(eqx.Module):
         return xp.where(at_origin, self.log_lag, xp.log(xp.where(at_origin, 1.0, self.times)))
 
 
-class Spans(eqx.Module):
+class Spans(NamedTuple):
     """Stretches of time, each covering the lags `exp(log_length - x)` for 0 <= x <= depth."""
 
     anchor: Values
@@ -54,7 +53,7 @@ class Spans(eqx.Module):
         return Nodes(*xp.broadcast_arrays(self.anchor, self.direction, self.log_length - depth))
 
     def take(self, index: Any) -> "Spans":
-        return jax.tree.map(lambda x: xp.asarray(x)[index], self)
+        return Spans(*(xp.asarray(x)[index] for x in self))
 
 
 class Geometry(eqx.Module):

@@ -42,8 +42,10 @@ class Match(NamedTuple):
         return Solution(cutoff, *(numbers if is_tracing() else jax.device_put(numbers)))
 
 
-def _equation(family: Family, problem: Problem, x: Values) -> tuple[Values, tuple[Values, Values]]:
-    log_totals, error = problem.totals(family(problem, x))
+def _equation(
+    family: Family, problem: Problem, x: Values, both: bool = True
+) -> tuple[Values, tuple[Values, Values]]:
+    log_totals, error = problem.totals(family(problem, x), both)
     settled = problem.range.at_cap | ~problem.range.feasible
     return xp.where(settled, 0.0, problem.excess(log_totals)), (log_totals, stop_gradient(error))
 
@@ -54,8 +56,13 @@ def _match(family: Family, request: Request) -> tuple[Match, Values]:
     equation = Partial(_equation, family, problem)
     at_cap = problem.range.at_cap
     guess = xp.where(at_cap, LOG_INFINITY, xp.minimum(stop_gradient(problem.log_cap), 0.0) - 1)
-    root = decreasing_root(stop_gradient(equation), guess)
-    x, (log_totals, error) = implicit(equation, root.x, root.outputs)
+    if is_tracing():
+        root = decreasing_root(stop_gradient(equation), guess)
+        x, (log_totals, error) = implicit(equation, root.x, root.outputs)
+    else:
+        # The host has no second integrator to compile, so it leaves the other total for the end.
+        root = decreasing_root(Partial(_equation, family, problem, both=False), guess)
+        x, (log_totals, error) = root.x, equation(root.x)[1]
     admitted = problem.admits(log_totals)
     numbers = (
         xp.where(at_cap, xp.inf, x),

@@ -132,12 +132,15 @@ class Problem(eqx.Module):
     def capped_level(self) -> LogFunction:
         return ConstantCutoff(log_level=self.log_cap)._log_level()
 
-    def totals(self, log_level: LogFunction) -> tuple[Values, Values]:
-        """The logarithms of a cutoff's cost and variance, and their worst relative error."""
-        logs, error = log_total(
-            self.model.with_level(log_level).cost_and_variance, self.geometry, self.panels
-        )
-        return logs, error.max()
+    def totals(self, log_level: LogFunction, both: bool = True) -> tuple[Values, Values]:
+        """The logarithms of a cutoff's cost and variance, and their worst relative error.
+
+        Without `both`, the one that is constrained stands for the two.
+        """
+        model = self.model.with_level(log_level)
+        rate = "cost_and_variance" if both else "variance" if self.fixes_variance else "cost"
+        logs, error = log_total(getattr(model, rate), self.geometry, self.panels)
+        return xp.broadcast_to(logs, (2,)), error.max()
 
     def excess(self, log_totals: Values) -> Values:
         """The constraint in logarithms: positive if the cutoff is too low, and 0 when it is met."""
