@@ -231,9 +231,13 @@ def test_a_path_loses_none_of_a_million_jumps():
 def test_ito_isometry_between_two_cutoffs(x64):
     """The jumps between two cutoffs have the difference of their variances as second moment."""
     lower, upper = jc.PowerCutoff(0.02, 0.3), jc.PowerCutoff(0.5, 0.1)
-    band = JumpStream(GRID, STABLE, lower, np.ones(1), np.float64, upper=upper)
-    keys = jax.random.split(KEY, 100_000)
-    sums = jax.vmap(lambda key: band.fold(key, lambda x, chunk: x + chunk.effect.sum(), 0.0))(keys)
+    stream = JumpStream(GRID, STABLE, lower, np.ones(1), np.float64)
+
+    def add_band(total, chunk):
+        below = chunk.log_size <= np.log(0.5) + 0.1 * chunk.nodes.log_times
+        return total + jnp.where(below, chunk.effect, 0).sum()
+
+    sums = jax.vmap(lambda key: stream.fold(key, add_band, 0.0))(jax.random.split(KEY, 100_000))
     assert_mean(sums**2, jc.variance(GRID, STABLE, upper) - jc.variance(GRID, STABLE, lower))
 
 

@@ -20,7 +20,7 @@ from .logspace import (
     safe_log,
     snapped,
 )
-from .piecewise import horner
+from .piecewise import evaluate
 from .rules import GAUSS_POINTS, GAUSS_WEIGHTS, POINTS, TO_CHEBYSHEV
 from .types import Data, Float, Int, Scalar, Values
 
@@ -118,7 +118,7 @@ class Moments(eqx.Module):
         rank = np.minimum(np.searchsorted(busy, np.arange(len(counts))), len(busy) - 1)
         row = rank[panel] + len(busy) * np.arange(2)[:, None]
         x = 2 * (y - left.ravel()[row]) / np.maximum(width, 1e-300).ravel()[row] - 1
-        total = horner(powers, row, x)
+        total = evaluate(powers, row, x)
         rest = ~(exact[row] & (busy[rank] == np.arange(len(counts)))[panel]).all(axis=0)
         if rest.any():
             total[:, rest] = self._within(panel[:, rest], y[:, rest])

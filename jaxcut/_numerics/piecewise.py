@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .oscillatory import horner
 from .rules import POINTS
 
 MAX_PIECES = 4_000_000
@@ -14,14 +15,23 @@ MAX_PIECES = 4_000_000
 Examiner = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, tuple[np.ndarray, ...]]]
 
 
+class TooRough(ValueError):
+    """A function needs more pieces than it may have."""
+
+
 def subdivide(
-    tag: np.ndarray, left: np.ndarray, width: np.ndarray, examine: Examiner, parts: int = 2
+    tag: np.ndarray,
+    left: np.ndarray,
+    width: np.ndarray,
+    examine: Examiner,
+    parts: int = 2,
+    limit: int = MAX_PIECES,
 ) -> list[np.ndarray]:
-    """Cut intervals into equal parts until `examine` accepts them.
+    """Cut intervals into equal parts until `examine` accepts them, adding at most `limit`.
 
     Returns the tag, left end, width and the examiner's arrays, in order of tag and position.
     """
-    rounds, count, limit = [], 0, MAX_PIECES + len(tag)
+    rounds, count, given = [], 0, len(tag)
     while True:
         finished, found = examine(tag, left, width)
         rounds.append([column[finished] for column in (tag, left, width, *found)])
@@ -29,9 +39,9 @@ def subdivide(
         tag, left, width = tag[~finished], left[~finished], width[~finished] / parts
         if not len(tag):
             break
-        if parts * len(tag) + count > limit:
-            raise ValueError(
-                f"the kernel, cutoff or density is too rough to tabulate in {MAX_PIECES:,} pieces"
+        if parts * len(tag) + count > given + limit:
+            raise TooRough(
+                f"the kernel, cutoff or density is too rough to tabulate in {limit:,} pieces"
             )
         left = (left + width * np.arange(parts)[:, None]).ravel()
         tag, width = np.tile(tag, parts), np.tile(width, parts)
@@ -76,11 +86,9 @@ def trimmed(coefficients: np.ndarray) -> np.ndarray:
     return coefficients if coefficients[:, 2:].any() else coefficients[:, :2]
 
 
-def horner(coefficients: np.ndarray, row: np.ndarray, x: np.ndarray) -> np.ndarray:
-    value = coefficients[:, -1][row]
-    for column in coefficients.T[-2::-1]:
-        value = value * x + column[row]
-    return value
+def evaluate(coefficients: np.ndarray, row: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The polynomial in each given row of `coefficients`, lowest power first."""
+    return horner([column[row] for column in coefficients.T], x)
 
 
 class Piecewise(NamedTuple):
@@ -119,12 +127,12 @@ class Piecewise(NamedTuple):
     def __call__(self, x: np.ndarray) -> np.ndarray:
         piece = np.searchsorted(self.left[1:], x, side="right")
         position = np.clip((x - self.left[piece]) / self.width[piece], 0, 1)
-        return horner(self.coefficients, piece, position - 0.5)
+        return evaluate(self.coefficients, piece, position - 0.5)
 
     def inverse(self, y: np.ndarray) -> np.ndarray:
         """The x at which a decreasing function falls to y, by guarded Newton steps."""
         rows = np.arange(len(self.left))
-        marks = horner(self.coefficients, rows[:, None], POINTS - 0.5).ravel()
+        marks = evaluate(self.coefficients, rows[:, None], POINTS - 0.5).ravel()
         marks = np.minimum.accumulate(marks)
         mark = np.searchsorted(-marks[1:-1], -y, side="right")
         piece, point = np.divmod(mark, len(POINTS))
@@ -136,9 +144,9 @@ class Piecewise(NamedTuple):
         todo = np.arange(len(y))
         for _ in range(50):
             now = x[todo]
-            excess = horner(self.coefficients, piece[todo], now) - y[todo]
+            excess = evaluate(self.coefficients, piece[todo], now) - y[todo]
             low, high = np.where(excess > 0, now, low), np.where(excess > 0, high, now)
-            step = now - excess / np.minimum(horner(slopes, piece[todo], now), -1e-200)
+            step = now - excess / np.minimum(evaluate(slopes, piece[todo], now), -1e-200)
             step = np.where((step >= low) & (step <= high), step, (low + high) / 2)
             x[todo] = step
             moving = (np.abs(step - now) > 1e-15) & (np.abs(excess) > 1e-15 * (1 + np.abs(y[todo])))

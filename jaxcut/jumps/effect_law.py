@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from .._numerics.piecewise import Piecewise, horner, subdivide
+from .._numerics.piecewise import Piecewise, evaluate, subdivide
 from .._numerics.rules import POINTS, WEIGHTS, roughness
+from .._numerics.types import Data, Int, Vector
+from ..model import Model
 from .cells import Cells
-from .model import Model
+from .sizes import tail_table
 
 # The tail is tabulated down to this share of the jumps, which 64 random bits cannot reach.
 SMALLEST_SHARE = 1e-21
@@ -30,27 +32,25 @@ class _Tail:
 
     def least_effect(self) -> float:
         cells, rows, x = self.cells, self.rows[:, None], np.linspace(-0.5, 0.5, 257)
-        return (horner(cells.levels[0], rows, x) + horner(cells.log_kernel, rows, x)).min()
+        return (evaluate(cells.log_level, rows, x) + evaluate(cells.log_kernel, rows, x)).min()
 
-    def __call__(self, log_effect: np.ndarray) -> np.ndarray:
+    def __call__(self, log_effect: Vector) -> Vector:
         if self.panels + len(log_effect) * len(self.rows) > _MAX_PANELS:
             raise TooIntricate
         each = max(2**16 // len(self.rows), 1)
         parts = [self._integrate(log_effect[i : i + each]) for i in range(0, len(log_effect), each)]
         return np.log(np.concatenate(parts) + self.floor)
 
-    def _integrate(self, log_effect: np.ndarray) -> np.ndarray:
+    def _integrate(self, log_effect: Vector) -> Vector:
         cells, count = self.cells, len(log_effect)
         total = np.full(count, self.floor)
 
-        def examine(
-            pair: np.ndarray, left: np.ndarray, width: np.ndarray
-        ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        def examine(pair: Int[Data, " n"], left: Vector, width: Vector) -> tuple[Data, tuple[()]]:
             self.panels += len(pair)
             row, which = self.rows[pair // count, None], pair % count
             x = left[:, None] + width[:, None] * POINTS
-            needed = log_effect[which, None] - horner(cells.log_kernel, row, x)
-            logs = np.maximum(needed, horner(cells.levels[0], row, x))
+            needed = log_effect[which, None] - evaluate(cells.log_kernel, row, x)
+            logs = np.maximum(needed, evaluate(cells.log_level, row, x))
             for side, tail in enumerate(self.tails):
                 chosen = self.side[row[:, 0]] == side
                 logs[chosen] = tail(logs[chosen])
@@ -70,7 +70,7 @@ def effect_tails(model: Model, cells: Cells) -> dict[int, Piecewise]:
     """For each sign that effects take: log |y| -> log of the expected number of larger ones."""
     mean = cells.mass.sum()
     log_least = np.log(SMALLEST_SHARE * np.clip(mean, 1e-200, 1.0))
-    tails = [model.tail_table(side, cells.least_level() - 1e-3, mean) for side in range(2)]
+    tails = [tail_table(model, side, cells.least_level(), mean) for side in range(2)]
     symmetric = all(map(np.array_equal, *tails))
     tables: dict[int, Piecewise] = {}
     for sign in (1, -1):

@@ -6,7 +6,6 @@ lookups. The rest (the far tail, kinks and gaps) use 64 bits and cubics in log |
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from .._numerics.piecewise import Piecewise
+from .._numerics.types import Bool, Data, Float, Vector
+from ..model import Model
 from .cells import time_cells
 from .effect_law import SMALLEST_SHARE, effect_tails
-from .model import Model
 from .overflow import warn_of_overflow
 from .randomness import AliasTable, Poisson, Stream, staged_words
 from .summation import add, any_number, chunk_size, chunks_needed, over_chunks
@@ -31,7 +31,7 @@ _SURE_COUNT = 40.0
 _CHUNKS_PER_ROUNDING = 32
 
 
-def _quantile(tail: Piecewise) -> Callable[[np.ndarray], np.ndarray]:
+def _quantile(tail: Piecewise) -> Callable[[Vector], Vector]:
     """The expected number of larger effects -> log |y|."""
     return lambda count: tail.inverse(np.log(np.maximum(count, 1e-300)))
 
@@ -53,7 +53,7 @@ def _visible_counts(tails: dict[int, Piecewise]) -> dict[int, float]:
 
 def _slots(
     tail: Piecewise, slots: int, width: float, log_unit: float
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Float[Data, "slots 2"], Bool[Data, " slots"]]:
     """Lines for one sign's first `slots` slots, in units of e^log_unit, and which of them fit."""
     log_effect = _quantile(tail)(np.arange(2 * slots + 1) * (width / 2))
     effect = np.exp(np.clip(log_effect - log_unit, -60, 60))
@@ -67,7 +67,7 @@ def _slots(
     return np.column_stack([start + 2 / 3 * sag + slope / 2, slope]) * fits[:, None], fits
 
 
-def _cubics(tail: Piecewise, fits: np.ndarray, width: float, count: float) -> Piecewise:
+def _cubics(tail: Piecewise, fits: Bool[Data, " slots"], width: float, count: float) -> Piecewise:
     """Cubics for log |y| on the slots that no line fits, and on what is left after the last."""
     marks = np.flatnonzero(np.diff(np.concatenate([[True], fits, [False, True]])))
     left, right = np.minimum(marks.reshape(-1, 2).T * width, count)
@@ -100,7 +100,7 @@ class EffectSum(eqx.Module):
     rare_size: int = eqx.field(static=True)
     long_sums: bool = eqx.field(static=True)
 
-    def __init__(self, model: Model, dtype: Any):
+    def __init__(self, model: Model, dtype: np.dtype):
         cells = time_cells(model, np.asarray(model.geometry.edges[-1:]))
         tails = effect_tails(model, cells)
         warn_of_overflow(model, cells, dtype)

@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 
 from .._numerics.internals import is_traced
 from .._numerics.oscillatory import horner
+from .._numerics.types import Data, Vector
 from .summation import any_number, staged
 from .tables import lookup, on_device, padded
 
@@ -90,7 +91,7 @@ def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
     return high, low
 
 
-def words(key: Array, stream: Stream, index: Array) -> tuple[Array, Array]:
+def words(key: Array, stream: Stream, index: Data) -> tuple[Array, Array]:
     """Two random uint32 for each position `index` of a stream."""
     data = jax.random.key_data(key)
     if len(data) != 2:
@@ -100,12 +101,12 @@ def words(key: Array, stream: Stream, index: Array) -> tuple[Array, Array]:
     return threefry(data, np.uint32(stream), jnp.asarray(index).astype(np.uint32))
 
 
-def stream_key(key: Array, stream: Stream, index: Any = 0) -> Array:
+def stream_key(key: Array, stream: Stream, index: Data = 0) -> Array:
     """A key of its own for a position of a stream."""
     return jax.random.wrap_key_data(jnp.stack(words(key, stream, index)), impl="threefry2x32")
 
 
-def staged_words(number: Array, key: Array, stream: Stream, index: Array) -> tuple[Array, Array]:
+def staged_words(number: Array, key: Array, stream: Stream, index: Data) -> tuple[Array, Array]:
     """`words` as one pass of their own.
 
     A pass has one output on a CPU, and would run the generator once for each word. So the two
@@ -167,7 +168,7 @@ class AliasTable(eqx.Module):
     threshold: Array
     alias: Array
 
-    def __init__(self, weights: np.ndarray, dtype: DTypeLike):
+    def __init__(self, weights: Vector, dtype: DTypeLike):
         share = padded(weights if weights.any() else np.ones(1))
         share = share * (len(share) / share.sum())
         is_heavy = share >= min(1.0, share.max())

@@ -1,22 +1,47 @@
 """The inverse of a measure's tails, as a table for the device."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._numerics.logspace import LOG_LIMIT
 from .._numerics.piecewise import Piecewise
 from .._numerics.rules import POINTS
-from .cells import Cells
-from .model import Model
+from .._numerics.types import Data, Float
+from ..model import Model
 from .tables import lookup, on_device, padded, polynomial
+from .tangents import Tangents, fit_derivatives, moving
 
 _DEGREE = 5
 _GUIDE_SIZE = 4096
+# Tails are tabulated down to this share of a path's jumps, far below what 64 random bits reach.
+_LOG_TAIL_FLOOR = -92.0
+
+
+def _log_floor(model: Model, mean: float) -> float:
+    return _LOG_TAIL_FLOOR + np.log(np.clip(mean, 1e-200, 1.0)) - np.log(model.geometry.length)
+
+
+def tail_table(model: Model, side: int, least_level: float, mean: float) -> Piecewise:
+    """log N on one side, from the least log size up. It levels off at a negligible floor."""
+    floor, log_tails = _log_floor(model, mean), model.primitives.log_tails
+    ladder = 2.0 ** np.arange(-1, 50)
+    edges = np.concatenate([-ladder[::-1], [0.0], ladder])
+    edges = np.append(least_level - 1e-3, edges[edges > least_level + 0.1])
+    beyond = np.flatnonzero(log_tails(edges)[side] < floor)
+    edges = edges[: max(beyond[0], 1) + 1] if beyond.size else edges
+    return Piecewise.fit(
+        lambda log_size: np.logaddexp(log_tails(log_size)[side], floor),
+        edges[:-1],
+        np.diff(edges),
+        9,
+        # Below 1e-17 of a path's jumps, a tail needs no relative accuracy.
+        lambda _, y: (1e-10 + np.exp(np.minimum(floor + 30 - y.max(axis=1), 0)), 1e-15),
+    )
 
 
 def _by_side(negative: Array, pair: Array) -> Array:
@@ -26,7 +51,7 @@ def _by_side(negative: Array, pair: Array) -> Array:
 def _power_law(model: Model, side: int, tail: Piecewise) -> list[float]:
     """The intercept and slope of log size in log N, or nothing if they are not on one line."""
     log_size = (tail.left[:, None] + tail.width[:, None] * POINTS).ravel()
-    log_tail = model.log_tails(log_size)[side]
+    log_tail = model.primitives.log_tails(log_size)[side]
     if not -LOG_LIMIT < log_tail[-1] < log_tail[0]:
         return []
     slope = (log_size[-1] - log_size[0]) / (log_tail[-1] - log_tail[0])
@@ -48,10 +73,17 @@ class InverseTail(eqx.Module):
     guide: Array | None
     search_steps: int = eqx.field(static=True)
 
-    def __init__(self, model: Model, cells: Cells, dtype: Any):
-        mean = cells.mass.sum()
-        low = model.log_floor(mean) + 30
-        tails = [model.tail_table(side, cells.least_level() - 1e-3, mean) for side in range(2)]
+    def __init__(
+        self,
+        model: Model,
+        mean: float,
+        least_level: float,
+        dtype: DTypeLike,
+        tangents: Tangents | None = None,
+    ):
+        """For a path with `mean` jumps, of log sizes from `least_level` up."""
+        low = _log_floor(model, mean) + 30
+        tails = [tail_table(model, side, least_level, mean) for side in range(2)]
         # A side without jumps is never drawn, and borrows the other's table.
         tops = [float(tail(tail.left[:1])[0]) for tail in tails]
         best = int(np.argmax(tops))
@@ -59,7 +91,9 @@ class InverseTail(eqx.Module):
         high = np.maximum([tops[side] for side in sides], low + 1e-3)
         self.low, self.high = on_device(low, dtype), on_device(high, dtype)
         lines = [_power_law(model, side, tails[side]) for side in sides]
-        if all(lines):
+        if tangents is not None and not tangents.measure.moves:
+            tangents = None
+        if all(lines) and tangents is None:
             self.pieces = on_device(np.transpose(lines), dtype)
             self.guide, self.search_steps = None, 0
             return
@@ -83,16 +117,30 @@ class InverseTail(eqx.Module):
         )
         self.search_steps = int(crowd).bit_length()
         tables = [self._rows(inverse) for inverse in inverses]
-        self.pieces = on_device(padded(np.concatenate(tables)), dtype)
+        derivative = None
+        if tangents is not None:
+            found = zip(sides, inverses, strict=True)
+            derivative = padded(np.concatenate([self._moves(tangents, *pair) for pair in found]))
+        self.pieces = moving(padded(np.concatenate(tables)), derivative, dtype)
         self.guide = on_device(np.append(guides[0][:-1], guides[1][:-1] + len(tables[0])), np.int32)
 
-    def _rows(self, inverse: Piecewise) -> np.ndarray:
+    def _rows(self, inverse: Piecewise) -> Float[Data, "rows columns"]:
         """A side's pieces, and then enough rows that a search never enters."""
         left, width, coefficients = inverse
         rows = np.zeros((len(left) + 2**self.search_steps, _DEGREE + 4))
         rows[:, 0] = np.inf
         used = np.column_stack([left, left + width / 2, 1 / width, coefficients])
         rows[: len(left), : used.shape[1]] = used
+        return rows
+
+    def _moves(
+        self, tangents: Tangents, side: int, inverse: Piecewise
+    ) -> Float[Data, "rows columns parameters"]:
+        """The derivative of `_rows`."""
+        left, width, _ = inverse
+        values = tangents.log_size(side, inverse((left[:, None] + width[:, None] * POINTS).ravel()))
+        rows = np.zeros((len(left) + 2**self.search_steps, _DEGREE + 4, tangents.size))
+        rows[: len(left), 3:] = fit_derivatives(values, _DEGREE)[0]
         return rows
 
     def __call__(self, negative: Array, log_tail: Array, stage: Callable[..., Array]) -> Array:

@@ -5,83 +5,63 @@ a point in it and a mass below the cell's ceiling; the mass gives its size, and 
 size is beyond the cutoff. This thinning is exact, and a few candidates in a hundred are masked.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from .._numerics.compilation import compiled
-from .._numerics.internals import is_tracing
+from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Nodes
+from .._numerics.types import Data, Int, Vector
 from ..cutoffs import AbstractCutoff
-from ..grid import AbstractGrid
+from ..grid import AbstractGrid, Grid
 from ..measures import AbstractMeasure
-from .cells import time_cells
-from .model import Model
+from ..model import Model
+from .cells import sampled_model, time_cells
+from .chunks import AbstractStream, Chunk, Jumps  # noqa: F401
 from .overflow import warn_of_overflow
 from .randomness import Poisson, Stream, log_uniform, staged_words, uniform
 from .sizes import InverseTail
-from .summation import chunk_size, chunks_needed, over_chunks, staged
+from .summation import chunk_size, staged
 from .tables import lookup, on_device, padded, polynomial
-
-T = TypeVar("T")
-
-MAX_LISTED_JUMPS = 10**8
+from .tangents import Tangents, moving
 
 _MIDDLE, _WIDTH, _LOG_TAIL, _ANCHOR, _POLYNOMIALS = range(5)
 # A cell's flags: the jump is negative, its effect is, the kernel is 0, the lag runs backwards.
 _NEGATIVE_SIZE, _NEGATIVE_EFFECT, _NO_EFFECT, _BACKWARDS, _FLAG_BITS = 1, 2, 4, 8, 4
 
 
-class Chunk(NamedTuple):
-    """Candidates in no particular order. Where `mask` is false, only `interval` is meaningful.
-
-    Attributes:
-        interval: the index of the first observation time that does not precede the jump.
-        nodes: the jump's time.
-        sign, log_size: its size z.
-        effect: g z on a `Grid`, and 0 where masked.
-    """
-
-    mask: Array
-    interval: Array
-    nodes: Nodes
-    sign: Array
-    log_size: Array
-    effect: Array
+def _unit_kernel(nodes: Nodes) -> Scaled:
+    return Scaled(np.ones_like(nodes.log_lag), np.zeros_like(nodes.log_lag))
 
 
-class Jumps(NamedTuple):
-    """The times of a path's jumps, in order, and their sizes z."""
+def effect_model(grid: AbstractGrid, model: Model) -> Model:
+    """A Volterra grid's kernel is a mean over its times, so there a chunk's effect is its size."""
+    if isinstance(grid, Grid):
+        return model
+    return Model(model.geometry, Partial(_unit_kernel), model.primitives, model.level)
 
-    times: np.ndarray
-    sizes: np.ndarray
 
-
-def _whole_shares(bounds: np.ndarray) -> tuple[np.ndarray, float]:
+def _whole_shares(bounds: Vector) -> tuple[Int[Data, " n"], float]:
     """Round each bound up to a whole number of units, with a power of two of them in all.
 
     Any ceiling is exact under thinning, and this one lets a single lookup choose the cell.
     """
     count = max(2**14, 1 << (8 * len(bounds) - 1).bit_length())
     total = max(bounds.sum(), 1e-290)
-    too_small, unit = total / count, total / (count - len(bounds) - 1)
-    for _ in range(8):
-        middle = (too_small + unit) / 2
-        fits = (bounds // middle + 1).sum() <= count
-        too_small, unit = (too_small, middle) if fits else (middle, unit)
+    # Rounding up adds between nothing and one unit to each bound.
+    units = total / np.linspace(count, count - len(bounds) - 1, 17)
+    unit = next(unit for unit in units if (bounds // unit + 1).sum() <= count)
     shares = (bounds // unit + 1).astype(int)
     shares[bounds.argmax()] += count - shares.sum()
     return shares, unit
 
 
-class JumpStream(eqx.Module):
-    """The jumps with cutoff < |z| <= upper, up to the last of `times`.
+class JumpStream(AbstractStream):
+    """The jumps beyond a cutoff, up to the last of `times`.
 
     Built on the host, from concrete arguments and with x64 on.
     """
@@ -93,8 +73,8 @@ class JumpStream(eqx.Module):
     intervals: Array
     inverse_tail: InverseTail
     mean_count: Array
-    # For log |g|, log r and perhaps the upper edge: the columns of `cells` with its polynomial. A
-    # power law has none, but an intercept and a slope in the log lag, which need no lookup.
+    # For log |g| and log r: the columns of `cells` with its polynomial. A power law has none,
+    # but an intercept and a slope in the log lag, which need no lookup.
     columns: tuple[range, ...] = eqx.field(static=True)
     lines: tuple[Array | None, ...]
     size: int = eqx.field(static=True)
@@ -104,25 +84,32 @@ class JumpStream(eqx.Module):
         grid: AbstractGrid,
         measure: AbstractMeasure,
         cutoff: AbstractCutoff,
-        times: np.ndarray,
-        dtype: Any,
-        upper: AbstractCutoff | None = None,
+        times: Vector,
+        dtype: np.dtype,
+        tangents: Tangents | None = None,
     ):
-        model = Model(grid, measure, cutoff, upper)
+        model = sampled_model(grid, measure, cutoff)
+        edges = model.geometry.edges
         # A path seen only at its start has no interval, and so no jumps.
-        empty = times[-1] <= model.geometry.edges[0]
-        waste = min(1e-4, 2e-3 / len(model.geometry.direction))
-        cells = time_cells(model, np.asarray(model.geometry.edges[-1:]) if empty else times, waste)
-        warn_of_overflow(model, cells, dtype)
+        empty = times[-1] <= edges[0]
+        waste = min(1e-4, 2e-3 / (len(edges) - 1))
+        tangent = tangents.log_kernel if tangents and tangents.grid.moves else None
+        cells = time_cells(
+            effect_model(grid, model), edges[-1:] if empty else times, waste, tangent
+        )
+        # A Volterra weight is a root mean square over at most this many times.
+        warn_of_overflow(model, cells, dtype, 1 if isinstance(grid, Grid) else len(edges) ** 0.5)
         bound = cells.width[:, None] * np.exp(cells.log_ceiling) * (not empty)
         cell, negative = np.nonzero(bound >= 1e-23 * bound.max())
         shares, unit = _whole_shares(bound[cell, negative])
         mean = unit * shares.sum()
         self.count = Poisson(mean, dtype)
-        self.inverse_tail = InverseTail(model, cells, dtype)
+        self.inverse_tail = InverseTail(
+            model, cells.mass.sum(), cells.least_level(), dtype, tangents
+        )
         self.mean_count = on_device(mean, dtype)
 
-        fits = [cells.log_kernel, *cells.levels]
+        fits = cells.log_kernel, cells.log_level
         lines = [cells.common_line(fit) for fit in fits]
         self.lines = tuple(None if line is None else on_device(line, dtype) for line in lines)
         polynomials = [
@@ -134,7 +121,11 @@ class JumpStream(eqx.Module):
         log_tail = log_ceiling - cells.middle[cell]
         columns = [cells.middle[cell], cells.width[cell], log_tail, cells.anchor[cell]]
         table = np.column_stack(columns + [p[cell] for p in polynomials])
-        self.cells = on_device(padded(np.clip(table, -1e30, 1e30), 2048), dtype)
+        derivative = None
+        if cells.kernel_tangent is not None:
+            around = (0, 0), (ends[0], ends[2] - ends[1]), (0, 0)
+            derivative = padded(np.pad(cells.kernel_tangent[cell], around), 2048)
+        self.cells = moving(padded(np.clip(table, -1e30, 1e30), 2048), derivative, dtype)
         kernel_sign = cells.kernel_sign[cell]
         flags = (
             _NEGATIVE_SIZE * negative
@@ -150,7 +141,6 @@ class JumpStream(eqx.Module):
         self.size = chunk_size(max(mean, min(mean, len(times)) ** 2 / 64), 8, 2**16)
 
     def chunk(self, key: Array, count: Array, number: Array) -> Chunk:
-        """Chunk `number` of the `count` candidates of a path."""
         dtype = self.cells.dtype
         index = number * self.size + jnp.arange(self.size, dtype=np.int32)
         spare = 33 - len(self.slots).bit_length()
@@ -168,15 +158,13 @@ class JumpStream(eqx.Module):
         negative = flags & _NEGATIVE_SIZE != 0
         log_size = self.inverse_tail(negative, log_tail, partial(staged, number))
         log_lag = lookup(self.cells, cell, _MIDDLE) - depth
-        log_kernel, lower, *upper = (
+        log_kernel, log_level = (
             polynomial(self.cells, cell, columns, x)
             if line is None
             else line[0] + line[1] * log_lag
             for columns, line in zip(self.columns, self.lines, strict=True)
         )
-        mask = (index < count) & (log_size > lower)
-        if upper:
-            mask &= log_size <= upper[0]
+        mask = (index < count) & (log_size > log_level)
 
         def sign(flag: int) -> Array:
             return jnp.where(flags & flag != 0, -1, 1).astype(dtype)
@@ -191,54 +179,3 @@ class JumpStream(eqx.Module):
             log_size,
             staged(number, lambda: sign(_NEGATIVE_EFFECT) * jnp.exp(log_effect)),
         )
-
-    def fold(self, key: Array, step: Callable[[T, Chunk], T], init: T) -> T:
-        """Pass every jump of a path to `step`, which must ignore masked entries.
-
-        Under `vmap` it may also see chunks that are wholly masked.
-        """
-        count = self.count.draw(key)
-        return over_chunks(
-            0,
-            chunks_needed(count, self.size),
-            lambda number, carry: step(carry, self.chunk(key, count, number)),
-            init,
-        )
-
-    def jumps(self, key: Array, times: np.ndarray) -> Jumps:
-        """The jumps that `fold` sees, on the host. `times` are those the stream was built for."""
-        if is_tracing():
-            raise TypeError("jumps returns arrays of random length, so it cannot be traced")
-        if self.mean_count > 1.05 * MAX_LISTED_JUMPS:
-            raise ValueError(
-                f"a path has about {self.mean_count:.3g} jumps, and at most "
-                f"{MAX_LISTED_JUMPS:.0e} can be listed"
-            )
-        count = _count(self, key)
-        each = max(2**14 // self.size, 1)
-        found = []
-        for first in range(0, int(count) // self.size + 1, each):
-            numbers = np.arange(first, first + each, dtype=np.int32)
-            chunk = jax.device_get(_chunks(self, key, count, numbers))
-            _, interval, nodes, sign, log_size, _ = jax.tree.map(
-                lambda x, mask=chunk.mask: x[mask], chunk
-            )
-            when = nodes.anchor + nodes.direction * np.exp(nodes.log_lag.astype(float))
-            # Rounding must not move a jump across an observation time.
-            after = np.nextafter(np.append(-np.inf, times)[interval], np.inf)
-            with np.errstate(over="ignore"):
-                sizes = sign * np.exp(log_size.astype(float))
-            found.append((np.clip(when, after, times[interval]), sizes))
-        when, sizes = (np.concatenate(column) for column in zip(*found, strict=True))
-        order = np.argsort(when, kind="stable")
-        return Jumps(when[order], sizes[order])
-
-
-@compiled
-def _count(stream: JumpStream, key: Array) -> Array:
-    return stream.count.draw(key)
-
-
-@compiled
-def _chunks(stream: JumpStream, key: Array, count: Array, numbers: np.ndarray) -> Chunk:
-    return jax.vmap(lambda number: stream.chunk(key, count, number))(numbers)

@@ -16,11 +16,12 @@ from .._numerics.types import Values
 from ..cutoffs import CutoffLike, as_cutoff
 from ..functionals import interval_drift_and_variance
 from ..grid import Grid, check_plain_grid
+from ..jumps.cells import sampled_model
+from ..jumps.chunks import Chunk, Jumps
 from ..jumps.effect_law import TooIntricate
 from ..jumps.effects import EffectSum
-from ..jumps.model import Model
 from ..jumps.randomness import gaussians, typed_key
-from ..jumps.stream import Chunk, Jumps, JumpStream
+from ..jumps.stream import JumpStream
 from ..jumps.summation import Compensated, add, add_at, running_sum
 from ..jumps.tables import on_device
 from ..measures.base import AbstractMeasure, check_measure
@@ -134,7 +135,7 @@ class LevyIntegral(AbstractJumpProcess):
             jumps: EffectSum | JumpStream | None = None
             if times is None:
                 with contextlib.suppress(TooIntricate):
-                    jumps = EffectSum(Model(grid, measure, level), self.dtype)
+                    jumps = EffectSum(sampled_model(grid, measure, level), self.dtype)
             if jumps is None:
                 jumps = JumpStream(grid, measure, level, ends, self.dtype)
             drift, variance = interval_drift_and_variance(grid, measure, level, ends)

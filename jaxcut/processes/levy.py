@@ -11,7 +11,7 @@ from .._numerics import validation
 from .._numerics.types import Values
 from ..cutoffs import CutoffLike
 from ..grid import Grid
-from ..jumps.stream import Jumps
+from ..jumps.chunks import Jumps
 from ..kernels import PowerKernel
 from ..measures.base import AbstractMeasure
 from ..optimization import closed_form_cutoff
