@@ -8,7 +8,7 @@ from scipy.special import hyp2f1
 
 import jaxcut as jc
 from jaxcut import VolterraGrid
-from jaxcut.volterra.cells import Cells
+from jaxcut.volterra.cells import LagCells
 from jaxcut.volterra.moments import covariance_root, exact_covariance, exact_mean
 from jaxcut.volterra.tree import build_tree
 
@@ -16,6 +16,12 @@ RANDOM = np.random.default_rng(0)
 EVEN = np.arange(1, 301) / 300
 CLUSTERED = np.cumsum(10 ** RANDOM.uniform(-7, -1, 100))
 GAMMA = jc.Gamma(shape=1.0, rate=1.0)  # Z_1 has mean 1 and variance 1
+
+
+def tree_of(kernel, start, times):
+    with np.errstate(all="ignore"):
+        response = VolterraGrid(kernel, times, start=start)._response()
+        return build_tree(response, LagCells(start, times), 1e-8)
 
 
 def mixture(t, xp=jnp):
@@ -33,8 +39,8 @@ def mixture(t, xp=jnp):
     ],
 )
 def test_the_tree_gets_each_single_effect_to_eight_digits(x64, kernel, formula, start, times):
-    cells = Cells(start, times)
-    tree, expansion = build_tree(kernel, start, times, cells, 1e-8)
+    cells = LagCells(start, times)
+    tree, expansion = tree_of(kernel, start, times)
     # A unit jump at each end of each cell, where the series is worst.
     cell = np.tile(np.arange(len(cells)), 2)
     lag = np.append(0 * cells.width, cells.width)
@@ -51,7 +57,7 @@ def test_the_tree_gets_each_single_effect_to_eight_digits(x64, kernel, formula, 
 def test_the_tree_is_linear_in_size():
     def entries(count):
         times = np.arange(1, count + 1) / count
-        tree, _ = build_tree(jc.PowerKernel(0.45), 0.0, times, Cells(0.0, times), 1e-8)
+        tree, _ = tree_of(jc.PowerKernel(0.45), 0.0, times)
         return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
     assert entries(4096) < 15 * entries(410)
@@ -59,7 +65,7 @@ def test_the_tree_is_linear_in_size():
 
 def test_a_rough_kernel_gets_no_tree(x64):
     kink = jc.CustomKernel(lambda t: 1 + jnp.abs(t - 0.33))
-    assert build_tree(kink, 0.0, EVEN, Cells(0.0, EVEN), 1e-8) is None
+    assert tree_of(kink, 0.0, EVEN) is None
 
 
 @pytest.mark.parametrize("sigma", [0.0, 0.3, 0.4999])

@@ -9,9 +9,10 @@ import equinox as eqx
 import numpy as np
 
 from .backend import stop_gradient, xp
+from .internals import is_tracing
 from .logspace import LOG_NO_CAP, Scaled, log_size, safe_log, snapped
 from .timeaxis import Nodes
-from .types import Values
+from .types import Data, Int, Values
 from .validation import warn
 
 # Candidate floors next to 0, as log lags. The deepest where the function is representable is used.
@@ -72,13 +73,18 @@ class Continued(eqx.Module):
 
     def _call(self, times: Values) -> Scaled:
         values = self.function(times)
-        return Scaled(xp.sign(values), log_size(xp.abs(values)))
+        # The stand-in for log 0 is beyond a float32.
+        log = xp.log if values.dtype == np.float32 else log_size
+        return Scaled(xp.sign(values), log(xp.abs(values)))
 
-    def __call__(self, nodes: Nodes) -> Scaled:
-        """The sign and the logarithm of the absolute value."""
-        row = xp.minimum(xp.searchsorted(self.anchors, nodes.anchor), len(self.anchors) - 1)
+    def __call__(self, nodes: Nodes, row: Int[Data, "*shape"] | None = None) -> Scaled:
+        """The sign and the logarithm of the size. `row` is each anchor's index, if at hand."""
+        if row is None:
+            # Unrolled, the search fuses with a sampler's loop.
+            method = {"method": "scan_unrolled"} if is_tracing() else {}
+            row = xp.searchsorted(self.anchors[:-1], nodes.anchor, **method)
         known = self.anchors[row] == nodes.anchor
-        side = (nodes.direction > 0).astype(int)
+        side = (nodes.direction > 0).astype(np.int32)
         log_lag = xp.where(known, xp.maximum(nodes.log_lag, self.floor[row, side]), nodes.log_lag)
         times = nodes.anchor + nodes.direction * xp.exp(log_lag)
         sign, log_value = self._call(times)
@@ -86,6 +92,14 @@ class Continued(eqx.Module):
         seen = xp.log(xp.where(known, xp.abs(times - nodes.anchor), 1.0))
         shortfall = xp.where(known, nodes.log_lag - seen, 0.0)
         return Scaled(sign, log_value + self.slope[row, side] * shortfall)
+
+    def for_float32(self) -> "Continued":
+        """With floors that a float32 time can tell from their anchors."""
+        anchors = self.anchors[:, None]
+        relative = np.log(np.abs(anchors) * 2.0**-21 + 1e-30)
+        at_zero = -60 / np.maximum(np.abs(self.slope), 2)
+        floor = np.maximum(self.floor, np.where(anchors == 0, at_zero, relative))
+        return eqx.tree_at(lambda continued: continued.floor, self, floor)
 
     def warn_if_unsettled(self, start: float, end: float) -> None:
         """Warn about the first anchor in [start, end] where the end slope is still changing."""

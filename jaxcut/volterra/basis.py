@@ -9,13 +9,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._numerics.timeaxis import Nodes
-from .cells import Cells
+from .._numerics.types import Bool, Data, Float, Int, Values, Vector
+from .cells import LagCells
 from .expansion import Expansion, expand
 from .grid import FEW_TIMES, VolterraGrid
 from .weight import Response
 
 _TOLERANCE = 1e-12
 _PAIRS_AT_ONCE = 2**17
+
+Indices = Int[Data, " panels"]
+# Factors and logarithmic scales.
+Features = tuple[Float[Data, "panels points features"], Float[Data, "panels points features"]]
+Sums, Products = Float[Data, "groups features"], Float[Data, "groups features features"]
 
 
 class PlainBasis:
@@ -25,31 +31,29 @@ class PlainBasis:
 
     def __init__(self, response: Response):
         self.response = response
-        self.cuts = np.asarray(response.times)
+        self.cuts = response.times
         self.size = self.probe_count = len(self.cuts)
 
-    def group(self, piece: np.ndarray) -> np.ndarray:
+    def group(self, piece: Indices) -> Indices:
         return np.zeros_like(piece)
 
-    def features(self, nodes: Nodes, piece: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Factors and logarithmic scales along a new last axis, on the pieces between `cuts`."""
+    def features(self, nodes: Nodes, piece: Indices) -> Features:
+        """The features on the pieces between `cuts`."""
         columns = Nodes(*(x[..., None] for x in (nodes.anchor, nodes.direction, nodes.log_lag)))
         return self.response(np.arange(self.size), columns, piece[..., None])
 
-    def probes(self, factor: np.ndarray, log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def probes(self, factor: Values, log: Values) -> Features:
         return factor, log
 
-    def add_products(self, products: np.ndarray, _group: np.ndarray, roots: np.ndarray) -> None:
+    def add_products(self, products: Products, _group: Indices, roots: Values) -> None:
         rows = roots.reshape(-1, self.size)
         products[0] += rows.T @ rows
 
-    def reached(self, flagged: np.ndarray) -> np.ndarray:
+    def reached(self, flagged: Bool[Data, "groups probes"]) -> Bool[Data, " times"]:
         """The times that depend on flagged probes."""
         return flagged[0]
 
-    def spread(
-        self, sums: np.ndarray, products: np.ndarray, matrix: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def spread(self, sums: Sums, products: Products, matrix: bool) -> tuple[Vector, Values]:
         """Integrals of the kernels and of their squares, or of all their products if `matrix`."""
         return sums[0], products[0] if matrix else np.diagonal(products[0]).copy()
 
@@ -59,18 +63,17 @@ class SeriesBasis:
 
     probe_count = 2
 
-    def __init__(self, response: Response, cells: Cells, expansion: Expansion):
-        self.response, self.cells, self.expansion = response, cells, expansion
-        self.times = np.asarray(response.times)
+    def __init__(self, cells: LagCells, expansion: Expansion):
+        self.cells, self.expansion, self.times = cells, expansion, expansion.response.times
         self.cuts = self.times[cells.interval] - cells.near
         self.groups, self.size = len(cells), 1 + expansion.order
 
-    def group(self, piece: np.ndarray) -> np.ndarray:
+    def group(self, piece: Indices) -> Indices:
         return piece
 
-    def features(self, nodes: Nodes, piece: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def features(self, nodes: Nodes, piece: Indices) -> Features:
         own = self.cells.interval[piece]
-        sign, log_own = self.response(own, nodes, own)
+        sign, log_own = self.expansion.response(own, nodes, own)
         lag = (self.times[own] - nodes.anchor) - nodes.direction * np.exp(nodes.log_lag)
         terms = self.expansion.terms(lag - self.cells.near[piece], self.cells.width[piece])
         factor = np.concatenate([sign[..., None], terms], axis=-1)
@@ -78,22 +81,20 @@ class SeriesBasis:
         log[..., 0] = log_own
         return factor, log
 
-    def probes(self, factor: np.ndarray, log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def probes(self, factor: Values, log: Values) -> Features:
         envelope = self.expansion.envelope
         later = factor[..., 1:] @ (envelope / max(envelope.max(), 1e-300))
         return np.stack([factor[..., 0], later], axis=-1), log[..., :2]
 
-    def add_products(self, products: np.ndarray, group: np.ndarray, roots: np.ndarray) -> None:
+    def add_products(self, products: Products, group: Indices, roots: Values) -> None:
         np.add.at(products, group, roots.swapaxes(1, 2) @ roots)
 
-    def reached(self, flagged: np.ndarray) -> np.ndarray:
+    def reached(self, flagged: Bool[Data, "groups probes"]) -> Bool[Data, " times"]:
         own, later = (self.cells.interval[column] for column in flagged.T)
         index = np.arange(len(self.times))
         return np.isin(index, own) | (index > later.min(initial=len(index)))
 
-    def spread(
-        self, sums: np.ndarray, products: np.ndarray, matrix: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def spread(self, sums: Sums, products: Products, matrix: bool) -> tuple[Vector, Values]:
         count = len(self.times)
         first, second = np.zeros(count), np.zeros((count, count) if matrix else count)
         for block, target, distance in _blocks(self.times, self.cells):
@@ -110,7 +111,7 @@ class SeriesBasis:
         return first, (second + second.T) / 2
 
 
-def _blocks(times: np.ndarray, cells: Cells) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+def _blocks(times: Vector, cells: LagCells) -> Iterator[tuple[slice, Indices, Values]]:
     """Runs of cells, the times that they reach, and the distance to each later one (else 0)."""
     each = max(_PAIRS_AT_ONCE // len(times), 32)
     for first in range(0, len(cells), each):
@@ -125,13 +126,13 @@ Basis = PlainBasis | SeriesBasis
 
 
 def basis_of(grid: VolterraGrid) -> Basis:
-    response, times, start = grid._response(), grid._live, float(grid.start)
+    response, times = grid._response(), grid._live
     if len(times) <= FEW_TIMES:
         return PlainBasis(response)
-    cells = Cells(start, times)
+    cells = LagCells(grid.start, times)
 
-    def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def pairs() -> Iterator[tuple[Values, Values]]:
         return ((far, cells.width[block, None]) for block, _, far in _blocks(times, cells))
 
-    expansion = expand(grid.kernel, times[-1] - start, pairs, _TOLERANCE, pointwise=False)
-    return PlainBasis(response) if expansion is None else SeriesBasis(response, cells, expansion)
+    expansion = expand(response, pairs, _TOLERANCE, pointwise=False)
+    return PlainBasis(response) if expansion is None else SeriesBasis(cells, expansion)

@@ -5,49 +5,38 @@ that is singular only at 0 is then analytic around each cell for every time afte
 give one cell per interval, and a long past gives a few that double in width.
 """
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from .._numerics.backend import xp
-from .._numerics.types import Values
+from .._numerics.types import Data, Float, Int, Values, Vector
 
 # How much wider than its distance a cell may be, so that rounding cannot split even times.
 SLACK = 1.02
 
 
-def chebyshev_rule(order: int) -> tuple[np.ndarray, np.ndarray]:
+def chebyshev_rule(order: int) -> tuple[Vector, Float[Data, "n n"]]:
     """Points in (0, 1), and the matrix from values at them (last axis) to coefficients."""
     points = chebyshev.chebpts1(order)
     return (points + 1) / 2, np.linalg.inv(chebyshev.chebvander(points, order - 1)).T
 
 
-def chebyshev_terms(position: Any, scale: Any, order: int) -> list[Any]:
-    """`scale` times the first `order` Chebyshev polynomials on [0, 1], in NumPy or JAX."""
-    x = 2 * position - 1
-    terms = [scale, scale * x]
-    while len(terms) < order:
-        terms.append(2 * x * terms[-1] - terms[-2])
-    return terms[:order]
-
-
-class Cells(eqx.Module):
+class LagCells(eqx.Module):
     """Cell j covers the lags `near[j]` to `near[j] + width[j]` before `times[interval[j]]`.
 
     Cells are in order of time. `last`, `count`, `gap` and `density` have an entry per interval.
     """
 
-    interval: Any
-    near: Any
-    width: Any
-    last: Any
-    count: Any
-    gap: Any
-    density: Any
+    interval: Int[Data, " cells"]
+    near: Float[Data, " cells"]
+    width: Float[Data, " cells"]
+    last: Int[Data, " times"]
+    count: Int[Data, " times"]
+    gap: Float[Data, " times"]
+    density: Float[Data, " times"]
 
-    def __init__(self, start: float, times: np.ndarray):
+    def __init__(self, start: float, times: Vector):
         """`times` must be concrete, increasing, and after `start`."""
         length = np.diff(times, prepend=start)
         self.gap = np.append(length[1:], length[-1])

@@ -1,25 +1,25 @@
 """The kernel as a series of polynomials over a stretch of the past, computed on the host."""
 
+import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics.backend import xp
 from .._numerics.timeaxis import Nodes
-from ..kernels import AbstractKernel
+from .._numerics.types import Data, Float, Int, Values, Vector
 from .cells import SLACK, chebyshev_rule
-from .grid import is_built_in, power_and_rate
+from .weight import Response
 
-_BUILT_IN_ORDER, _CUSTOM_ORDER = 48, 26
+_POWER_ORDER, _CUSTOM_ORDER = 48, 26
 # Below this a kernel is about to underflow, and has no relative accuracy to keep.
 _TINY = 1e-280
 
-
-def _at(kernel: AbstractKernel, lags: np.ndarray) -> Any:
-    return kernel._function()(Nodes.at(lags))
+Series = Float[Data, "*shape order"]
 
 
-def polynomials(xp: Any, position: Any, scale: Any, degrees: np.ndarray) -> Any:
+def polynomials(position: Values, scale: Values, degrees: Int[Data, " order"]) -> Series:
     """`scale` times polynomials on [0, 1] of the given degrees, along a new last axis.
 
     That of degree 2^a + 2^b + ... is the product of the Chebyshev polynomials of degrees 2^a, 2^b,
@@ -32,10 +32,11 @@ def polynomials(xp: Any, position: Any, scale: Any, degrees: np.ndarray) -> Any:
     return product
 
 
-def fitting_rule(order: int, extra: int = 0) -> tuple[np.ndarray, np.ndarray]:
+@functools.cache
+def fitting_rule(order: int, extra: int = 0) -> tuple[Vector, Float[Data, "n order"]]:
     """Points, and the least-squares map from values at them to coefficients of `polynomials`."""
     points = chebyshev_rule(order + extra)[0]
-    return points, np.linalg.pinv(polynomials(np, points, np.ones(()), np.arange(order))).T
+    return points, np.linalg.pinv(polynomials(points, np.ones(()), np.arange(order))).T
 
 
 class Expansion(NamedTuple):
@@ -45,50 +46,47 @@ class Expansion(NamedTuple):
     largest relative size of each coefficient.
     """
 
-    kernel: AbstractKernel
+    response: Response
     rate: float
-    envelope: np.ndarray
+    envelope: Float[Data, " order"]
 
     @property
     def order(self) -> int:
         return len(self.envelope)
 
-    def terms(self, lag: np.ndarray, width: np.ndarray) -> np.ndarray:
+    def terms(self, lag: Values, width: Values) -> Series:
         """The functions that the coefficients multiply, along a new last axis."""
-        return polynomials(np, lag / width, np.exp(-self.rate * lag), np.arange(self.order))
+        return polynomials(lag / width, np.exp(-self.rate * lag), np.arange(self.order))
 
-    def coefficients(self, distance: np.ndarray, width: np.ndarray) -> np.ndarray:
+    def coefficients(self, distance: Values, width: Values) -> Series:
         """The series for each positive distance, along a new last axis, and 0 for the others."""
         distance, width = np.broadcast_arrays(distance, width)
         points, to_coefficients = fitting_rule(self.order, 2)
         result, felt = np.zeros((*distance.shape, self.order)), distance > 0
-        if felt.any():
-            values = _values(self.kernel, self.rate, distance[felt], width[felt], points)
-            result[felt] = values @ to_coefficients
+        values = _values(self.response, self.rate, distance[felt], width[felt, None] * points)
+        result[felt] = values @ to_coefficients
         return result
 
 
-def _values(
-    kernel: AbstractKernel, rate: float, distance: np.ndarray, width: np.ndarray, points: np.ndarray
-) -> np.ndarray:
-    lag = width[:, None] * points
-    if is_built_in(kernel):
-        power = float(power_and_rate(kernel)[0])
+def _values(response: Response, rate: float, distance: Vector, lag: Series) -> Series:
+    if response.power_and_rate is not None:
+        # Most of a long build is spent here, and the formula takes a fraction of the time.
+        power = response.power_and_rate[0]
         return np.exp(power * np.log(distance[:, None] + lag) - rate * distance[:, None])
-    sign, log_value = _at(kernel, distance[:, None] + lag)
+    sign, log_value = response.kernel(Nodes.at(distance[:, None] + lag))
     return sign * np.exp(np.minimum(log_value + rate * lag, 700))
 
 
-def _far_rate(kernel: AbstractKernel, span: float) -> float:
+def _far_rate(response: Response) -> float:
     """The rate of the t^beta exp(-rate t) through the last three lags where g is representable."""
-    lags = span * 0.5 ** np.arange(60)
-    logs = _at(kernel, lags).log_scale
+    lags = response.span * 0.5 ** np.arange(60)
+    logs = response.kernel(Nodes.at(lags)).log_scale
     first = min(int(np.argmax(logs > -600)), len(lags) - 3)
     rate = (2 * logs[first + 1] - logs[first] - logs[first + 2]) / lags[first + 2]
     return float(rate) if 1e-6 < rate * lags[first] < 1e4 else 0.0
 
 
-def _envelope(values: np.ndarray, floor: Any, pointwise: bool) -> tuple[np.ndarray, np.ndarray]:
+def _envelope(values: Series, floor: Values, pointwise: bool) -> tuple[Vector, Vector]:
     """The worst relative size of each coefficient, and of all the coefficients from it on."""
     sizes = np.abs(values @ chebyshev_rule(values.shape[-1])[1])
     scale = np.abs(values).min(axis=-1) if pointwise else np.abs(values).max(axis=-1)
@@ -98,9 +96,8 @@ def _envelope(values: np.ndarray, floor: Any, pointwise: bool) -> tuple[np.ndarr
 
 
 def expand(
-    kernel: AbstractKernel,
-    span: float,
-    pairs: Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]],
+    response: Response,
+    pairs: Callable[[], Iterable[tuple[Values, Values]]],
     tolerance: float,
     *,
     pointwise: bool,
@@ -111,27 +108,27 @@ def expand(
     distance. A user's kernel is tried on them all. The error is relative to the least |g| on a
     stretch if `pointwise`, and else to the largest.
     """
-    if any(point < span for point in kernel._breakpoints()):
+    if (response.breakpoints < response.span).any():
         return None
 
-    def shortest(rate: float, envelope: np.ndarray, tail: np.ndarray) -> Expansion | None:
+    def shortest(rate: float, envelope: Vector, tail: Vector) -> Expansion | None:
         # The last two coefficients vouch for those that were not computed.
         enough = np.flatnonzero(tail[1:-1] <= tolerance / 1.25)
-        return Expansion(kernel, rate, envelope[: enough[0] + 1]) if enough.size else None
+        return Expansion(response, rate, envelope[: enough[0] + 1]) if enough.size else None
 
-    if is_built_in(kernel):
-        power, rate = map(float, power_and_rate(kernel))
-        logs = power * np.log1p(SLACK * chebyshev_rule(_BUILT_IN_ORDER)[0])
+    if response.power_and_rate is not None:
+        power, rate = map(float, response.power_and_rate)
+        logs = power * np.log1p(SLACK * chebyshev_rule(_POWER_ORDER)[0])
         return shortest(rate, *_envelope(np.exp(logs - logs.max())[None], 0.0, pointwise))
 
     points = chebyshev_rule(_CUSTOM_ORDER)[0]
-    for rate in dict.fromkeys([_far_rate(kernel, span), 0.0]):
+    for rate in dict.fromkeys([_far_rate(response), 0.0]):
         worst = np.zeros((2, _CUSTOM_ORDER))
         for distance, width in pairs():
             distance, width = np.broadcast_arrays(distance, width)
             distance, width = distance[distance > 0], width[distance > 0]
             if distance.size:
-                values = _values(kernel, rate, distance, width, points)
+                values = _values(response, rate, distance, width[:, None] * points)
                 floor = _TINY * np.exp(np.minimum(rate * width, 600))[:, None]
                 worst = np.maximum(worst, _envelope(values, floor, pointwise))
             if shortest(rate, *worst) is None:

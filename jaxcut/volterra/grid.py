@@ -4,33 +4,24 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import hosted, xp
+from .._numerics.backend import xp
 from .._numerics.continuation import Continued
-from .._numerics.functions import scalar_function
+from .._numerics.functions import call_elementwise, scalar_function
 from .._numerics.internals import is_traced, is_tracing
-from .._numerics.logspace import LOG_NO_CAP, Scaled
+from .._numerics.logspace import snapped
 from .._numerics.precision import double_precision
-from .._numerics.timeaxis import Geometry, Nodes
-from .._numerics.types import Values
+from .._numerics.pytrees import cached_by_value
+from .._numerics.timeaxis import Geometry
+from .._numerics.types import Data, Float, Int, Scalar, Vector
 from ..grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid, LogFunction, check_function
 from ..kernels import AbstractKernel
-from .cells import Cells
-from .weight import (
-    Response,
-    TabulatedSquares,
-    Weight,
-    continued_volatility,
-    rounding,
-    table_cells,
-)
+from .cells import LagCells
+from .weight import Response, TabulatedSquares, Weight, rounding, table_cells
 
 MAX_TIMES = 10_000
 MAX_ARMS = 30_000
@@ -40,7 +31,9 @@ MAX_ARMS_BY_TIMES = 4_000_000
 FEW_TIMES = 12
 _TABLE_ERROR = 1e-9
 
-_Layout = tuple[Cells, Cells | None]
+_Layout = tuple[LagCells, LagCells | None]
+# The grid, its cutoff and its process all need the same table.
+_tabulated = cached_by_value(TabulatedSquares)
 
 
 class VolterraGrid(AbstractGrid):
@@ -66,13 +59,13 @@ class VolterraGrid(AbstractGrid):
     """
 
     kernel: AbstractKernel
-    times: Values
-    volatility: Callable[..., Any] | None
-    start: Values
+    times: Float[Data, " times"]
+    volatility: Callable[[Scalar], Scalar] | None
+    start: Scalar
     size: int = eqx.field(static=True)
-    _edges: Values
-    _direction: Values
-    _arm_interval: Values
+    _edges: Vector
+    _direction: Float[Data, " arms"]
+    _arm_interval: Int[Data, " arms"]
     # The cells of the weight's table, or None if the weight is summed term by term.
     _cells: _Layout | None
     # 1 if the first time is `start`, where Y is 0 and no interval ends.
@@ -114,7 +107,7 @@ class VolterraGrid(AbstractGrid):
         size = arms * min(max(16_384 // arms, 64), 512) if size is None else size
         self.size = validation.integer("size", size, MIN_NODES_PER_ARM * arms, MAX_SIZE)
 
-        self._cells = _smooth_cells(kernel, self.start, live) if len(live) > FEW_TIMES else None
+        self._cells = self._smooth_cells() if len(live) > FEW_TIMES else None
         if self._cells is None and arms * len(live) > MAX_ARMS_BY_TIMES:
             raise ValueError(
                 f"this kernel is not known to be smooth, so each of the {arms:,} pieces of the "
@@ -128,10 +121,27 @@ class VolterraGrid(AbstractGrid):
 
     @double_precision
     def _check_functions(self) -> None:
-        from_zero = Geometry(np.array([0.0, self.times[-1] - self.start]), np.ones(1), 4096)
-        check_function("the kernel", self.kernel._function(), from_zero)
-        if self.volatility is not None:
-            _refuse_infinite("volatility", "s", *_sample_volatility(self))
+        response = self._response()
+        from_zero = Geometry(np.array([0.0, response.span]), np.ones(1), 4096)
+        check_function("the kernel", response.kernel, from_zero)
+        if (volatility := self._volatility()) is not None:
+            # As a plain function, since it need not be a power law at every observation time.
+            check_function("volatility", volatility.__call__, self._geometry())
+
+    def _smooth_cells(self) -> _Layout | None:
+        """The cells on which the weight can be tabulated, if it is smooth enough."""
+        if any(point < self.times[-1] - self.start for point in self.kernel._breakpoints()):
+            return None
+        cells, shape = table_cells(self.start, self._live), self.kernel._power_and_rate()
+        if is_tracing():
+            return None if shape is None else cells
+        # Only a steep power can bring a complex zero of the sum close to a cell.
+        mild = shape is not None and abs(shape[0]) <= 1
+        return cells if mild or self._table_error(cells) < _TABLE_ERROR else None
+
+    @double_precision
+    def _table_error(self, cells: _Layout) -> Scalar:
+        return _tabulated(self._response(), *cells).errors.max()
 
     def _shown(self) -> dict[str, Any]:
         return {name: value for name, value in super()._shown().items() if value is not None}
@@ -140,56 +150,38 @@ class VolterraGrid(AbstractGrid):
         return Geometry(self._edges, self._direction, self.size)
 
     @property
-    def _live(self) -> Values:
+    def _live(self) -> Vector:
         """The times after the start."""
         return self.times[self._idle :]
 
     def _response(self) -> Response:
-        return _response(self.kernel, self.start, self._live)
-
-    def _volatility(self) -> Continued | None:
-        if self.volatility is None:
-            return None
-        return continued_volatility(self.volatility, self._geometry())
-
-    def _kernel(self) -> Callable[[Nodes], Scaled]:
-        return Partial(_positive, self._log_weight())
-
-    def _log_weight(self) -> Weight:
-        response = self._response()
-        squares = response if self._cells is None else TabulatedSquares(response, *self._cells)
-        return Weight(
-            self._geometry(), self._arm_interval, squares, self._volatility(), len(self.times)
+        kernel, points = self.kernel, np.array(self.kernel._breakpoints())
+        return Response(
+            kernel._function(), kernel._power_and_rate(), points, self.start, self._live
         )
 
+    def _volatility(self) -> Continued | None:
+        """a on nodes. Where a lag is lost in rounding, it is the limit from its side."""
+        if self.volatility is None:
+            return None
+        function = Partial(call_elementwise, self.volatility)
+        continued = Continued("volatility", function, xp.asarray(self._edges))
+        # Far from time 0, the plain derivative of a smooth function looks like a faint power law.
+        return eqx.tree_at(lambda c: c.slope, continued, snapped(continued.slope, 1e-4))
+
+    def _weight(self, squares: Response | TabulatedSquares) -> Weight:
+        geometry, count = self._geometry(), len(self.times)
+        return Weight(geometry, self._arm_interval, squares, self._volatility(), count)
+
+    def _kernel(self) -> Weight:
+        response = self._response()
+        return self._weight(response if self._cells is None else _tabulated(response, *self._cells))
+
     def _log_weight_of_each_time(self) -> LogFunction:
-        parts = self._geometry(), self._arm_interval, self._response(), self._volatility()
-        return Partial(_each_time, *parts, np.arange(len(self.times)) - self._idle)
+        return Partial(Weight.log_at_each_time, self._weight(self._response()))
 
 
-def _each_time(
-    geometry: Geometry,
-    arm_interval: Array,
-    response: Response,
-    volatility: Continued | None,
-    targets: Array,
-    nodes: Nodes,
-) -> Array:
-    interval = jnp.asarray(arm_interval)[geometry.arm_at(nodes.anchor, nodes.direction)]
-    logs = response(targets[:, None], nodes, interval).log_scale
-    return logs if volatility is None else logs + volatility(nodes).log_scale
-
-
-def _positive(weight: Weight, nodes: Nodes) -> Scaled:
-    return Scaled(xp.ones_like(nodes.log_lag), weight(nodes))
-
-
-def is_built_in(kernel: AbstractKernel) -> bool:
-    """Whether the kernel is t^beta exp(-rate t), and so known to be analytic after 0."""
-    return kernel._power_and_rate() is not None
-
-
-def _checked_times(times: ArrayLike, start: float) -> np.ndarray:
+def _checked_times(times: ArrayLike, start: float) -> Vector:
     array = validation.increasing_times(times, MAX_TIMES)
     if array[0] < start or array[-1] == start:
         raise ValueError(
@@ -199,7 +191,7 @@ def _checked_times(times: ArrayLike, start: float) -> np.ndarray:
     return array
 
 
-def _constant(level: Array, _time: Array) -> Array:
+def _constant(level: Scalar, _time: Scalar) -> Scalar:
     return level
 
 
@@ -213,7 +205,7 @@ def _checked_volatility(volatility: Any) -> Callable[..., Any] | None:
     return Partial(_constant, validation.scalar("volatility", volatility))
 
 
-def _arms(start: float, times: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _arms(start: float, times: Vector, marks: Vector) -> tuple[Vector, Vector]:
     """Edges and directions of arms graded to the left of each time and to both sides of a mark."""
     fixed = np.append(start, times)
     tolerance = rounding(start, times[-1])
@@ -229,43 +221,3 @@ def _arms(start: float, times: np.ndarray, marks: np.ndarray) -> tuple[np.ndarra
     halved = np.isin(points[:-1], marks) & (middle > points[:-1]) & (middle < points[1:])
     edges = np.union1d(points, middle[halved])
     return edges, np.where(np.isin(edges[1:], middle[halved]), 1.0, -1.0)
-
-
-def _response(kernel: AbstractKernel, start: Values, times: Values) -> Response:
-    return Response(kernel._function(), xp.array(kernel._breakpoints()), start, times)
-
-
-def _smooth_cells(kernel: AbstractKernel, start: float, times: np.ndarray) -> _Layout | None:
-    """The cells on which the weight can be tabulated, if it is smooth enough."""
-    if any(point < times[-1] - start for point in kernel._breakpoints()):
-        return None
-    cells = table_cells(start, times)
-    if is_tracing():
-        return cells if is_built_in(kernel) else None
-    # Only a steep power can bring a complex zero of the sum close to a cell.
-    mild = is_built_in(kernel) and abs(power_and_rate(kernel)[0]) <= 1
-    smooth = mild or np.all(_table_error(kernel, start, times, cells) < _TABLE_ERROR)
-    return cells if smooth else None
-
-
-def power_and_rate(kernel: AbstractKernel) -> Any:
-    return kernel._power_and_rate()
-
-
-@double_precision
-@hosted
-def _table_error(kernel: AbstractKernel, start: Values, times: Values, cells: _Layout) -> Array:
-    return TabulatedSquares(_response(kernel, start, times), *cells).errors
-
-
-@hosted
-def _sample_volatility(grid: VolterraGrid) -> tuple[Array, Array]:
-    nodes, volatility = grid._geometry().nodes(), grid._volatility()
-    return nodes.times, volatility(nodes).log_scale if volatility else xp.zeros(grid.size)
-
-
-def _refuse_infinite(name: str, variable: str, times: Array, logs: Array) -> None:
-    at, values = jax.device_get((times, logs))
-    bad = np.isnan(values) | (values == LOG_NO_CAP)
-    if bad.any():
-        raise ValueError(f"{name} must be finite, but is not at {variable} = {at[bad][-1]:.6g}")

@@ -1,7 +1,7 @@
 """The summed effect of a path's jumps at every observation time, on the device."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,14 +14,15 @@ from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Geometry, Nodes
 from ..jumps.stream import Chunk, JumpStream
 from ..jumps.summation import Compensated, add, staged
-from ..jumps.tables import lookup
-from ..kernels import AbstractKernel
+from ..jumps.tables import lookup, on_device
 from ..processes.base import Workload
-from .cells import Cells
+from .cells import LagCells
 from .expansion import polynomials
-from .grid import FEW_TIMES, VolterraGrid, is_built_in, power_and_rate
+from .grid import FEW_TIMES, VolterraGrid
 from .tree import Tree, build_tree
 from .weight import lags_before, rounding
+
+T = TypeVar("T")
 
 # The error of a jump's effect at any time, relative to that effect.
 _TOLERANCE = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-6}
@@ -29,61 +30,17 @@ _TOLERANCE = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-6}
 _PLAIN_SUM = 64
 
 
-def _cast(tree: Any, dtype: np.dtype) -> Any:
-    def cast(leaf: Any) -> Any:
-        if eqx.is_inexact_array(leaf):
-            return jnp.asarray(leaf, dtype)
-        return jnp.asarray(leaf, np.int32) if isinstance(leaf, np.ndarray) else leaf
+def _cast(tree: T, dtype: np.dtype) -> T:
+    """Tables from the host, on the device and in the sampler's precision."""
 
-    return jax.tree.map(cast, tree)
+    def cast(part: Any) -> Any:
+        if isinstance(part, Continued):
+            return jax.tree.map(cast, part.for_float32() if dtype == np.float32 else part)
+        if eqx.is_inexact_array(part):
+            return on_device(part, dtype)
+        return on_device(part, np.int32) if isinstance(part, np.ndarray) else part
 
-
-class _GammaShape(eqx.Module):
-    power: Array
-    rate: Array
-
-    def __call__(self, lags: Nodes) -> Scaled:
-        return Scaled(
-            jnp.ones((), self.rate.dtype), self.power * lags.log_times - self.rate * lags.times
-        )
-
-
-class _UserFunction(eqx.Module):
-    """A `Continued` function, with floors that suit the sampler's precision."""
-
-    function: Callable[..., Any]
-    anchors: Array
-    floor: Array
-    slope: Array
-
-    def __init__(self, continued: Continued, dtype: np.dtype):
-        anchors, floor, slope = jax.device_get(
-            (continued.anchors, continued.floor, continued.slope)
-        )
-        if dtype == np.float32:
-            relative = np.log(np.abs(anchors[:, None]) * 2.0**-21 + 1e-30)
-            at_zero = -60 / np.maximum(np.abs(slope), 2)
-            floor = np.maximum(floor, np.where(anchors[:, None] == 0, at_zero, relative))
-        self.function = continued.function
-        self.anchors, self.floor, self.slope = anchors, floor, slope
-
-    def __call__(self, nodes: Nodes, row: Array | None = None) -> Scaled:
-        """`row` is the index of each node's anchor, if it is at hand."""
-        if row is None:
-            row = jnp.searchsorted(self.anchors[:-1], nodes.anchor, method="scan_unrolled")
-        known, side = self.anchors[row] == nodes.anchor, (nodes.direction > 0).astype(np.int32)
-        log_lag = jnp.where(known, jnp.maximum(nodes.log_lag, self.floor[row, side]), nodes.log_lag)
-        times = nodes.anchor + nodes.direction * jnp.exp(log_lag)
-        value = self.function(times).astype(times.dtype)
-        shortfall = jnp.where(known, nodes.log_lag - jnp.log(jnp.abs(times - nodes.anchor)), 0)
-        return Scaled(jnp.sign(value), jnp.log(jnp.abs(value)) + self.slope[row, side] * shortfall)
-
-
-def _device_kernel(kernel: AbstractKernel, dtype: np.dtype) -> Callable[[Nodes], Scaled]:
-    if is_built_in(kernel):
-        return _GammaShape(*map(jnp.asarray, power_and_rate(kernel)))
-    function = kernel._function()
-    return _UserFunction(function, dtype) if isinstance(function, Continued) else function
+    return jax.tree.map(cast, tree, is_leaf=lambda part: isinstance(part, Continued))
 
 
 class _Clock(eqx.Module):
@@ -99,7 +56,7 @@ class _Clock(eqx.Module):
         self.times = times = grid._live
         self.remainders = times - times.astype(dtype) if dtype == np.float32 else None
         geometry = grid._geometry()
-        self.ahead = times[grid._arm_interval] - np.asarray(geometry.arms.anchor)
+        self.ahead = times[grid._arm_interval] - geometry.arms.anchor
         self.geometry = geometry if self.ahead.any() else None
 
     def to_own_time(self, chunk: Chunk) -> Array:
@@ -132,11 +89,11 @@ class JumpSum(eqx.Module):
     kernel: Callable[[Nodes], Scaled]
     breakpoints: Array
     tolerance: Array
-    volatility: _UserFunction | None
+    volatility: Continued | None
     # For each interval, the row of `volatility` for its end, if the others are at the start.
     volatility_row: Array | None
     tree: Tree | None
-    cells: Cells
+    cells: LagCells
     rate: Array
     # A number that the compiler cannot know, for `staged`.
     zero: Array
@@ -145,27 +102,22 @@ class JumpSum(eqx.Module):
 
     def __init__(self, grid: VolterraGrid, stream: JumpStream, dtype: np.dtype):
         """Needs concrete arguments, and x64 on."""
-        times, start = grid._live, float(grid.start)
-        cells, built = Cells(start, times), None
-        if len(times) > FEW_TIMES:
-            built = build_tree(grid.kernel, start, times, cells, _TOLERANCE[dtype])
-        self.stream, self.zero = stream, jnp.zeros((), np.int32)
+        response, times = grid._response(), grid._live
+        cells = LagCells(grid.start, times)
+        built = build_tree(response, cells, _TOLERANCE[dtype]) if len(times) > FEW_TIMES else None
+        self.stream, self.zero = stream, on_device(0, np.int32)
         self.tree, self.cells = _cast((built and built[0], cells), dtype)
-        self.rate = jnp.asarray(built[1].rate if built else 0.0, dtype)
+        self.rate = on_device(built[1].rate if built else 0.0, dtype)
         self.shape = (built[0].boxes, 1 + built[1].order) if built else (len(times),)
         busy = built is None or float(stream.mean_count) > _PLAIN_SUM * len(cells)
         self.compensated = dtype == np.float32 and busy
 
         self.clock = _cast(_Clock(grid, dtype), dtype)
-        self.kernel = _cast(_device_kernel(grid.kernel, dtype), dtype)
-        points = np.array([b for b in grid.kernel._breakpoints() if b <= 2 * (times[-1] - start)])
-        self.breakpoints = jnp.asarray(points, dtype)
-        tolerance = 2 * rounding(start, times[-1]) + 2 * np.finfo(dtype).eps * points.max(initial=0)
-        self.tolerance = jnp.asarray(tolerance, dtype)
-
-        continued = grid._volatility()
-        self.volatility = _cast(_UserFunction(continued, dtype), dtype) if continued else None
-        rows = jnp.asarray(np.searchsorted(grid._edges, times), np.int32)
+        self.kernel, self.volatility = _cast((response.kernel, grid._volatility()), dtype)
+        points = response.breakpoints[response.breakpoints <= 2 * response.span]
+        tolerance = rounding(grid.start, times[-1]) + np.finfo(dtype).eps * points.max(initial=0)
+        self.breakpoints, self.tolerance = _cast((points, 2 * tolerance), dtype)
+        rows = on_device(np.searchsorted(grid._edges, times), np.int32)
         only_start = len(grid._direction) == len(times) + 1 and grid._direction[0] > 0
         self.volatility_row = rows if only_start else None
 
@@ -204,9 +156,8 @@ class JumpSum(eqx.Module):
     def _effect(self, size: Scaled, distance: Array, nodes: Nodes) -> Array:
         """The effect of jumps on a time at `distance` from their anchors."""
         nodes = Nodes(jnp.zeros_like(nodes.anchor), nodes.direction, nodes.log_lag)
-        sign, log_kernel = self.kernel(
-            lags_before(distance, nodes, self.breakpoints, self.tolerance)
-        )
+        lags = lags_before(distance, nodes, self.breakpoints, self.tolerance)
+        sign, log_kernel = self.kernel(lags)
         effect = size.factor * sign * jnp.exp(size.log_scale + log_kernel)
         return jnp.where(size.factor == 0, 0, effect).astype(distance.dtype)
 
@@ -230,6 +181,6 @@ class JumpSum(eqx.Module):
 
         cell, effect, position, scale = staged(self.zero, parts)
         entry = np.arange(self.shape[1], dtype=np.int32)
-        moments = polynomials(jnp, position, scale, np.maximum(entry - 1, 0))
+        moments = polynomials(position, scale, np.maximum(entry - 1, 0))
         rows = jnp.where(entry == 0, effect[:, None], moments)
         return sums.at[cell].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -5,86 +5,68 @@ Everything must be concrete, and x64 on. Results cover the times after the start
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO
 from .._numerics.timeaxis import Nodes
-from .._numerics.types import Values
-from ..cutoffs import AbstractCutoff
-from ..measures.base import AbstractMeasure, Primitives, primitives_of
-from .basis import basis_of
-from .grid import VolterraGrid, is_built_in
-from .quadrature import Densities, Integrals, kernel_integrals
+from .._numerics.types import Bool, Data, Float, Values, Vector
+from ..measures.base import AbstractMeasure, primitives_of
+from ..model import Model
+from .basis import Basis, basis_of
+from .grid import VolterraGrid
+from .quadrature import KernelIntegrals
+
+Matrix = Float[Data, "times times"]
+Sides = Bool[Data, " 2"]
 
 # Two log sizes so large that any tail has long been a power law, or nothing.
 _FAR = np.array([1e12, 2e12])
 
 
-def _volatility_densities(grid: VolterraGrid) -> Densities:
-    """a(s) and its square."""
+def integrals(grid: VolterraGrid, basis: Basis, model: Model | None = None) -> KernelIntegrals:
+    """Those of a and a^2; with a model, of a b(r) and a^2 V(r), which its small jumps leave."""
     volatility = grid._volatility()
 
-    def densities(nodes: Nodes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        zeros = np.zeros(nodes.log_lag.shape)
-        sign, log_scale = volatility(nodes) if volatility else (zeros + 1, zeros)
-        return sign, log_scale, 2 * log_scale
+    def densities(nodes: Nodes) -> tuple[Values, Values, Values]:
+        shape, flat = nodes.log_lag.shape, jax.tree.map(np.ravel, nodes)
+        zeros = np.zeros(flat.log_lag.shape)
+        factor, log_drift, log_variance = zeros + 1, zeros, zeros
+        if model is not None:
+            log_level = model.log_level(flat)
+            factor, log_drift = model.primitives.drift(log_level)
+            log_variance = model.primitives.log_variance(log_level)
+        sign, log_scale = (1.0, 0.0) if volatility is None else volatility(flat)
+        columns = sign * factor, log_scale + log_drift, 2 * log_scale + log_variance
+        return tuple(column.reshape(shape) for column in columns)
 
-    return densities
-
-
-def _small_jumps(primitives: Primitives, log_level: Values) -> tuple[Values, Values, Values]:
-    return *primitives.drift(log_level), primitives.log_variance(log_level)
-
-
-def small_jump_integrals(
-    grid: VolterraGrid, measure: AbstractMeasure, cutoff: AbstractCutoff, *, matrix: bool
-) -> Integrals:
-    """What the process gains beside its jumps, and the (co)variances of the dropped jumps."""
-    small_jumps = Partial(_small_jumps, primitives_of(measure))
-    level, volatility = cutoff._log_level(), _volatility_densities(grid)
-
-    def densities(nodes: Nodes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """a(s) b(r(s)) and a(s)^2 V(r(s))."""
-        flat = jax.tree.map(lambda x: np.broadcast_to(x, nodes.log_lag.shape).ravel(), nodes)
-        found = small_jumps(level(flat))
-        factor, log_drift, log_variance = np.reshape(found, (3, *nodes.log_lag.shape))
-        sign, log_scale, log_square = volatility(nodes)
-        return sign * factor, log_scale + log_drift, log_square + log_variance
-
-    return kernel_integrals(grid._geometry(), basis_of(grid), densities, matrix=matrix)
+    return KernelIntegrals(grid._geometry(), basis, densities)
 
 
-def _plain_integrals(grid: VolterraGrid, *, matrix: bool) -> Integrals:
-    densities = _volatility_densities(grid)
-    return kernel_integrals(grid._geometry(), basis_of(grid), densities, matrix=matrix)
-
-
-def _driver(measure: AbstractMeasure) -> tuple[float, float, np.ndarray, np.ndarray]:
+def _driver(measure: AbstractMeasure) -> tuple[float, float, Sides, Sides]:
     """E Z_1 and its variance; and for each side, whether it has jumps, and an infinite mean."""
     primitives = primitives_of(measure)
     log_tails = primitives.log_tails(np.append(_FAR, LOG_ZERO))
     far = log_tails[:, :2] + _FAR
     heavy = (far[:, 1] > -LOG_LIMIT) & (far[:, 1] - far[:, 0] > -1e-9 * _FAR[0])
-    factor, log_mean, log_variance = _small_jumps(primitives, _FAR)
+    (factor, log_mean), log_variance = primitives.drift(_FAR), primitives.log_variance(_FAR)
     mean = 0.0 if heavy.any() or factor[0] == 0 else factor[0] * np.exp(log_mean[0])
     variance = np.inf if log_variance[1] - log_variance[0] > 1e-6 else np.exp(log_variance[0])
     return mean, variance, log_tails[:, 2] > -700, heavy
 
 
-def exact_mean(grid: VolterraGrid, measure: AbstractMeasure) -> np.ndarray:
+def exact_mean(grid: VolterraGrid, measure: AbstractMeasure) -> Vector:
     rate, _, present, heavy = _driver(measure)
-    first, second = _plain_integrals(grid, matrix=False)
+    first, second = integrals(grid, basis_of(grid)).at_times(matrix=False)
     up, down = (heavy[:, None] | (present[:, None] & ~np.isfinite(first))) & (second > 0)
-    if not is_built_in(grid.kernel) or grid.volatility is not None:
+    if grid.kernel._power_and_rate() is None or grid.volatility is not None:
         # Without the sign of g a, an infinite mean cannot be told from an undefined one.
         up = down = up | down
     mean = np.where(up | down, 0.0, first) * rate
     return np.select([up & down, up, down], [np.nan, np.inf, -np.inf], mean)
 
 
-def exact_covariance(grid: VolterraGrid, measure: AbstractMeasure) -> np.ndarray:
+def exact_covariance(grid: VolterraGrid, measure: AbstractMeasure) -> Matrix:
     rate = _driver(measure)[1]
-    second = _plain_integrals(grid, matrix=True).second
+    second = integrals(grid, basis_of(grid)).at_times(matrix=True)[1]
     if np.isfinite(rate):
         return rate * second
     moves = np.diagonal(second) > 0
@@ -93,7 +75,7 @@ def exact_covariance(grid: VolterraGrid, measure: AbstractMeasure) -> np.ndarray
     return covariance
 
 
-def covariance_root(covariance: np.ndarray) -> np.ndarray:
+def covariance_root(covariance: Matrix) -> Matrix:
     """A matrix R with R^T R = `covariance`, which may be singular to rounding.
 
     Pivoted Cholesky stops at the numerical rank, with no jitter. It runs on the correlations, so

@@ -14,7 +14,9 @@ from .._numerics.types import Values
 from ..cutoffs import CutoffLike, as_cutoff
 from ..jumps.randomness import gaussians, typed_key
 from ..jumps.stream import Jumps
+from ..jumps.tables import on_device
 from ..measures.base import AbstractMeasure, check_measure
+from ..model import model_of
 from ..processes.base import (
     AbstractJumpProcess,
     Sampler,
@@ -24,9 +26,10 @@ from ..processes.base import (
     checked_dtype,
     checked_small_jumps,
 )
+from .basis import basis_of
 from .grid import VolterraGrid
 from .jumps import JumpSum
-from .moments import covariance_root, exact_covariance, exact_mean, small_jump_integrals
+from .moments import covariance_root, exact_covariance, exact_mean, integrals
 from .stream import SegmentedStream
 
 
@@ -101,14 +104,15 @@ class Volterra(AbstractJumpProcess):
             self.measure, self.cutoff = measure, user_function("cutoff", cutoff)
             stream = SegmentedStream(grid, measure, level, grid._live, self.dtype)
             gaussian = small_jumps == "gaussian"
-            drift, second = small_jump_integrals(grid, measure, level, matrix=gaussian)
+            small = integrals(grid, basis_of(grid), model_of(grid, measure, level))
+            drift, second = small.at_times(matrix=gaussian)
             check_drift_and_variance(drift, second, small_jumps)
             variance = np.diagonal(second) if gaussian else second
             self.residual_variance = np.pad(variance, (grid._idle, 0))
             self._tables = _Sampler(
                 JumpSum(grid, stream, self.dtype),
-                jnp.asarray(drift, self.dtype),
-                jnp.asarray(covariance_root(second), self.dtype) if gaussian else None,
+                on_device(drift, self.dtype),
+                on_device(covariance_root(second), self.dtype) if gaussian else None,
                 grid._idle,
             )
 

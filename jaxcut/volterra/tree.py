@@ -14,32 +14,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels import AbstractKernel
-from .cells import SLACK, Cells
+from .._numerics.types import Data, Float, Int, Values, Vector
+from .cells import SLACK, LagCells
 from .expansion import Expansion, expand, fitting_rule
+from .weight import Response
 
 _RADIX = 4
 _BLOCK = 16
 # The most boxes on the last level.
 _TOP = 8
 
+Indices = Int[Data, " n"]
+
 
 class _Boxes(NamedTuple):
     """Each box ends `near` before the time of index `interval`."""
 
-    interval: np.ndarray
-    near: np.ndarray
-    width: np.ndarray
+    interval: Indices
+    near: Vector
+    width: Vector
 
 
 class Tree(eqx.Module):
     """A linear map. Each cell's row holds its jumps' effect on its own time, then their moments."""
 
-    # For each level: (box, child and its row's entry, entry of the box's row).
-    merges: tuple[np.ndarray, ...]
-    # For each block of times: the boxes that it reads, and (box and entry, time).
-    sources: np.ndarray
-    weights: np.ndarray
+    merges: tuple[Float[Data, "boxes children*entries entries"], ...]
+    # For each block of times, the boxes that it reads.
+    sources: Int[Data, "blocks sources"]
+    weights: Float[Data, "blocks sources*entries times"]
     count: int = eqx.field(static=True)
 
     @property
@@ -51,27 +53,25 @@ class Tree(eqx.Module):
         first = 0
         for merge in self.merges:
             last = first + _RADIX * len(merge)
-            parents = _apply(rows[first:last].reshape(len(merge), -1), merge)
+            parents = products(rows[first:last].reshape(len(merge), -1), merge)
             rows, first = jax.lax.dynamic_update_slice(rows, parents, (last, 0)), last
 
-        def read(sources: Array | np.ndarray) -> Array:
+        def read(sources: Indices) -> Array:
             return rows.at[sources].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
         def all_at_once() -> Array:
-            return _apply(read(self.sources).reshape(len(self.sources), -1), self.weights)
+            return products(read(self.sources).reshape(len(self.sources), -1), self.weights)
 
         def block_by_block() -> Array:
             """What each block reads then stays in the cache."""
-            return jax.lax.map(
-                lambda block: read(block[0]).ravel() @ block[1],
-                (self.sources, self.weights),
-            )
+            blocks = self.sources, self.weights
+            return jax.lax.map(lambda block: read(block[0]).ravel() @ block[1], blocks)
 
         values = jax.lax.platform_dependent(cpu=block_by_block, default=all_at_once)
         return values.ravel()[: self.count]
 
 
-def _apply(vectors: Array, matrices: np.ndarray) -> Array:
+def products(vectors: Float[Data, "b i"], matrices: Float[Data, "b i j"]) -> Float[Data, "b j"]:
     return jnp.einsum("bi,bij->bj", vectors, matrices, precision="highest")
 
 
@@ -79,19 +79,19 @@ def _padded(count: int) -> int:
     return -(-count // _RADIX) * _RADIX
 
 
-def _children(count: int) -> np.ndarray:
+def _children(count: int) -> Int[Data, "parents children"]:
     """The indices of each parent's children; a missing child repeats the last."""
     return np.minimum(np.arange(_padded(count)), count - 1).reshape(-1, _RADIX)
 
 
-def _offsets(times: np.ndarray, boxes: _Boxes) -> np.ndarray:
+def _offsets(times: Vector, boxes: _Boxes) -> Float[Data, "parents children"]:
     """How long before the end of its parent each child ends."""
     children = _children(len(boxes.near))
     ends, near = times[boxes.interval[children]], boxes.near[children]
     return (ends[:, -1:] - ends) + (near - near[:, -1:])
 
 
-def _levels(times: np.ndarray, cells: Cells) -> list[_Boxes]:
+def _levels(times: Vector, cells: LagCells) -> list[_Boxes]:
     levels = [_Boxes(cells.interval, cells.near, cells.width)]
     while len((boxes := levels[-1]).near) > _TOP:
         oldest, *_, newest = _children(len(boxes.near)).T
@@ -100,7 +100,7 @@ def _levels(times: np.ndarray, cells: Cells) -> list[_Boxes]:
     return levels
 
 
-def _cover(times: np.ndarray, levels: list[_Boxes], first: int, last: int) -> np.ndarray:
+def _cover(times: Vector, levels: list[_Boxes], first: int, last: int) -> Indices:
     """The boxes that the times `first` to `last` read, as indices into all levels in a row."""
     starts = np.cumsum([0] + [_padded(len(boxes.near)) for boxes in levels])
     chosen, index = [], np.arange(len(levels[-1].near))
@@ -114,7 +114,7 @@ def _cover(times: np.ndarray, levels: list[_Boxes], first: int, last: int) -> np
     return np.concatenate([*chosen, index[levels[0].interval[index] <= last]])
 
 
-def _merge(times: np.ndarray, boxes: _Boxes, parents: _Boxes, expansion: Expansion) -> np.ndarray:
+def _merge(times: Vector, boxes: _Boxes, parents: _Boxes, expansion: Expansion) -> Values:
     """A parent's terms are polynomials on each child, so its moments follow from theirs exactly."""
     points, to_coefficients = fitting_rule(expansion.order)
     offset = _offsets(times, boxes)[..., None]
@@ -127,10 +127,10 @@ def _merge(times: np.ndarray, boxes: _Boxes, parents: _Boxes, expansion: Expansi
 
 
 def build_tree(
-    kernel: AbstractKernel, start: float, times: np.ndarray, cells: Cells, tolerance: float
+    response: Response, cells: LagCells, tolerance: float
 ) -> tuple[Tree, Expansion] | None:
     """A tree that gets each effect to a relative `tolerance`, or None for a rough kernel."""
-    levels = _levels(times, cells)
+    times, levels = response.times, _levels(response.times, cells)
     targets = np.arange(-(-len(times) // _BLOCK) * _BLOCK).reshape(-1, 1, _BLOCK)
     targets = np.minimum(targets, len(times) - 1)
     covers = [_cover(times, levels, block[0, 0], block[0, -1]) for block in targets]
@@ -144,10 +144,10 @@ def build_tree(
     later = used[..., None] & (targets > interval)
     distance = np.where(later, (times[targets] - times[interval]) + near, 0.0)
 
-    def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def pairs() -> Iterator[tuple[Values, Values]]:
         return ((distance[i : i + 32], width[i : i + 32]) for i in range(0, len(targets), 32))
 
-    expansion = expand(kernel, times[-1] - start, pairs, tolerance, pointwise=True)
+    expansion = expand(response, pairs, tolerance, pointwise=True)
     if expansion is None:
         return None
     own = used[..., None] & (targets == interval)

@@ -1,33 +1,33 @@
 """The weight w(s) = a(s)^2 / m * (the sum of g(t_i - s)^2 over t_i > s) of a Volterra process."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.tree_util import Partial
+from numpy.polynomial import chebyshev
 
 from .._numerics.backend import scan, xp
 from .._numerics.continuation import Continued
-from .._numerics.functions import call_elementwise
 from .._numerics.internals import is_tracing
-from .._numerics.logspace import LOG_ZERO, Scaled, log_sum, safe_log, snapped
+from .._numerics.logspace import LOG_ZERO, Scaled, log_sum, safe_log
+from .._numerics.oscillatory import horner
 from .._numerics.timeaxis import Geometry, Nodes
-from .._numerics.types import Values
-from .cells import Cells, chebyshev_rule, chebyshev_terms
+from .._numerics.types import Data, Float, Int, Scalar, Values, Vector
+from .cells import LagCells, chebyshev_rule
 
 _TIMES_AT_ONCE = 16
 _RUN = 32
 _POINTS, _TO_COEFFICIENTS = chebyshev_rule(16)
+_TO_POWERS = np.stack([np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, 15 - k)) for k in range(16)])
 
 
-def rounding(start: Any, end: Any) -> Any:
+def rounding(start: Scalar, end: Scalar) -> Scalar:
     """Times in [start, end] that differ by less than this differ by rounding alone."""
     return 4 * np.finfo(float).eps * (abs(start) + abs(end))
 
 
-def lags_before(times: Values, nodes: Nodes, breakpoints: Any, tolerance: Any) -> Nodes:
+def lags_before(times: Values, nodes: Nodes, breakpoints: Vector, tolerance: Scalar) -> Nodes:
     """`times` minus the nodes, as nodes of the kernel: no digit is lost next to a singularity."""
     distance = times - nodes.anchor
     if len(breakpoints):
@@ -41,9 +41,14 @@ class Response(eqx.Module):
     """g(t_i - s), for observation times t_i after `start`."""
 
     kernel: Callable[[Nodes], Scaled]
-    breakpoints: Values
-    start: Values
-    times: Values
+    power_and_rate: tuple[Scalar, Scalar] | None
+    breakpoints: Vector
+    start: Scalar
+    times: Float[Data, " times"]
+
+    @property
+    def span(self) -> Scalar:
+        return self.times[-1] - self.start
 
     def __call__(self, target: Values, nodes: Nodes, interval: Values) -> Scaled:
         """The kernel from nodes in `interval` to the times of index `target`; 0 for a past one."""
@@ -52,7 +57,7 @@ class Response(eqx.Module):
         lags = lags_before(times, nodes, self.breakpoints, tolerance)
         felt = (target >= interval) & (target < len(self.times))
         # A negative lag would put NaN in the gradient, so use one that the kernel must accept.
-        harmless = Nodes(0.0, 1.0, xp.log(0.618 * (self.times[-1] - self.start)))  # type: ignore
+        harmless = Nodes(0.0, 1.0, xp.log(0.618 * self.span))
         lags = jax.tree.map(lambda lag, other: xp.where(felt, lag, other), lags, harmless)
         sign, log_value = self.kernel(lags)
         return Scaled(xp.where(felt, sign, 0.0), xp.where(felt, log_value, LOG_ZERO))
@@ -69,7 +74,7 @@ class Response(eqx.Module):
         blocks = -(-terms // each)
         offsets = np.arange(blocks * each).reshape((blocks, each) + (1,) * nodes.log_lag.ndim)
 
-        def block(target: Any) -> Values:
+        def block(target: Values) -> Values:
             if stop is not None:
                 target = xp.where(first + target < stop, first + target, len(self.times))
             return log_sum(2 * self(target, nodes, first).log_scale)
@@ -80,48 +85,45 @@ class Response(eqx.Module):
         def add(total: Values, offset: Values) -> tuple[Values, None]:
             return log_sum(xp.stack([total, block(offset)])), None
 
-        return scan(
-            jax.checkpoint(add) if is_tracing() else add,
-            xp.full_like(nodes.log_lag, LOG_ZERO),
-            offsets,
-        )[0]
+        step = jax.checkpoint(add) if is_tracing() else add
+        return scan(step, xp.full_like(nodes.log_lag, LOG_ZERO), offsets)[0]
 
 
 class _Table(eqx.Module):
     """A logarithm that is smooth on each cell, and LOG_ZERO on the last interval."""
 
-    ends: Values
-    cells: Cells
-    coefficients: Values
+    ends: Vector
+    cells: LagCells
+    powers: Float[Data, "16 cells"]
+    errors: Float[Data, " cells"]
 
-    def __init__(self, ends: Values, cells: Cells, function: Callable[[Nodes, Values], Values]):
+    def __init__(self, ends: Vector, cells: LagCells, function: Callable[[Nodes, Values], Values]):
         """`function` takes nodes and their interval, which is an index into `ends`."""
         self.ends, self.cells = ends, cells
         lag = cells.near[:, None] + cells.width[:, None] * _POINTS
         own = xp.asarray(cells.interval)[:, None]
         logs = function(Nodes(*xp.broadcast_arrays(ends[own], -1.0, xp.log(lag))), own)
-        self.coefficients = (xp.where(own + 1 < len(ends), logs, 0.0) @ _TO_COEFFICIENTS).T
+        coefficients = xp.where(own + 1 < len(ends), logs, 0.0) @ _TO_COEFFICIENTS
+        self.powers = _TO_POWERS.T @ coefficients.T
+        self.errors = xp.abs(coefficients[:, -2:]).sum(axis=1)
 
     def __call__(self, nodes: Nodes, interval: Values) -> Values:
         lag = (self.ends[interval] - nodes.anchor) - nodes.direction * xp.exp(nodes.log_lag)
         cell, offset = self.cells.locate(interval, lag)
-        terms = chebyshev_terms(offset / xp.asarray(self.cells.width)[cell], 1.0, len(_POINTS))
-        value = sum(row[cell] * term for row, term in zip(self.coefficients, terms, strict=True))
+        position = 2 * offset / xp.asarray(self.cells.width)[cell] - 1
+        value = horner([row[cell] for row in self.powers], position)
         return xp.where(interval + 1 < len(self.ends), value, LOG_ZERO)
 
-    def error(self) -> Values:
-        return xp.abs(self.coefficients[-2:]).sum(axis=0)
 
-
-def _run_ends(count: int) -> np.ndarray:
+def _run_ends(count: int) -> Int[Data, " runs"]:
     """The index of the last of each run of _RUN times."""
     return np.append(np.arange(_RUN - 1, count - 1, _RUN), count - 1)
 
 
-def table_cells(start: float, times: np.ndarray) -> tuple[Cells, Cells | None]:
+def table_cells(start: float, times: Vector) -> tuple[LagCells, LagCells | None]:
     """The cells between times and, if there are many, those between runs of them."""
     many = len(times) > 10 * _RUN
-    return Cells(start, times), Cells(start, times[_run_ends(len(times))]) if many else None
+    return LagCells(start, times), LagCells(start, times[_run_ends(len(times))]) if many else None
 
 
 class TabulatedSquares(eqx.Module):
@@ -132,13 +134,13 @@ class TabulatedSquares(eqx.Module):
 
     response: Response
     rest: _Table
-    errors: Values
+    errors: Vector
 
-    def __init__(self, response: Response, cells: Cells, runs: Cells | None):
+    def __init__(self, response: Response, cells: LagCells, runs: LagCells | None):
         self.response, times = response, xp.asarray(response.times)
         if runs is None:
             self.rest = _Table(times, cells, lambda at, own: response.log_squares(at, own + 1))
-            self.errors = self.rest.error()
+            self.errors = self.rest.errors
             return
         # The times from the end of the next run on get a coarser table of their own, which
         # divides the quadratic work by the length of a run.
@@ -151,32 +153,23 @@ class TabulatedSquares(eqx.Module):
             return log_sum(xp.stack([near, far(nodes, own // _RUN)]))
 
         self.rest = _Table(times, cells, rest)
-        self.errors = xp.append(self.rest.error(), far.error())
+        self.errors = xp.append(self.rest.errors, far.errors)
 
     def log_squares(self, nodes: Nodes, first: Values) -> Values:
         own = 2 * self.response(first, nodes, first).log_scale
         return log_sum(xp.stack([own, self.rest(nodes, first)]))
 
 
-def continued_volatility(volatility: Callable[..., Any], geometry: Geometry) -> Continued:
-    """The volatility on nodes. Where a lag is lost in rounding, it is the limit from its side."""
-    continued = Continued(
-        "volatility", Partial(call_elementwise, volatility), xp.asarray(geometry.edges)
-    )
-    # Far from time 0, the plain derivative of a smooth function looks like a faint power law.
-    return eqx.tree_at(lambda c: c.slope, continued, snapped(continued.slope, 1e-4))
-
-
 class Weight(eqx.Module):
-    """log sqrt(w) on any nodes, and NaN outside the grid."""
+    """sqrt(w) on any nodes, and NaN outside the grid."""
 
     geometry: Geometry
-    arm_interval: Values
+    arm_interval: Int[Data, " arms"]
     squares: Response | TabulatedSquares
     volatility: Continued | None
     count: int = eqx.field(static=True)
 
-    def __call__(self, nodes: Nodes) -> Values:
+    def __call__(self, nodes: Nodes) -> Scaled:
         geometry = self.geometry
         # Slightly short of the node, so that the far end of an arm belongs to that arm: a whole
         # singular term of w depends on the side.
@@ -197,4 +190,13 @@ class Weight(eqx.Module):
             log_weight += self.volatility(Nodes(span.anchor, span.direction, inside)).log_scale
         first, last = geometry.edges[0], geometry.edges[-1]
         slack = 1e-12 * xp.maximum(xp.abs(first), xp.abs(last))
-        return xp.where((inner >= first - slack) & (inner <= last + slack), log_weight, xp.nan)
+        within = (inner >= first - slack) & (inner <= last + slack)
+        return Scaled(xp.ones_like(log_weight), xp.where(within, log_weight, xp.nan))
+
+    def log_at_each_time(self, nodes: Nodes) -> Float[Data, "times n"]:
+        """log |g(t_i - s) a(s)|, for a weight that is not tabulated."""
+        assert isinstance(self.squares, Response)
+        arm = self.geometry.arm_at(nodes.anchor, nodes.direction)
+        targets = np.arange(-self.count, 0)[:, None] + len(self.squares.times)
+        logs = self.squares(targets, nodes, xp.asarray(self.arm_interval)[arm]).log_scale
+        return logs if self.volatility is None else logs + self.volatility(nodes).log_scale
