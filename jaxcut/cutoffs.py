@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from jax.tree_util import Partial
@@ -57,7 +57,12 @@ class AbstractCutoff(TimeFunction):
         return level
 
 
-CutoffLike = AbstractCutoff | Callable[..., Any]
+class Solved(Protocol):
+    @property
+    def cutoff(self) -> AbstractCutoff: ...
+
+
+CutoffLike = AbstractCutoff | Solved | Callable[..., Any]
 
 
 @hosted
@@ -201,15 +206,16 @@ class _FunctionCutoff(AbstractCutoff):
 
 def as_cutoff(grid: AbstractGrid, cutoff: Any, name: str = "cutoff") -> AbstractCutoff:
     """Any accepted form of cutoff, ready to pass to a compiled function. Needs x64 on."""
+    # A solver's `Solution` stands for its cutoff.
+    cutoff = cutoff.cutoff if hasattr(cutoff, "converged") else cutoff
     if isinstance(cutoff, AbstractCutoff):
         if cutoff._in_logs() or is_ours(cutoff.value):
             return thaw(cutoff)
         cutoff = cutoff.value
     if not callable(cutoff):
-        hint = "; pass its .cutoff" if hasattr(cutoff, "cutoff") else ""
         raise TypeError(
-            f"{name} must be a cutoff such as ConstantCutoff(0.01) or a function of t, "
-            f"got {cutoff!r:.80}{hint}"
+            f"{name} must be a cutoff such as ConstantCutoff(0.01), a Solution or a function of t, "
+            f"got {cutoff!r:.80}"
         )
     edges = grid._geometry().edges
     wrapped = _FunctionCutoff(scalar_function(name, cutoff), edges)

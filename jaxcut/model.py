@@ -1,21 +1,27 @@
 """The one place where a kernel, a measure and a cutoff meet: what each instant adds to X."""
 
+import dataclasses
+
 import equinox as eqx
 import numpy as np
 
 from ._numerics.backend import hosted, xp
-from ._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum
+from ._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum, safe_log
 from ._numerics.quadrature import Integrand
 from ._numerics.timeaxis import Geometry, Nodes
-from ._numerics.types import Flag, Values
+from ._numerics.types import Flag, Scalar, Values
 from .cutoffs import AbstractCutoff
 from .grid import AbstractGrid, LogFunction
-from .measures.base import AbstractMeasure
-from .measures.primitives import Primitives
+from .measures.base import AbstractMeasure, is_zero
+from .measures.primitives import Added, Primitives
 
 NO_INTEGRAL = (
     "the integral of this kernel against this measure does not exist, so no cutoff has finite "
     "cost and variance: a kernel like t^-sigma and jumps of index alpha need alpha * sigma < 1"
+)
+NOT_SQUARE_INTEGRABLE = (
+    "the integral of this kernel against Brownian motion does not exist, because the kernel is not "
+    "square-integrable: a kernel like t^-sigma needs sigma < 1/2"
 )
 # Two depths at which every integrand follows its end exponent.
 DEEP = np.array([[5e3], [1e4]])
@@ -35,16 +41,21 @@ class Model(eqx.Module):
 
     Attributes:
         kernel: g. For a Volterra grid it is the root of the weight.
+        primitives: of the jumps that a cutoff acts on, with all of Z's drift.
         level: log r, or None if no jump is dropped.
+        sigma: the Brownian volatility, if there is one.
+        arrival_rate: the rate of the jumps that are never cut, if there are any.
     """
 
     geometry: Geometry
     kernel: Integrand
     primitives: Primitives
     level: LogFunction | None
+    sigma: Scalar | None = None
+    arrival_rate: Scalar | None = None
 
     def with_level(self, level: LogFunction) -> "Model":
-        return Model(self.geometry, self.kernel, self.primitives, level)
+        return dataclasses.replace(self, level=level)
 
     def log_weight(self, nodes: Nodes) -> Values:
         return self.kernel(nodes).log_scale
@@ -52,9 +63,16 @@ class Model(eqx.Module):
     def log_level(self, nodes: Nodes) -> Values:
         return xp.full_like(nodes.log_lag, LOG_ZERO) if self.level is None else self.level(nodes)
 
+    def log_rate(self, log_rho: Values) -> Values:
+        """The logarithm of the rate of all the jumps that are kept at a level."""
+        log_tail = self.primitives.log_tail(log_rho)
+        if self.arrival_rate is None:
+            return log_tail
+        return log_sum(xp.stack(xp.broadcast_arrays(log_tail, safe_log(self.arrival_rate))))
+
     def cost(self, nodes: Nodes) -> Scaled:
         """N(r), the rate of the jumps that are kept."""
-        return Scaled(xp.ones(()), self.primitives.log_tail(self.log_level(nodes)))
+        return Scaled(xp.ones(()), self.log_rate(self.log_level(nodes)))
 
     def variance(self, nodes: Nodes) -> Scaled:
         """g^2 V(r), the rate at which the dropped jumps add variance."""
@@ -72,6 +90,19 @@ class Model(eqx.Module):
         return Scaled(sign * factor, log_kernel + log_drift)
 
     def exists(self) -> Flag:
+        return self._jumps_are_integrable() & self._diffusion_is_integrable()
+
+    def refusal(self) -> str:
+        """Why a concrete integral does not exist."""
+        return NO_INTEGRAL if self._diffusion_is_integrable() else NOT_SQUARE_INTEGRABLE
+
+    def _diffusion_is_integrable(self) -> Flag:
+        if self.sigma is None:
+            return np.True_
+        nodes = self.geometry.arms.nodes(DEEP)
+        return (self.sigma == 0) | ~diverges(2 * self.log_weight(nodes) + nodes.log_lag)
+
+    def _jumps_are_integrable(self) -> Flag:
         """Whether min(1, |g z|^2) is integrable, from its end exponent at every anchor.
 
         That is the exponent of the intensity at |z| = min(1 / |g|, 1), which needs no tables.
@@ -86,4 +117,9 @@ def model_of(
     grid: AbstractGrid, measure: AbstractMeasure, cutoff: AbstractCutoff | None = None
 ) -> Model:
     level = None if cutoff is None else cutoff._log_level()
-    return Model(grid._geometry(), grid._kernel(), measure._primitives(), level)
+    cut, sigma, drift, arrivals = measure._parts()
+    terms = () if cut is None else (cut._primitives(),)
+    linear = None if is_zero(drift) else drift
+    primitives = terms[0] if terms and linear is None else Added(terms, linear)
+    rate = sum(arrival.rate for arrival in arrivals) if arrivals else None
+    return Model(grid._geometry(), grid._kernel(), primitives, level, sigma, rate)

@@ -120,7 +120,6 @@ def test_bad_parameter_is_named(make):
         (lambda: jc.cost(GRID, jc.Stable, 0.1), "measure must be a measure"),
         (lambda: jc.cost(GRID, STABLE, 0.1), "ConstantCutoff"),
         (lambda: jc.cost(GRID, STABLE, jc.ConstantCutoff), "must be a function"),
-        (lambda: jc.cost(GRID, STABLE, jc.fixed_cutoff(GRID, STABLE)), r"pass its \.cutoff"),
         (lambda: jc.optimize_cutoff(GRID, STABLE, budget="many"), "budget must be a real"),
         (lambda: jc.optimize_cutoff(GRID, STABLE, budget=np.inf), "budget must be in"),
         (lambda: jc.optimize_cutoff(GRID, STABLE, target_variance=0), "target_variance must"),
@@ -143,7 +142,7 @@ def test_everything_prints_as_one_short_line():
     things = [found, found.cutoff, found.history, GRID, custom, jc.ConstantCutoff(0)]
     things += [
         jc.closed_form_cutoff(GRID, STABLE).cutoff,
-        jc.CustomMeasure(jnp.exp, support=(0, 1)),
+        jc.CustomMeasure(jnp.exp, support=(0, 1), compensated=True),
     ]
     things += [
         make(**{name: good for name, (good, _) in given.items()})

@@ -55,7 +55,7 @@ def end_line(function: Intensity, ends: Float[Data, "2 2"]) -> tuple[Data, Data]
     return value, xp.where(vanishes, -1e3, xp.maximum(slope, -1e3))
 
 
-def _running_sum(logs: Float[Data, "2 n"]) -> Float[Data, "2 n"]:
+def running_sum(logs: Float[Data, "2 n"]) -> Float[Data, "2 n"]:
     if not is_tracing():
         return np.logaddexp.accumulate(logs, axis=1)
     start = jnp.full(2, LOG_ZERO)
@@ -86,7 +86,7 @@ class Moments(eqx.Module):
         first = self.end_values[:, :1] - xp.log(xp.where(decay > 0, decay, 1.0))
         first = xp.where(decay <= 0, LOG_INFINITY, first)
         panels = self._add_panel(LOG_ZERO, edges[:, :-1], edges[:, 1:])
-        self.log_totals = _running_sum(xp.concatenate([first, panels], axis=1))
+        self.log_totals = running_sum(xp.concatenate([first, panels], axis=1))
 
     def _integrand(self, y: Sides) -> Sides:
         return self.intensity(self.turn * y) + self.power * self.turn * y

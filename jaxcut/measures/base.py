@@ -1,9 +1,10 @@
-"""What every Lévy measure provides."""
+"""What every Lévy measure provides, and the sums and multiples that its operators make."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,15 +15,15 @@ from .._numerics import scaled, validation
 from .._numerics.backend import hosted, xp
 from .._numerics.compilation import lightly_compiled
 from .._numerics.functions import hook, is_ours
-from .._numerics.internals import is_tracing
-from .._numerics.logspace import Scaled, log_size, log_sum
+from .._numerics.internals import is_traced, is_tracing
+from .._numerics.logspace import LOG_ZERO, Scaled, log_size, log_sum, safe_log
 from .._numerics.precision import double_precision
-from .._numerics.pytrees import Printable, cached_by_value
+from .._numerics.pytrees import Printable, cached_by_value, short
 from .._numerics.types import Scalar, Values
 from .density import Convention, Density, Tabulated
 from .fourier import ANY_DENSITY, SMOOTH_DENSITY, TOO_ROUGH, Resolution, Transform, transform_of
 from .laplace import Laplace, laplace_of
-from .primitives import Primitives
+from .primitives import Added, Primitives, Rescaled
 from .survey import check_density, surveyed
 
 # Panel edges in log(rate z). Below them the tempering is lost in rounding; above, e^(-rate z) is 0.
@@ -36,8 +37,31 @@ Exponent = Callable[[Values], Scaled]
 Cumulant = Callable[[Scaled], Scaled]
 
 
+class Parts(NamedTuple):
+    """Z as a sum of independent parts, of which a cutoff acts on the first alone.
+
+    Attributes:
+        cut: a measure with no Brownian or compound Poisson part, or None.
+        sigma: the Brownian volatility, or None.
+        drift: the drift beside that of `cut`.
+        arrivals: `CompoundPoisson` processes.
+    """
+
+    cut: "AbstractMeasure | None"
+    sigma: Scalar | None
+    drift: Scalar
+    arrivals: tuple[Any, ...]
+
+
+def is_zero(value: Scalar) -> bool:
+    """Whether it is known to be 0. A traced 0 still has a gradient."""
+    return not is_traced(value) and not np.any(np.asarray(value))
+
+
 class AbstractMeasure(Printable):
     """A Lévy process Z: its Lévy measure and its drift.
+
+    `a + b` and `a - b` are sums of independent processes, and `c * a` is the process c Z.
 
     A family of your own is a frozen Equinox module whose fields are its parameters. It gives
     `log_density`; `unit_mean` and `decay_rates` are optional.
@@ -70,6 +94,37 @@ class AbstractMeasure(Printable):
     def __check_init__(self) -> None:
         if not is_tracing() and not is_ours(self.log_density):
             _check(self)
+
+    def __add__(self, other: "AbstractMeasure") -> "AbstractMeasure":
+        if not isinstance(other, AbstractMeasure):
+            raise TypeError(
+                f"only a measure can be added to a measure, got {other!r:.80}; a drift is "
+                "Brownian(sigma=0, drift=...)"
+            )
+        return Sum(self, other)
+
+    def __radd__(self, other: Any) -> "AbstractMeasure":
+        """Python's `sum` starts from 0."""
+        return self if type(other) is int and other == 0 else self + other
+
+    def __sub__(self, other: "AbstractMeasure") -> "AbstractMeasure":
+        return self + -other
+
+    def __mul__(self, factor: ArrayLike) -> "AbstractMeasure":
+        number = validation.scalar("a measure's factor", factor)
+        return Multiple(number, self)
+
+    def __rmul__(self, factor: ArrayLike) -> "AbstractMeasure":
+        return self * factor
+
+    def __neg__(self) -> "AbstractMeasure":
+        return self * -1
+
+    # So that a NumPy number on the left defers to `__rmul__`.
+    __array_ufunc__ = None
+
+    def _parts(self) -> Parts:
+        return Parts(self, None, np.zeros(()), ())
 
     def _support(self) -> tuple[float, float]:
         return -math.inf, math.inf
@@ -187,3 +242,106 @@ def _evaluate(
 
 def check_measure(measure: Any) -> None:
     validation.instance("measure", measure, AbstractMeasure, "a measure such as Stable(1.5)")
+
+
+def _total(terms: tuple[Callable[[Any], Scaled], ...], argument: Any) -> Scaled:
+    return scaled.add(*(term(argument) for term in terms))
+
+
+class Sum(AbstractMeasure):
+    """What `a + b` gives."""
+
+    terms: tuple[AbstractMeasure, ...]
+
+    def __init__(self, *terms: AbstractMeasure):
+        self.terms = tuple(
+            each for term in terms for each in (term.terms if isinstance(term, Sum) else [term])
+        )
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+    def log_density(self, z: Values) -> Values:
+        logs = [xp.maximum(term.log_density(z), LOG_ZERO) for term in self.terms]
+        total = log_sum(xp.stack(logs))
+        return xp.where(total > LOG_ZERO / 2, total, -np.inf)
+
+    def _parts(self) -> Parts:
+        parts = [term._parts() for term in self.terms]
+        cuts = [part.cut for part in parts if part.cut is not None]
+        sigmas = [part.sigma for part in parts if part.sigma is not None]
+        return Parts(
+            Sum(*cuts) if len(cuts) > 1 else next(iter(cuts), None),
+            functools.reduce(xp.hypot, sigmas) if sigmas else None,
+            sum(part.drift for part in parts),
+            tuple(arrival for part in parts for arrival in part.arrivals),
+        )
+
+    def _largest_jump(self) -> float:
+        return max(term._largest_jump() for term in self.terms)
+
+    def _primitives(self) -> Primitives:
+        return Added(tuple(term._primitives() for term in self.terms), None)
+
+    def _resolution(self) -> Resolution:
+        return Resolution(*map(max, zip(*(term._resolution() for term in self.terms), strict=True)))
+
+    def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
+        return Partial(_total, tuple(term._exponent(term._transform) for term in self.terms))
+
+    def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
+        return Partial(_total, tuple(term._cumulant(term._transform) for term in self.terms))
+
+
+def _exponent_of_multiple(exponent: Exponent, factor: Scalar, log_v: Values) -> Scaled:
+    rows = exponent(log_v + xp.maximum(safe_log(xp.abs(factor)), -1e4))
+    return scaled.stack(scaled.row(rows, 0), scaled.times(xp.sign(factor), scaled.row(rows, 1)))
+
+
+def _cumulant_of_multiple(cumulant: Cumulant, factor: Scalar, w: Scaled) -> Scaled:
+    return cumulant(scaled.times(factor, w))
+
+
+class Multiple(AbstractMeasure):
+    """What `c * a` gives."""
+
+    factor: Scalar
+    measure: AbstractMeasure
+
+    def __repr__(self) -> str:
+        term = f"({self.measure!r})" if isinstance(self.measure, Sum) else repr(self.measure)
+        return f"{short(self.factor)} * {term}"
+
+    def log_density(self, z: Values) -> Values:
+        return self.measure.log_density(z / self.factor) - xp.log(xp.abs(self.factor))
+
+    def _parts(self) -> Parts:
+        if is_zero(self.factor):
+            return Parts(None, None, np.zeros(()), ())
+        cut, sigma, drift, arrivals = self.measure._parts()
+        return Parts(
+            None if cut is None else Multiple(self.factor, cut),
+            None if sigma is None else xp.abs(self.factor) * sigma,
+            drift if is_zero(drift) else self.factor * drift,
+            tuple(arrival._times(self.factor) for arrival in arrivals),
+        )
+
+    def _largest_jump(self) -> float:
+        known = not is_traced(self.factor) and not is_zero(self.factor)
+        return abs(self.factor) * self.measure._largest_jump() if known else math.inf
+
+    def _primitives(self) -> Primitives:
+        return Rescaled(self.measure._primitives(), self.factor, np.ones(()))
+
+    def _resolution(self) -> Resolution:
+        # A step at the end of the support no longer falls on an edge of the panels.
+        splits, window = self.measure._resolution()
+        return Resolution(max(splits, 2 * (self.measure._largest_jump() < np.inf)), window)
+
+    def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
+        exponent = self.measure._exponent(self.measure._transform)
+        return Partial(_exponent_of_multiple, exponent, self.factor)
+
+    def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
+        cumulant = self.measure._cumulant(self.measure._transform)
+        return Partial(_cumulant_of_multiple, cumulant, self.factor)

@@ -12,6 +12,7 @@ from .._numerics import validation
 from .._numerics.backend import xp
 from .._numerics.functions import call_elementwise, scalar_function
 from .._numerics.internals import is_traced, is_tracing
+from .._numerics.logspace import LOG_LIMIT, LOG_ZERO
 from .._numerics.precision import double_precision
 from .._numerics.types import Scalar, Values
 from .base import AbstractMeasure
@@ -22,15 +23,17 @@ from .survey import check_density, survey_points
 class CustomMeasure(AbstractMeasure):
     """Your own Lévy density, written with `jax.numpy`.
 
-    Z compensates its jumps with |z| <= 1 and adds `drift`. The density need not survive overflow:
-    NaN after it has decayed to nothing counts as 0. Each new function compiles anew, while the
-    parameters of an `equinox.Module` or a `jax.tree_util.Partial` can change for free. Steps and
-    peaks are found by a scan of |z| from 1e-17 to 1e17 in steps of 0.02%.
+    By default Z compensates its jumps with |z| <= 1, and adds `drift`. The density need not survive
+    overflow: NaN after it has decayed to nothing counts as 0. The parameters of an `equinox.Module`
+    or a `jax.tree_util.Partial` can change with no new compilation. Steps and peaks are found by a
+    scan of |z| from 1e-17 to 1e17 in steps of 0.02%.
 
     Args:
         density: a function of the jump size z.
         support: the interval outside which the density is 0.
         drift: the drift per unit time.
+        compensated: False sums the jumps as they are, which needs a finite variation. The default
+            is True, with a warning if the jumps all go one way and no drift is given.
 
     >>> kou = CustomMeasure(lambda z: jnp.where(z > 0, 20 * jnp.exp(-10 * z), 5 * jnp.exp(5 * z)))
     >>> round(float(kou.tail(0.0)), 9)
@@ -40,6 +43,7 @@ class CustomMeasure(AbstractMeasure):
     density: Callable[..., Any]
     support: tuple[float, float] = eqx.field(static=True)
     drift: Scalar
+    compensated: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -47,6 +51,7 @@ class CustomMeasure(AbstractMeasure):
         *,
         support: tuple[float, float] = (-math.inf, math.inf),
         drift: ArrayLike = 0.0,
+        compensated: bool | None = None,
     ):
         self.density = scalar_function("density", density)
         if is_traced(support):
@@ -56,13 +61,18 @@ class CustomMeasure(AbstractMeasure):
             raise ValueError(f"support must be a pair (low, high) with low < high, got {support}")
         self.support = (float(ends[0]), float(ends[1]))
         self.drift = validation.scalar("drift", drift)
-
-    def __check_init__(self) -> None:
+        if compensated is not None:
+            validation.instance("compensated", compensated, bool, "True, False or None")
+        self.compensated = compensated is not False
         if not is_tracing():
-            self._check()
+            self._check(chosen=compensated is not None or self.drift != 0)
+
+    def _shown(self) -> dict[str, Any]:
+        shown = {"density": self.density, "support": self.support, "drift": self.drift}
+        return shown if self.compensated else shown | {"compensated": False}
 
     @double_precision
-    def _check(self) -> None:
+    def _check(self, chosen: bool) -> None:
         z = SIDES[:, None] * np.exp(survey_points(self._density()).ravel())
         z = z[(z >= self.support[0]) & (z <= self.support[1])]
         negative = z[call_elementwise(self.density, z) < 0]
@@ -70,6 +80,22 @@ class CustomMeasure(AbstractMeasure):
             where = negative[np.argmin(np.abs(np.log(np.abs(negative))))]
             raise ValueError(f"density must not be negative, but is at z = {where:.6g}")
         check_density(self._density())
+        if chosen and self.compensated:
+            return
+        primitives = self._primitives()
+        sums = np.exp(primitives.log_moments(1.0, np.zeros(()), beyond=False))
+        if not self.compensated and np.isinf(sums).any():
+            raise ValueError(
+                "compensated=False sums the jumps as they are, but this density grows like |z|^-2 "
+                "or faster at 0, so their sum diverges"
+            )
+        one_sided = primitives.log_tails(np.array(LOG_ZERO)).min() < -LOG_LIMIT
+        if self.compensated and one_sided and 0 < sums.sum() < np.inf:
+            validation.warn(
+                "this density has jumps in one direction only, yet those up to 1 are compensated, "
+                f"so Z drifts the other way at {sums.sum():.3g} per unit time; pass "
+                "compensated=False to sum the jumps as they are, or compensated=True to keep this"
+            )
 
     def log_density(self, z: Values) -> Values:
         return xp.log(call_elementwise(self.density, z))
@@ -78,4 +104,4 @@ class CustomMeasure(AbstractMeasure):
         return self.support
 
     def _convention(self) -> Convention:
-        return Convention(self.drift, np.False_, False)
+        return Convention(self.drift, np.bool_(not self.compensated), False)

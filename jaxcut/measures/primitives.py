@@ -4,7 +4,9 @@ import abc
 
 import equinox as eqx
 
-from .._numerics.logspace import Scaled, log_sum
+from .._numerics import scaled
+from .._numerics.backend import xp
+from .._numerics.logspace import LOG_ZERO, Scaled, log_sum, safe_log
 from .._numerics.moments import Sides
 from .._numerics.types import Scalar, Values
 
@@ -35,3 +37,68 @@ class Primitives(eqx.Module):
 
     def log_variance(self, log_rho: Values) -> Values:
         return log_sum(self.log_second_moments(log_rho))
+
+
+class Added(Primitives):
+    """Those of a sum of any number of independent processes, and a linear drift."""
+
+    terms: tuple[Primitives, ...]
+    linear: Scalar | None
+
+    def _total(self, logs: list[Sides], like: Values) -> Sides:
+        if not logs:
+            return xp.full((2, *xp.shape(like)), LOG_ZERO)
+        return logs[0] if len(logs) == 1 else log_sum(xp.stack(logs))
+
+    def log_intensities(self, log_z: Values) -> Sides:
+        return self._total([term.log_intensities(log_z) for term in self.terms], log_z)
+
+    def log_moments(self, power: Scalar, log_rho: Values, *, beyond: bool) -> Sides:
+        logs = [term.log_moments(power, log_rho, beyond=beyond) for term in self.terms]
+        return self._total(logs, log_rho)
+
+    def log_tails(self, log_rho: Values) -> Sides:
+        return self._total([term.log_tails(log_rho) for term in self.terms], log_rho)
+
+    def log_second_moments(self, log_rho: Values) -> Sides:
+        return self._total([term.log_second_moments(log_rho) for term in self.terms], log_rho)
+
+    def drift(self, log_rho: Values) -> Scaled:
+        drifts, zero = [term.drift(log_rho) for term in self.terms], xp.zeros(xp.shape(log_rho))
+        if self.linear is not None:
+            drifts.append(scaled.normalized(Scaled(self.linear + zero, zero)))
+        return scaled.add(*drifts) if drifts else Scaled(zero, zero + LOG_ZERO)
+
+
+class Rescaled(Primitives):
+    """Those of a process whose jumps are `factor` times as large and `speed` times as frequent."""
+
+    inner: Primitives
+    factor: Scalar
+    speed: Scalar
+
+    @property
+    def _log_factor(self) -> Scalar:
+        return xp.maximum(safe_log(xp.abs(self.factor)), -1e4)
+
+    def _outer(self, power: Scalar, logs: Sides) -> Sides:
+        logs = xp.where(self.factor < 0, logs[::-1], logs) + power * self._log_factor
+        return xp.where(self.speed == 0, LOG_ZERO, logs + safe_log(self.speed))
+
+    def log_intensities(self, log_z: Values) -> Sides:
+        return self._outer(0.0, self.inner.log_intensities(log_z - self._log_factor))
+
+    def log_moments(self, power: Scalar, log_rho: Values, *, beyond: bool) -> Sides:
+        logs = self.inner.log_moments(power, log_rho - self._log_factor, beyond=beyond)
+        return self._outer(power, logs)
+
+    def log_tails(self, log_rho: Values) -> Sides:
+        return self._outer(0.0, self.inner.log_tails(log_rho - self._log_factor))
+
+    def log_second_moments(self, log_rho: Values) -> Sides:
+        return self._outer(2.0, self.inner.log_second_moments(log_rho - self._log_factor))
+
+    def drift(self, log_rho: Values) -> Scaled:
+        factor, log_scale = self.inner.drift(log_rho - self._log_factor)
+        log_scale += self._log_factor + safe_log(self.speed)
+        return Scaled(xp.sign(self.factor) * factor, log_scale)

@@ -1,6 +1,7 @@
 """Stable measures, whose tails and moments have closed forms."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -9,6 +10,7 @@ from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
 from .._numerics.backend import special, xp
+from .._numerics.internals import is_traced
 from .._numerics.logspace import (
     LOG_INFINITY,
     LOG_ZERO,
@@ -20,9 +22,16 @@ from .._numerics.logspace import (
 from .._numerics.moments import Sides
 from .._numerics.precision import double_precision
 from .._numerics.types import Scalar, Values
-from .base import AbstractMeasure, Cumulant, Exponent, Primitives
+from .base import AbstractMeasure, Cumulant, Exponent, Primitives, is_zero
+from .brownian import Brownian
 from .density import SIDES
 from .fourier import SMOOTH_DENSITY, Resolution, Transform
+
+# The series in gap of log((1 + gap) / (Gamma(1 - gap) cos(pi gap / 2))) / gap, highest power first.
+_ZETA_3 = 1.2020569031595942
+_SERIES = np.array(
+    [7 * np.pi**4 / 2880 - 1 / 4, (1 - _ZETA_3) / 3, np.pi**2 / 24 - 1 / 2, 1 - np.euler_gamma]
+)
 
 
 class _PowerLaw(Primitives):
@@ -100,12 +109,34 @@ class Stable(AbstractMeasure):
     @classmethod
     @double_precision
     def from_scale(
-        cls, alpha: ArrayLike, scale: ArrayLike = 1.0, beta: ArrayLike = 0.0
-    ) -> "Stable":
-        """The measure for which Z_1 is `scipy.stats.levy_stable(alpha, beta, scale=scale)`."""
-        index = validation.scalar("alpha", alpha, 0, 2)
-        log_scale = xp.log(validation.positive("scale", scale))
-        return cls(index, xp.exp(index * log_scale - log_scale_per_mass(index)), beta)
+        cls,
+        alpha: ArrayLike,
+        scale: ArrayLike = 1.0,
+        beta: ArrayLike = 0.0,
+        *,
+        loc: ArrayLike = 0.0,
+        parameterization: str = "S1",
+    ) -> Any:
+        """The measure for which Z_1 is `scipy.stats.levy_stable(alpha, beta, loc, scale)`.
+
+        `alpha` is in (0, 2], and 2 gives a `Brownian`; a traced `alpha` must be below 2.
+        `parameterization` is SciPy's: "S1" jumps at alpha = 1 unless beta is 0, and "S0" does not.
+
+        >>> Stable.from_scale(2, scale=0.5**0.5, loc=3)
+        Brownian(sigma=1, drift=3)
+        """
+        index = validation.scalar("alpha", alpha, 0, 2, "()" if is_traced(alpha) else "(]")
+        size, skew = (
+            validation.positive("scale", scale),
+            validation.scalar("beta", beta, -1, 1, "[]"),
+        )
+        shift = validation.scalar("loc", loc)
+        centred = validation.choice("parameterization", parameterization, ("S1", "S0")) == "S0"
+        if not is_traced(index) and index == 2:
+            return Brownian(np.sqrt(2) * size, shift)
+        mass = xp.exp(index * xp.log(size) - log_scale_per_mass(index))
+        measure = (CentredStable if centred else cls)(index, mass, skew)
+        return measure if is_zero(shift) else measure + Brownian(0.0, shift)
 
     def log_density(self, z: Values) -> Values:
         mass = self.M * (1 + self.beta * xp.sign(z))
@@ -153,6 +184,62 @@ def _cumulant(measure: Stable, w: Scaled) -> Scaled:
         measure.beta * xp.sign(w.factor) == -1, finite, Scaled(one, one * LOG_INFINITY)
     )
     return scaled.choose(zero, Scaled(0 * one, one * LOG_ZERO), value)
+
+
+def _log_scale(alpha: Scalar, mass: Scalar) -> Scalar:
+    return (xp.log(mass) + log_scale_per_mass(alpha)) / alpha
+
+
+def _over_gap(gap: Scalar, logarithm: Values) -> Scaled:
+    """-tan(pi alpha / 2) (e^(gap logarithm) - 1), for gap = alpha - 1."""
+    size = xp.hypot(1.0, logarithm)
+    ratio = 2 / np.pi * xp.cos(np.pi * gap / 2) / xp.sinc(gap / 2)
+    return Scaled(ratio * logarithm / size, xp.log(size) + log_exprel(gap * logarithm))
+
+
+class _CentredPowerLaw(_PowerLaw):
+    def drift(self, log_rho: Values) -> Scaled:
+        gap, log_scale = self.alpha - 1, _log_scale(self.alpha, self.M)
+        near = xp.abs(gap) < 1e-3
+        far = xp.where(near, 0.5, gap)
+        logs = xp.log1p(far) - special().gammaln(1 - far) - xp.log(xp.cos(np.pi * far / 2))
+        offset = xp.where(near, xp.polyval(_SERIES, gap), logs / far)
+        factor, log_size = _over_gap(gap, offset + log_scale - log_rho)
+        return Scaled(-self.beta * factor, log_scale + log_size)
+
+
+class CentredStable(Stable):
+    """A `Stable` less the drift beta scale tan(pi alpha / 2), which is Nolan's S0.
+
+    Both have a pole at alpha = 1, so each formula has the difference worked out.
+    """
+
+    def _primitives(self) -> Primitives:
+        return _CentredPowerLaw(self.alpha, self.M, self.beta, False)
+
+    def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
+        return Partial(_centred_exponent, self)
+
+    def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
+        return Partial(_centred_cumulant, self)
+
+
+def _centred_exponent(measure: CentredStable, log_v: Values) -> Scaled:
+    log_x = log_v + _log_scale(measure.alpha, measure.M)
+    factor, log_size = _over_gap(measure.alpha - 1, log_x)
+    real = Scaled(-xp.ones(()), measure.alpha * log_x)
+    return scaled.stack(real, Scaled(-measure.beta * factor, log_x + log_size))
+
+
+def _centred_cumulant(measure: CentredStable, w: Scaled) -> Scaled:
+    """Finite only at 0, and on the side that has no jumps."""
+    zero, gap = (w.factor == 0) | (w.log_scale < LOG_ZERO / 2), measure.alpha - 1
+    log_x = xp.where(zero, 0.0, w.log) + _log_scale(measure.alpha, measure.M)
+    power = scaled.times(1 / xp.cos(np.pi * gap / 2), _over_gap(gap, log_x))
+    factor, log_size = scaled.add(power, Scaled(xp.tan(np.pi * gap / 4), xp.zeros(())))
+    finite = measure.beta * xp.sign(w.factor) == -1
+    log_scale = xp.where(zero, LOG_ZERO, xp.where(finite, log_x + log_size, LOG_INFINITY))
+    return Scaled(xp.where(zero, 0.0, xp.where(finite, factor, 1.0)), log_scale)
 
 
 class TruncatedStable(AbstractMeasure):

@@ -17,7 +17,7 @@ from .density import Convention
 from .fourier import Transform
 
 
-class _Sides(AbstractMeasure):
+class TwoSides(AbstractMeasure):
     """Any of the families below without its name, so that they share compiled code.
 
     Each field has an entry for the positive and the negative side.
@@ -50,7 +50,7 @@ class _Sides(AbstractMeasure):
 
 class AbstractTemperedStable(AbstractMeasure):
     @abc.abstractmethod
-    def _sides(self) -> _Sides: ...
+    def _sides(self) -> TwoSides: ...
 
     def log_density(self, z: Values) -> Values:
         return self._sides().log_density(z)
@@ -72,11 +72,11 @@ class _AbstractOneIndex(AbstractTemperedStable):
     def _parameters(self) -> tuple[Scalar, Scalar, Vector]:
         """The constant C, the index, and the rate of each side that has jumps."""
 
-    def _sides(self) -> _Sides:
+    def _sides(self) -> TwoSides:
         constant, index, rates = self._parameters()
         present = np.arange(2) < len(rates)
         mean = constant * tempered_exponent.mean(index, rates)
-        return _Sides(constant * present, index * np.ones(2), rates * np.ones(2), mean)
+        return TwoSides(constant * present, index * np.ones(2), rates * np.ones(2), mean)
 
     def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
         return Partial(tempered_exponent.exponent, *self._parameters())

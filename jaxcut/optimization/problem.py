@@ -94,7 +94,7 @@ class Problem(eqx.Module):
         self.fixes_variance = request.target_variance is not None
         self.panels = panels_per_arm(geometry, effort=effort)
 
-        log_tails = self.primitives.log_tail(xp.append(self.log_cap, LOG_ZERO))
+        log_tails = self.model.log_rate(xp.append(self.log_cap, LOG_ZERO))
         log_least, log_mass = xp.log(geometry.length) + log_tails
         log_least = xp.where(log_least < -745, LOG_ZERO, log_least)
         log_most = xp.array(xp.nan)
