@@ -217,19 +217,40 @@ def error_against_budget(
     return _finish(ax, "expected jumps per path", "mean-square error")
 
 
-def paths(times: ArrayLike, values: ArrayLike, *, ax: Axes | None = None) -> Axes:
+def _components(values: Any, times: int, label: str = "") -> dict[str, np.ndarray]:
+    """For each component, by its label, a row for each path."""
+    if isinstance(values, tuple | list) and values and np.ndim(values[0]) > 1:
+        values = {f"process {index}": part for index, part in enumerate(values)}
+    if isinstance(values, Mapping):
+        parts = [_components(part, times, f"{label} {name}") for name, part in values.items()]
+        return {name: rows for part in parts for name, rows in part.items()}
+    array = np.atleast_2d(validation.real_array("values", values))
+    if array.ndim == 2 and array.shape[1] < times == len(array):
+        array = array[None]
+    if array.ndim > 3 or array.shape[1] != times:
+        raise ValueError(
+            f"values must have one column for each time, got shape {array.shape} for {times} times"
+        )
+    if array.ndim == 2:
+        return {label: array}
+    return {f"{label or 'X'}[{index}]": array[..., index] for index in range(array.shape[2])}
+
+
+def paths(times: ArrayLike, values: Any, *, ax: Axes | None = None) -> Axes:
     """One path, or one for each row of `values`, as `simulate` returns them.
 
-    Each value is held until the next time, so that a jump is not drawn as a slope.
+    Each component of a vector process, or each part of a dict or tuple from `Independent`, has a
+    colour and a label. A value is held until the next time, so that a jump is not drawn as a slope.
     """
     x = validation.in_range("times", times)
-    rows = np.atleast_2d(validation.real_array("values", values))
-    if x.ndim != 1 or rows.ndim != 2 or rows.shape[1] != x.size:
-        raise ValueError(
-            f"values must have one column for each time, got shapes {x.shape} and {rows.shape}"
-        )
+    if x.ndim != 1:
+        raise ValueError(f"times must be a list of numbers, got shape {x.shape}")
+    components = _components(values, x.size)
     ax = _axes(ax)
-    ax.plot(x, rows.T, drawstyle="steps-post", linewidth=1)
+    for index, (label, rows) in enumerate(components.items()):
+        style = {"color": f"C{index}", "alpha": max(len(rows) ** -0.3, 0.2)} if label else {}
+        for line in ax.plot(x, rows.T, drawstyle="steps-post", linewidth=1, **style)[:1]:
+            line.set_label(label.strip())
     return _finish(ax, "time", "value")
 
 

@@ -94,6 +94,26 @@ def test_paths_on_new_axes():
     assert [line.get_ydata().tolist() for line in ax.lines] == [[0, 3, 1], [0, 5, 7]]
 
 
+VECTORS = np.arange(24.0).reshape(4, 3, 2)
+
+
+@pytest.mark.parametrize(
+    ("values", "labels", "count"),
+    [
+        (VECTORS, ["X[0]", "X[1]"], 4),
+        (VECTORS[0], ["X[0]", "X[1]"], 1),
+        ({"spot": VECTORS[..., 0], "variance": VECTORS[..., 1]}, ["spot", "variance"], 4),
+        ((VECTORS[..., 0], VECTORS[..., 1]), ["process 0", "process 1"], 4),
+    ],
+)
+def test_each_component_of_a_process_has_a_colour_and_a_label(values, labels, count, ax):
+    plot.paths([0, 1, 2], values, ax=ax)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == labels
+    for index in range(2):
+        drawn = [line.get_ydata() for line in ax.lines if line.get_color() == f"C{index}"]
+        np.testing.assert_array_equal(drawn, VECTORS[:count, :, index])
+
+
 def test_jumps_lie_above_the_cutoff_and_add_up_to_the_path(grid, solutions, ax):
     process = jc.LevyIntegral(grid, MEASURE, solutions[1].cutoff, times=[1.0])
     key = jax.random.key(0)
