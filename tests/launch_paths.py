@@ -7,6 +7,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 import jaxcut as jc
 
@@ -27,6 +28,44 @@ def compute():
     }
 
 
+class Shifted(jc.AbstractProcess):
+    mean: float
+
+    def sample(self, key):
+        return self.mean + jax.random.normal(key)
+
+
+def check_that_hosts_must_agree(host):
+    ones = np.ones(2)
+    for key, process, statistic, n_paths in (
+        (0, Shifted(100.0 * host), abs, 100),
+        (0, Shifted(0.0), lambda x: x + host, 100),
+        (0, Shifted(0.0), lambda x: x + host * ones, 100),
+        (host, Shifted(0.0), abs, 100),
+        (0, Shifted(0.0), abs, 100 + host),
+    ):
+        with pytest.raises(ValueError, match=r"jax\.local_devices"):
+            jc.estimate(key, process, statistic, n_paths)
+    own = jc.estimate(0, Shifted(100.0 * host), lambda x: x, 100, devices=jax.local_devices())
+    assert abs(own.mean - 100 * host) < 0.5
+
+
+def check_the_callers_choice_of_devices():
+    grid, last = jc.Grid(jc.PowerKernel(0.3)), jax.devices()[-1]
+    with jax.default_device(last):
+        expected = jc.simulate(0, Shifted(1.0), 8)
+    assert expected.devices() == {last}
+    expected = np.asarray(expected)
+    with jax.set_mesh(jax.make_mesh((2,), ("x",), (jax.sharding.AxisType.Explicit,))):
+        np.testing.assert_allclose(jax.numpy.negative(jc.simulate(0, Shifted(1.0), 8)), -expected)
+        weights = jax.numpy.ones(2)
+        found = jc.estimate(jax.random.key(0), Shifted(1.0), lambda x: x * weights, 8)
+        np.testing.assert_allclose(found.mean, expected.mean(), rtol=1e-6)
+        process = jc.LevyIntegral(grid, jc.Stable(1.5), jc.ConstantCutoff(0.1))
+        paths = jc.simulate(0, process.map(jax.numpy.tanh), 8)
+        assert paths.shape == (8,) and (abs(paths) <= 1).all()
+
+
 if __name__ == "__main__":
     output, *cluster = sys.argv[1:]
     if cluster:
@@ -38,4 +77,7 @@ if __name__ == "__main__":
             coordinator_bind_address=address,
             cluster_detection_method="deactivate",
         )
+        check_that_hosts_must_agree(int(cluster[1]))
+    else:
+        check_the_callers_choice_of_devices()
     np.savez(output, devices=jax.device_count(), **compute())

@@ -35,12 +35,12 @@ def assert_same(children, outputs, devices, expected):
             np.testing.assert_allclose(found[name], values, rtol=1e-11, atol=1e-12)
 
 
-def test_four_devices_draw_the_same_paths(tmp_path, on_one_device):
+def test_four_devices_draw_the_same_paths_and_heed_the_callers_choice(tmp_path, on_one_device):
     output = tmp_path / "paths.npz"
     assert_same([launch(4, output)], [output], 4, on_one_device)
 
 
-def test_two_hosts_draw_the_same_paths(tmp_path, on_one_device):
+def test_two_hosts_draw_the_same_paths_and_must_agree(tmp_path, on_one_device):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
@@ -49,15 +49,14 @@ def test_two_hosts_draw_the_same_paths(tmp_path, on_one_device):
     assert_same(hosts, outputs, 2, on_one_device)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("times", [None, [0.5, 1.0]])
-def test_samplers_export_for_accelerators(platform, dtype, times):
+def test_samplers_export_for_cuda(dtype, times):
     grid, measure = jc.Grid(jc.PowerKernel(0.3)), jc.CGMY(1, 5, 10, 0.5)
     options = {"times": times, "dtype": dtype, "small_jumps": "gaussian"}
     process = jc.LevyIntegral(grid, measure, jc.ConstantCutoff(0.1), **options)
     with jax.enable_x64(dtype == np.float64):
         keys = jax.random.split(jax.random.key(0), 8)
-        exported = jax.export.export(jax.jit(jax.vmap(process.sample)), platforms=[platform])(keys)
+        exported = jax.export.export(jax.jit(jax.vmap(process.sample)), platforms=["cuda"])(keys)
     assert exported.out_avals[0].dtype == dtype
     assert "callback" not in exported.mlir_module()

@@ -1,5 +1,6 @@
 """simulate and estimate, on built-in processes and on a user's own."""
 
+import functools
 import pickle
 import subprocess
 import sys
@@ -9,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import compilations
+from jax.tree_util import Partial
 
 import jaxcut as jc
 from jaxcut.montecarlo import batches
@@ -52,11 +55,61 @@ def test_a_pickled_process_draws_the_same_paths(process):
     np.testing.assert_array_equal(jc.simulate(KEY, copy, 100), jc.simulate(KEY, process, 100))
 
 
-def test_rows_do_not_depend_on_the_batch_with_another_generator():
-    grid, key = jc.Grid(jc.PowerKernel(0.3)), jax.random.key(0, impl="rbg")
+@pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+def test_rows_do_not_depend_on_the_batch_with_another_generator(generator):
+    grid, key = jc.Grid(jc.PowerKernel(0.3)), jax.random.key(0, impl=generator)
     process = jc.LevyIntegral(grid, jc.Stable(1.5), jc.ConstantCutoff(0.1), small_jumps="gaussian")
     expected = process.sample(jax.random.fold_in(key, 3))
     assert jc.simulate(key, process, 5)[3] == pytest.approx(expected, rel=1e-11)
+    expected = Normals().sample(jax.random.fold_in(key, 3))["draws"]
+    np.testing.assert_allclose(jc.simulate(key, Normals(), 5)["draws"][3], expected, rtol=1e-6)
+
+
+def test_a_key_of_32_bits_repeats_no_path():
+    try:
+        key = jax.random.key(0, impl="philox2x32")
+    except ValueError:
+        pytest.skip("this JAX has no Philox")
+    # About ten pairs of these rows would share a key.
+    assert len(np.unique(jc.simulate(key, Normals(), 300_000)["draws"], axis=0)) == 300_000
+
+
+def test_an_integer_seed_is_its_key():
+    np.testing.assert_array_equal(*(jc.simulate(k, Normals(), 10_001)["draws"] for k in (11, KEY)))
+
+
+def test_a_statistic_or_a_process_that_was_seen_compiles_nothing(process):
+    def run(weights):
+        jc.estimate(KEY, Normals(), lambda x: x["draws"] @ weights, 10_001)
+        return jc.estimate(KEY, process, lambda x: jnp.tanh(jnp.sum(x) * weights), 10_001).mean
+
+    first = run(np.ones(3))
+    with compilations() as found:
+        np.testing.assert_allclose(run(-np.ones(3)), -first)
+    assert found == []
+
+
+LEVEL = np.zeros(2)
+
+
+def test_statistics_and_samples_read_their_globals_afresh_by_every_route(monkeypatch):
+    class Level(jc.AbstractProcess):
+        def sample(self, key):
+            return jnp.asarray(LEVEL)
+
+    def through_helper(_):
+        return helper()
+
+    partial, mapped = Partial(lambda scale, _: scale * LEVEL, 1.0), []
+    for level in (1.0, 2.0):
+        monkeypatch.setitem(globals(), "LEVEL", np.full(2, level))
+        helper = jax.jit(lambda: jnp.sqrt(LEVEL**2))
+        for statistic in (partial, through_helper):
+            np.testing.assert_allclose(jc.estimate(KEY, Normals(), statistic, 10_001).mean, level)
+        np.testing.assert_allclose(jc.simulate(KEY, Level(), 2), level)
+        mapped.append(Normals().map(partial))
+    # A process keeps the meaning that its function had when it was handed over.
+    assert [process.sample(KEY)[0] for process in mapped] == [1, 2]
 
 
 def test_a_function_sees_the_current_values_of_its_variables():
@@ -93,10 +146,51 @@ def test_estimate_is_the_mean_over_the_simulated_paths(statistic):
     assert found.non_finite == 0
 
 
-@pytest.mark.parametrize("scale", [1e-25, 1e25])
-def test_float32_standard_error_at_any_scale(scale):
-    found = jc.estimate(KEY, Normals(), lambda x: scale * x["positive"], 10_001)
-    assert found.standard_error / scale == pytest.approx(0.005, rel=0.01)
+def test_a_statistic_may_return_a_pytree_and_its_few_values_print():
+    def statistic(x):
+        return {"wave": jnp.exp(1j * x["draws"][0]), "rest": (x["draws"], jnp.full(2, 1.5), 7)}
+
+    found, draws = (
+        jc.estimate(KEY, Normals(), statistic, 10_001),
+        jc.simulate(KEY, Normals(), 10_001),
+    )
+    values = jax.tree.map(lambda x: np.asarray(x) + np.float64(0), jax.vmap(statistic)(draws))
+    mean = jax.tree.map(lambda x: x.mean(axis=0), values)
+    error = jax.tree.map(lambda x: x.std(axis=0, ddof=1) / 10_001**0.5, values)
+    close = functools.partial(np.testing.assert_allclose, atol=1e-6, strict=True)
+    jax.tree.map(close, (found.mean, found.standard_error), (mean, error))
+    assert "[1.5, 1.5], 7)" in repr(found) and f"{mean['rest'][0][0]:.6g}"[:6] in repr(found)
+    assert "<100 values>" in repr(jc.Estimate(np.ones(100), np.ones(100), 2, 0))
+
+
+@pytest.mark.parametrize("scales", [[1e-25, 1e25], [1e-300, 1e-200, 1e200, 1e307]])
+def test_standard_error_at_any_scale(scales):
+    # Enough paths for several calls, whose moments are merged.
+    with jax.enable_x64(len(scales) > 2):
+        found = jc.estimate(KEY, Normals(), lambda x: np.array(scales) * x["positive"], 10_000)
+    np.testing.assert_allclose(found.standard_error / scales, 0.005, rtol=0.01)
+    np.testing.assert_allclose(found.mean / scales, 0.5, atol=0.02)
+
+
+def test_paths_with_a_nan_are_counted_though_the_statistic_hides_them():
+    count = (jc.simulate(KEY, Normals(), 10_001)["draws"][:, 0] > 3).sum()
+    process = Normals().map(lambda x: jnp.where(x["draws"][0] > 3, jnp.nan, x["draws"]))
+    with pytest.warns(RuntimeWarning, match=f"{count} of 10,001 paths are not finite"):
+        jc.simulate(KEY, process, 10_001)
+    with pytest.warns(RuntimeWarning, match=f"{count} of 10,001 paths are not finite"):
+        assert jc.estimate(KEY, process, lambda x: x < 0, 10_001).non_finite == count
+
+
+def test_a_batch_for_an_accelerator_counts_its_temporaries():
+    class Wasteful(jc.AbstractProcess):
+        def sample(self, key):
+            return jnp.sort(jax.random.uniform(key, (2**18,)))[7]
+
+    sampler = Wasteful()._checked_sampler()
+    plan = batches.Plan(batches.Options.checked(None, None, None).mesh, 4096, 1)
+    fitted = batches._within_memory(plan, sampler, KEY)
+    # A path holds at least the megabyte that it sorts.
+    assert 16 <= fitted.batch_size <= 256 and fitted.paths == plan.paths
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
@@ -152,9 +246,18 @@ def test_a_result_beyond_memory_points_to_estimate():
         jc.simulate(KEY, Long(), 10**9)
 
 
-def test_a_numpy_statistic_is_refused():
-    with pytest.raises(TypeError, match="jax.numpy"):
-        jc.estimate(KEY, Normals(), lambda x: np.exp(x["draws"]), 10)
+@pytest.mark.parametrize(
+    ("statistic", "message"),
+    [
+        (lambda x: np.exp(x["draws"]), "jax.numpy"),
+        (lambda x: None, "statistic must return"),
+        (lambda x: "mean", "statistic must return"),
+        (3.0, "statistic must be a function"),
+    ],
+)
+def test_a_bad_statistic_is_refused(statistic, message):
+    with pytest.raises(TypeError, match=message):
+        jc.estimate(KEY, Normals(), statistic, 10)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

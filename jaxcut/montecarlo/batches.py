@@ -3,32 +3,31 @@
 import collections
 import functools
 import math
-import os
 import sys
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 from tqdm import tqdm
 
 from .._numerics import validation
 from .._numerics.compilation import compiled
-from ..processes.base import AbstractProcess, Sampler, Workload
+from .._numerics.types import Data, Int
+from ..jumps.randomness import typed_key
+from ..processes.base import AbstractProcess, Sampler, Workload, draw, path_shapes
+from . import devices as where
 
 MAX_PATHS = 4_000_000_000
 MAX_BATCH_SIZE = 2**22
 
-# Array elements in one block on a CPU and on an accelerator, and the work between two chances to
-# stop or to report progress.
-_BLOCK_ELEMENTS, _ACCELERATOR_BLOCK_ELEMENTS = 2**15, 2**22
-_CALL_WORK, _ACCELERATOR_CALL_WORK = 4e6, 1e9
 _CALL_BYTES = 2**23
+_ACCELERATOR_TEMPORARY_BYTES = 2**28
 _PROGRESS_DELAY = 2.0
 # Whole calls are spread over the cores, so XLA must not also split each of their small steps.
 _CPU_OPTIONS = (
@@ -38,184 +37,233 @@ _CPU_OPTIONS = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
 )
 
-# (rows, which of them are wanted) -> what a call returns
-Summary = Callable[[Any, Array], Any]
+Count: TypeAlias = Int[Data, ""]
+# A pytree: (a call's rows, how many of them are wanted) -> what the call returns
+Summary = Callable[[Any, Count], Any]
+
+
+class Options(NamedTuple):
+    """How the caller wants paths to be drawn. None of it changes them."""
+
+    batch_size: int | None
+    mesh: Mesh
+    progress: bool | np.bool_ | None
+
+    @staticmethod
+    def checked(batch_size: Any, devices: Any, progress: Any) -> "Options":
+        if batch_size is not None:
+            batch_size = validation.integer("batch_size", batch_size, 1, MAX_BATCH_SIZE)
+        if progress is not None and not isinstance(progress, bool | np.bool_):
+            raise TypeError(f"progress must be True, False or None, got {progress!r:.80}")
+        return Options(batch_size, where.checked_mesh(devices), progress)
+
+    def bar(self, total: float, unit: str = "path") -> tqdm:
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        shown = watched and jax.process_index() == 0 if self.progress is None else self.progress
+        delay = _PROGRESS_DELAY if self.progress is None else 0.0
+        return tqdm(total=total, unit=unit, unit_scale=True, disable=not shown, delay=delay)
 
 
 class Plan(NamedTuple):
-    """One call computes `blocks` blocks of `batch_size` paths on each device of `mesh`."""
+    """One call computes up to `blocks` blocks of `batch_size` paths on each device of `mesh`."""
 
     mesh: Mesh
     batch_size: int
     blocks: int
 
     @property
-    def everywhere(self) -> NamedSharding:
-        return NamedSharding(self.mesh, PartitionSpec())
+    def stride(self) -> int:
+        return self.mesh.size * self.batch_size
 
     @property
     def paths(self) -> int:
-        return self.mesh.size * self.batch_size * self.blocks
+        return self.stride * self.blocks
+
+    def blocks_per_call(self, work: float) -> float:
+        """How many blocks of such paths fill the time between two chances to stop or to report."""
+        return _limits(self.mesh).work / (work * self.batch_size)
 
 
-def _checked_devices(devices: Any) -> list[Any]:
-    if devices is None:
-        return jax.devices()
-    chosen = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
-    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
-        raise TypeError(
-            f"devices must be a list of JAX devices, as from jax.devices(), got {devices!r:.80}"
-        )
-    if len(set(chosen)) < len(chosen):
-        raise ValueError(f"devices must not repeat, got {devices!r:.200}")
-    return chosen
+def _limits(mesh: Mesh) -> Workload:
+    """The array elements of one block, and the work of one call."""
+    return Workload(2**15, 4e6) if where.is_cpu(mesh) else Workload(2**22, 1e9)
 
 
-@eqx.filter_jit
-def _one_path(sampler: Sampler, key: Array) -> Any:
-    return sampler(key)
-
-
-def path_shapes(sampler: Sampler, key: Array) -> Any:
-    """Through `jit`, so that the sampler is traced once and not at every call."""
-    return eqx.filter_eval_shape(_one_path, sampler, key)
+def _power_of_two_below(number: float) -> int:
+    return 2 ** int(math.log2(max(number, 1)))
 
 
 def path_bytes(shapes: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
-def make_plan(
-    workload: Workload, row_bytes: int, n_paths: int, batch_size: Any, devices: Any
-) -> Plan:
+def make_plan(workload: Workload, row_bytes: int, n_paths: int, options: Options) -> Plan:
     """Depends on nothing local to a host, so that all hosts make the same calls."""
-    chosen = _checked_devices(devices)
-    on_cpu = chosen[0].platform == "cpu"
-    call_work = _CALL_WORK if on_cpu else _ACCELERATOR_CALL_WORK
-    share = -(-n_paths // len(chosen))
-    if batch_size is None:
-        elements = _BLOCK_ELEMENTS if on_cpu else _ACCELERATOR_BLOCK_ELEMENTS
-        fitting = min(elements / max(workload.width, row_bytes / 8), 4 * call_work / workload.work)
-        size = 2 ** int(math.log2(max(fitting, 1)))
+    elements, call_work = _limits(options.mesh)
+    share = -(-n_paths // options.mesh.size)
+    if options.batch_size is None:
+        fitting = elements / max(workload.width, row_bytes / 8)
+        size = _power_of_two_below(min(fitting, 4 * call_work / workload.work))
         # A smaller batch means a new compilation, which pays only if the padding is costly.
         if size * workload.work > call_work:
             size = min(size, 2 ** (share - 1).bit_length())
     else:
-        size = min(validation.integer("batch_size", batch_size, 1, MAX_BATCH_SIZE), share)
-    blocks = min(call_work / workload.work, _CALL_BYTES / max(row_bytes, 8)) / size
-    return Plan(Mesh(np.array(chosen), ("paths",)), size, 2 ** int(math.log2(max(blocks, 1))))
+        size = min(options.batch_size, share)
+    rows = min(call_work / workload.work, _CALL_BYTES / max(row_bytes, 8))
+    return Plan(options.mesh, size, _power_of_two_below(rows / size))
+
+
+def checked_key(key: Any) -> Array:
+    """A key of at least 64 bits: with 32, one in 10^5 paths would repeat another of 10^5."""
+    key = typed_key(key)
+    data = jax.random.key_data(key)
+    if data.size > 1:
+        return key
+    return jax.random.wrap_key_data(jnp.pad(data.ravel(), (1, 0)), impl="threefry2x32")
+
+
+def check_process(process: Any) -> None:
+    validation.instance("process", process, AbstractProcess, "a process such as a LevyProcess")
+
+
+def draw_rows(sampler: Sampler, key: Array, rows: Int[Data, " paths"]) -> Any:
+    """The paths with these numbers."""
+    fold = functools.partial(jax.random.fold_in, key)
+    # Under `vmap`, this generator's keys depend on the rest of the batch.
+    one_by_one = str(jax.random.key_impl(key)) == "unsafe_rbg"
+    keys = jax.lax.map(fold, rows) if one_by_one else jax.vmap(fold)(rows)
+    return jax.vmap(functools.partial(draw, sampler))(keys)
 
 
 @functools.partial(compiled, options=_CPU_OPTIONS)
-def _call(plan: Plan, gather: bool, sampler: Sampler, key: Array, first: Any, wanted: Any) -> Any:
+def _call(plan: Plan, sampler: Sampler, key: Array, first: Count, wanted: Count) -> Any:
     """The rows from `first` on, of which at least `wanted` are computed."""
-    size, stride = plan.batch_size, plan.batch_size * plan.mesh.size
     arrays, fixed = eqx.partition(sampler, eqx.is_array)
+    size, shapes = plan.batch_size, path_shapes(sampler, key)
 
     def on_device(arrays: Any, key: Array, first: Array, wanted: Array) -> Any:
-        offsets = jax.lax.axis_index("paths") * size + jnp.arange(size, dtype=np.int32)
+        offsets = jnp.arange(size, dtype=np.int32)
+        if plan.mesh.size > 1:
+            offsets += jax.lax.axis_index("paths") * size
 
-        def block(number: Array) -> Any:
-            rows = first + (number * stride + offsets).astype(np.uint32)
-            keys = jax.vmap(lambda row: jax.random.fold_in(key, row))(rows)
-            return jax.vmap(eqx.combine(arrays, fixed))(keys)
+        def store(number: Array, found: Any) -> Any:
+            rows = first + (number * plan.stride + offsets).astype(np.uint32)
+            block = draw_rows(eqx.combine(arrays, fixed), key, rows)
+            put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
+            return jax.tree.map(put, found, block)
 
-        def store(number: Array, rows: Any) -> Any:
-            return jax.tree.map(lambda all, new: all.at[number].set(new), rows, block(number))
+        empty = jax.tree.map(lambda x: jnp.zeros((plan.blocks, size, *x.shape), x.dtype), shapes)
+        return jax.lax.fori_loop(np.int32(0), (wanted - 1) // plan.stride + 1, store, empty)
 
-        shapes = jax.eval_shape(block, jnp.int32(0))
-        empty = jax.tree.map(lambda x: jnp.zeros((plan.blocks, *x.shape), x.dtype), shapes)
-        return jax.lax.fori_loop(jnp.int32(0), (wanted + (stride - 1)) // stride, store, empty)
-
-    rows = jax.shard_map(
+    sharded = jax.shard_map(
         on_device,
         mesh=plan.mesh,
         in_specs=PartitionSpec(),
         out_specs=PartitionSpec(None, "paths"),
         check_vma=False,
-    )(arrays, key, first, wanted)
-    result = jax.tree.map(lambda x: x.reshape(plan.paths, *x.shape[2:]), rows)
-    return jax.lax.with_sharding_constraint(result, plan.everywhere) if gather else result
+    )
+    found = (sharded if plan.mesh.size > 1 else on_device)(arrays, key, first, wanted)
+    return jax.tree.map(lambda x: x.reshape(plan.paths, *x.shape[2:]), found)
 
 
-def _replicated(plan: Plan, tree: Any) -> Any:
-    """Every host holds the same values, so each fills its own devices."""
-
-    def place(leaf: Any) -> Any:
-        if not eqx.is_array(leaf):
-            return leaf
-        copies = [jax.device_put(leaf, device) for device in plan.mesh.local_devices]
-        return jax.make_array_from_single_device_arrays(leaf.shape, plan.everywhere, copies)
-
-    return jax.tree.map(place, tree)
+@compiled
+def _summarise(summary: Summary, rows: Any, wanted: Count) -> Any:
+    """Compiled apart from the sampler, so that a new statistic does not compile that again."""
+    return summary(rows, wanted)
 
 
-def _progress_bar(n_paths: int, progress: Any) -> tqdm:
-    if progress is not None and not isinstance(progress, bool | np.bool_):
-        raise TypeError(f"progress must be True, False or None, got {progress!r:.80}")
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = watched and jax.process_index() == 0 if progress is None else progress
-    delay = _PROGRESS_DELAY if progress is None else 0.0
-    return tqdm(total=n_paths, unit="path", unit_scale=True, disable=not shown, delay=delay)
+def _temporary_bytes(plan: Plan, sampler: Sampler, key: Array) -> int:
+    arrays, fixed = eqx.partition(sampler, eqx.is_array)
+    block = jax.jit(lambda arrays, key, rows: draw_rows(eqx.combine(arrays, fixed), key, rows))
+    rows = jax.ShapeDtypeStruct((plan.batch_size,), np.uint32)
+    arguments = where.replicated(Mesh(plan.mesh.local_devices[:1], ("paths",)), (arrays, key))
+    analysis = block.lower(*arguments, rows).compile().memory_analysis()
+    return getattr(analysis, "temp_size_in_bytes", 0)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+# (plan, the sampler's structure and shapes) -> the temporaries of one block
+_temporaries: dict[Any, int] = {}
 
 
-def run(
-    plan: Plan,
-    sampler: Sampler,
-    key: Array,
-    n_paths: int,
-    progress: Any,
-    summary: Summary | None = None,
-) -> Generator[tuple[int, int, Any], None, None]:
-    """Yield (first row, number of rows, result on a local device) for each call, in order."""
-    x64 = jax.enable_x64.value
-    sampler, key = _replicated(plan, (sampler, key))
-
-    def summarise(rows: Any, wanted: Array) -> Any:
-        assert summary is not None
-        return summary(rows, jnp.arange(plan.paths, dtype=np.int32) < wanted)
-
-    # Compiled apart from the sampler and anew for each run, since it may read a user's globals.
-    finish = jax.jit(summarise, out_shardings=plan.everywhere)
-
-    def call(first: int) -> tuple[int, int, Any]:
-        wanted = min(plan.paths, n_paths - first)
-        with jax.enable_x64(x64):  # The setting is local to a thread.
-            result = _call(plan, summary is None, sampler, key, np.uint32(first), np.int32(wanted))
-            if summary is not None:
-                result = finish(result, np.int32(wanted))
-        return first, wanted, jax.tree.map(lambda x: x.addressable_data(0), result)
-
-    # One CPU device runs a call's small steps on one core, so several calls run at once. With more
-    # devices the calls hold collectives, and must be made in order.
-    lone_cpu = plan.mesh.size == 1 and plan.mesh.devices[0].platform == "cpu"
-    workers = min(_cores(), 16) if lone_cpu else 1
-    pool = ThreadPoolExecutor(workers)
-    pending: collections.deque[Future] = collections.deque()
-
-    def submit(first: int) -> Future:
-        return pool.submit(lambda: jax.block_until_ready(call(first)) if lone_cpu else call(first))
-
-    try:
-        with _progress_bar(n_paths, progress) as bar:
-            # A call for no paths compiles, once, before the threads start.
-            jax.block_until_ready(call(n_paths))
-            starts = iter(range(0, n_paths, plan.paths))
-            while True:
-                while len(pending) <= workers and (first := next(starts, None)) is not None:
-                    pending.append(submit(first))
-                if not pending:
-                    return
-                done = jax.block_until_ready(pending.popleft().result())
-                yield done
-                bar.update(done[1])
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+def _within_memory(plan: Plan, sampler: Sampler, key: Array) -> Plan:
+    """An accelerator's batch is large, and only the compiler knows what a path holds at once."""
+    leaves, structure = jax.tree.flatten(sampler)
+    kind = plan, structure, *(jax.typeof(x) if eqx.is_array(x) else x for x in leaves)
+    if kind not in _temporaries:
+        _temporaries[kind] = _temporary_bytes(plan, sampler, key)
+    fitting = plan.batch_size * _ACCELERATOR_TEMPORARY_BYTES / max(_temporaries[kind], 1)
+    size = _power_of_two_below(min(fitting, plan.batch_size))
+    return Plan(plan.mesh, size, plan.blocks * (plan.batch_size // size))
 
 
-def check_process(process: Any) -> None:
-    validation.instance("process", process, AbstractProcess, "a process such as a LevyIntegral")
+class Batches:
+    """A sampler on its devices, ready to draw any range of rows.
+
+    `like` is a plan to keep if it will do, which saves a compilation.
+    """
+
+    def __init__(
+        self,
+        key: Array,
+        sampler: Sampler,
+        workload: Workload,
+        n_paths: int,
+        options: Options,
+        summary: Summary | None = None,
+        summary_bytes: int = 0,
+        like: Plan | None = None,
+    ):
+        shapes, mesh = path_shapes(sampler, key), options.mesh
+        if like is not None and like.blocks_per_call(workload.work) >= 1 / 16:
+            self.plan = like
+        else:
+            self.plan = make_plan(workload, path_bytes(shapes) + summary_bytes, n_paths, options)
+            if options.batch_size is None and not where.is_cpu(mesh):
+                self.plan = _within_memory(self.plan, sampler, key)
+        blocks = np.clip(self.plan.blocks_per_call(workload.work), 1, self.plan.blocks)
+        self._step, self._x64 = int(blocks) * self.plan.stride, jax.enable_x64.value
+        if mesh.is_multi_process:
+            # A function's constants may be in its program, and not among its leaves.
+            def program(key: Array) -> Any:
+                rows = draw_rows(sampler, key, np.zeros(1, np.uint32))
+                return rows if summary is None else summary(rows, np.int32(1))
+
+            task = key, sampler, summary, n_paths, self.plan[1:], self._step
+            where.check_hosts_agree(mesh, (task, jax.make_jaxpr(program)(key)))
+        self._sampler, self._key, self._summary = where.replicated(mesh, (sampler, key, summary))
+
+    def _compute(self, first: int, count: int) -> tuple[int, int, Any]:
+        wanted = np.int32(count)
+        with jax.enable_x64(self._x64):  # The setting is local to a thread.
+            result = _call(self.plan, self._sampler, self._key, np.uint32(first), wanted)
+            if self._summary is not None:
+                result = _summarise(self._summary, result, wanted)
+            if self.plan.mesh.size > 1:
+                result = where.gathered(self.plan.mesh, result)
+                result = jax.tree.map(lambda x: x.addressable_data(0), result)
+        return first, count, result
+
+    def calls(self, rows: range) -> Generator[tuple[int, int, Any], None, None]:
+        """Yield (first row, number of rows, result on a local device) for each call, in order."""
+        # One CPU device runs a call's small steps on one core, so several calls run at once. With
+        # more devices the calls hold collectives, and must be made in order.
+        lone_cpu = self.plan.mesh.size == 1 and where.is_cpu(self.plan.mesh)
+        workers = min(where.cores(), 16) if lone_cpu else 1
+        pool = ThreadPoolExecutor(workers)
+        pending: collections.deque[Future] = collections.deque()
+
+        def compute(first: int) -> tuple[int, int, Any]:
+            found = self._compute(first, min(self._step, rows.stop - first))
+            return jax.block_until_ready(found) if lone_cpu else found
+
+        try:
+            # A call for no paths compiles, once, before the threads compete to.
+            pool.submit(compute, rows.stop).result()
+            for first in rows[:: self._step]:
+                pending.append(pool.submit(compute, first))
+                if len(pending) > workers:
+                    yield jax.block_until_ready(pending.popleft().result())
+            while pending:
+                yield jax.block_until_ready(pending.popleft().result())
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)

@@ -14,12 +14,23 @@ from jax.tree_util import Partial
 
 from .._numerics import validation
 from .._numerics.backend import to_numpy
+from .._numerics.functions import snapshot
 from .._numerics.internals import eval_context, is_traced, is_tracing
 from .._numerics.precision import double_precision
-from .._numerics.pytrees import Printable
+from .._numerics.pytrees import Printable, short
 from ..jumps.randomness import typed_key
 from .record import Record, matches
-from .samplers import Guarded, Reversible, Sampler, draw, refuse_gradient
+from .samplers import (
+    Composed,
+    Guarded,
+    Reversible,
+    Sampler,
+    draw,
+    example_key,
+    path_shapes,
+    refuse_gradient,
+    users_sampler,
+)
 
 # What `_levels` returns for a process that has neither a cutoff nor a time step.
 EXACT: Final = "exact"
@@ -47,21 +58,42 @@ class Workload(NamedTuple):
 
 
 class AbstractProcess(Printable):
-    """Anything with a pure `sample(key)`, which may return any pytree of arrays."""
+    """Anything with a pure `sample(key)`, which may return any pytree of arrays.
+
+    A subclass is a frozen Equinox module, and needs nothing else to be simulated.
+
+    >>> import jaxcut as jc
+    >>> class Walk(AbstractProcess):
+    ...     steps: int
+    ...     def sample(self, key):
+    ...         return jax.random.normal(key, (self.steps,)).cumsum()
+    >>> jc.simulate(0, Walk(3), 10).shape
+    (10, 3)
+    """
 
     @abc.abstractmethod
     def sample(self, key: Array) -> Any:
         """One path."""
 
-    def _sampler(self) -> Sampler:
-        """`sample`, with no more leaves than it needs."""
-        return Partial(type(self).sample, self)
+    def map(self, function: Callable[[Any], Any]) -> "AbstractProcess":
+        """The process whose sample is `function(sample)`, for a function in `jax.numpy`.
 
-    def _checked_sampler(self) -> Sampler:
-        """The sampler that others may use. It refuses a process that was changed once built."""
-        for part in _built_in_parts(self):
-            part._checked_sampler()
-        return self._sampler()
+        It keeps this one's speed, and works with `tolerance=` and gradients if this one does.
+
+        >>> import jaxcut as jc
+        >>> returns = jc.LevyProcess(jc.NIG(15, -5, 0.5), [0.5, 1])
+        >>> price = returns.map(lambda z: 100 * jax.numpy.exp(z))
+        >>> bool((price.sample(0) > 0).all())
+        True
+        """
+        self._check_precision()
+        with self._precision(), without_mesh():
+            path = path_shapes(self._checked_sampler(), example_key())
+            return Mapped(self, snapshot("function", function, path))
+
+    def _checked_sampler(self, key: Any = None) -> Sampler:
+        """The sampler that others may use, for keys like `key`. It refuses a changed process."""
+        return users_sampler(self.sample, example_key() if key is None else key)
 
     def _score(self) -> Sampler | None:
         """For traced parameters that have no pathwise derivative, such as a Poisson rate.
@@ -70,21 +102,25 @@ class AbstractProcess(Printable):
         """
         return None
 
-    def _pathwise_sampler(self) -> Sampler:
+    def _pathwise_sampler(self, key: Array) -> Sampler:
         """For callers that return paths, and so cannot pass a score on."""
         if is_traced(score := self._score()):
             refuse_gradient(score, reason=_NO_PATHWISE_GRADIENT)
-        return self._checked_sampler()
+        return self._checked_sampler(key)
 
     def _needs_float64(self) -> bool:
         """Whether it holds a built-in float64 process."""
-        return any(part._needs_float64() for part in _built_in_parts(self))
+        return any(part._needs_float64() for part in _parts(self, AbstractBuiltInProcess))
 
     def _precision(self) -> contextlib.AbstractContextManager:
         return jax.enable_x64(self._needs_float64() or jax.enable_x64.value)
 
+    def _check_precision(self) -> None:
+        if self._needs_float64() and is_tracing():
+            double_precision(_draw_nothing)()
+
     def _workload(self) -> Workload:
-        parts = [part._workload() for part in _built_in_parts(self)]
+        parts = [part._workload() for part in _parts(self, AbstractBuiltInProcess)]
         return Workload.total([Workload(256, 1000.0), *parts])
 
     def _levels(self) -> Levels:
@@ -106,20 +142,18 @@ class AbstractBuiltInProcess(AbstractProcess):
     """A process whose `sample` runs its sampler, in the precision that it needs."""
 
     @abc.abstractmethod
-    def _sampler(self) -> Sampler: ...
+    def _checked_sampler(self, key: Any = None) -> Sampler: ...
 
-    def _checked_sampler(self) -> Sampler:
-        return self._sampler()
+    @abc.abstractmethod
+    def _needs_float64(self) -> bool: ...
 
-    def sample(self, key: Array) -> Any:
+    def sample(self, key: Array | int) -> Any:
         """One path. It is a pure function of the key, for your own `jit` and `vmap`."""
-        function = double_precision(self._draw) if self._needs_float64() else self._draw
-        return function(typed_key(key))
-
-    def _draw(self, key: Array) -> Any:
-        return draw(self._pathwise_sampler(), key)
-
-    _draw.__qualname__ = "A float64 process"
+        self._check_precision()
+        key, in_numpy = typed_key(key), self._needs_float64() and not jax.enable_x64.value
+        with self._precision():
+            path = draw(self._pathwise_sampler(key), key)
+        return to_numpy(path) if in_numpy else path
 
     def __getstate__(self) -> dict[str, Any]:
         # With x64 off, JAX would unpickle float64 tables as float32.
@@ -134,8 +168,8 @@ class AbstractJumpProcess(AbstractBuiltInProcess):
 
     def __check_init__(self) -> None:
         # A process that was handed to this one must itself be intact.
-        for part in _built_in_parts(self._public_fields()):
-            part._checked_sampler()
+        for part in _parts(self._public_fields(), AbstractJumpProcess):
+            matches(part._record, part._parameters())
         object.__setattr__(self, "_record", Record(self._parameters()))
 
     def _public_fields(self) -> list[Any]:
@@ -153,7 +187,7 @@ class AbstractJumpProcess(AbstractBuiltInProcess):
     def _sampler(self) -> Sampler:
         return self._tables  # type: ignore[attr-defined]
 
-    def _checked_sampler(self) -> Sampler:
+    def _checked_sampler(self, key: Any = None) -> Sampler:
         valid, sampler = matches(self._record, self._parameters()), self._sampler()
         if is_traced(sampler):
             sampler = Reversible(sampler)
@@ -166,14 +200,60 @@ class AbstractJumpProcess(AbstractBuiltInProcess):
     def _drawing(self) -> Iterator[None]:
         """The context for any other method that draws from the tables."""
         with self._precision():
-            self._checked_sampler()
+            matches(self._record, self._parameters())
             yield
 
 
-def _built_in_parts(tree: Any) -> list[AbstractBuiltInProcess]:
-    """The outermost built-in processes in a pytree."""
-    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, AbstractBuiltInProcess))
-    return [part for part in parts if isinstance(part, AbstractBuiltInProcess)]
+class Mapped(AbstractBuiltInProcess):
+    """What `process.map` returns. `function` is a pytree."""
+
+    process: AbstractProcess
+    function: Callable[[Any], Any]
+
+    def _checked_sampler(self, key: Any = None) -> Sampler:
+        return Composed(self.function, self.process._checked_sampler(key))
+
+    def _score(self) -> Sampler | None:
+        return self.process._score()
+
+    def _needs_float64(self) -> bool:
+        return self.process._needs_float64()
+
+    def _workload(self) -> Workload:
+        return self.process._workload()
+
+    def _levels(self) -> Levels:
+        levels = self.process._levels()
+        if not callable(levels):
+            return levels
+        return lambda level: Mapped(levels(level), Partial(_on_both, self.function))
+
+    def __repr__(self) -> str:
+        return f"{self.process!r}.map({short(self.function)})"
+
+
+def _on_both(function: Callable[[Any], Any], pair: tuple[Any, Any]) -> tuple[Any, Any]:
+    return function(pair[0]), function(pair[1])
+
+
+def _parts(tree: Any, kind: type) -> list[Any]:
+    """The outermost processes of a kind in a pytree."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, kind))
+    return [part for part in parts if isinstance(part, kind)]
+
+
+def _draw_nothing() -> None:
+    """It lends its name to the error of `double_precision`."""
+
+
+_draw_nothing.__qualname__ = "A float64 process"
+
+
+def without_mesh() -> contextlib.AbstractContextManager:
+    """Tables and traces made under `jax.set_mesh` would serve on that mesh alone."""
+    if is_tracing() or jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
 
 
 @contextlib.contextmanager
@@ -186,6 +266,7 @@ def building(name: str, *arguments: Any) -> Iterator[None]:
         )
     with (
         eval_context() if is_tracing() else contextlib.nullcontext(),
+        without_mesh(),
         jax.enable_x64(True),
         np.errstate(all="ignore"),
     ):

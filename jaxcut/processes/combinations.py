@@ -1,5 +1,110 @@
-"""Not built yet."""
+"""Independent processes, drawn together."""
+
+from typing import Any, cast
+
+import equinox as eqx
+import jax
+from jax import Array
+from jax.tree_util import Partial
+
+from ..jumps.randomness import Stream, stream_key
+from .base import EXACT, AbstractBuiltInProcess, AbstractProcess, Levels, Mapped, Workload
+from .samplers import Sampler, draw
 
 
-class Independent:
-    """Not built yet."""
+def _is_process(part: Any) -> bool:
+    return isinstance(part, AbstractProcess)
+
+
+class _Together(eqx.Module):
+    """Each sampler on a key of its own. One that is None gives None."""
+
+    samplers: list[Sampler | None]
+    structure: Any = eqx.field(static=True)
+
+    def __call__(self, key: Array) -> Any:
+        return self.structure.unflatten(
+            None if sampler is None else draw(sampler, stream_key(key, cast(Stream, 0), index))
+            for index, sampler in enumerate(self.samplers)
+        )
+
+
+def _total(together: _Together, key: Array) -> Any:
+    return sum(jax.tree.leaves(together(key)))
+
+
+def _twice(path: Any) -> tuple[Any, Any]:
+    return path, path
+
+
+class _Unzip(eqx.Module):
+    """A list of pairs as a pair of structures."""
+
+    structure: Any = eqx.field(static=True)
+
+    def __call__(self, pairs: list[tuple[Any, Any]]) -> tuple[Any, ...]:
+        return tuple(self.structure.unflatten(side) for side in zip(*pairs, strict=True))
+
+
+class Independent(AbstractBuiltInProcess):
+    """Independent processes in a tuple, list or dict. A sample has the same structure.
+
+    They may differ in kind, times and precision, and one process may stand in several places.
+    With `map`, it makes dependent processes from independent factors.
+
+    >>> import jaxcut as jc
+    >>> factor = jc.LevyProcess(jc.NIG(15, -5, 0.5), [0.5, 1])
+    >>> both = Independent({"own": factor, "common": factor})
+    >>> jc.simulate(0, both.map(lambda z: z["own"] + z["common"] / 2), 10).shape
+    (10, 2)
+    """
+
+    processes: Any
+
+    def __init__(self, processes: Any):
+        parts, structure = jax.tree.flatten(
+            processes, is_leaf=lambda x: _is_process(x) or x is None
+        )
+        if _is_process(processes) or not parts or not all(map(_is_process, parts)):
+            raise TypeError(
+                f"processes must be a tuple, list or dict of processes, got {processes!r:.80}"
+            )
+        # A copy, which later changes to the caller's list do not reach.
+        self.processes = jax.tree.unflatten(structure, parts)
+
+    def _flat(self) -> tuple[list[AbstractProcess], Any]:
+        return jax.tree.flatten(self.processes, is_leaf=_is_process)
+
+    def _checked_sampler(self, key: Any = None) -> Sampler:
+        parts, structure = self._flat()
+        return _Together([part._checked_sampler() for part in parts], structure)
+
+    def _score(self) -> Sampler | None:
+        parts, structure = self._flat()
+        scores = [part._score() for part in parts]
+        if all(score is None for score in scores):
+            return None
+        return Partial(_total, _Together(scores, structure))
+
+    def _needs_float64(self) -> bool:
+        return any(part._needs_float64() for part in self._flat()[0])
+
+    def _workload(self) -> Workload:
+        return Workload.total([part._workload() for part in self._flat()[0]])
+
+    def _levels(self) -> Levels:
+        parts, structure = self._flat()
+        levels = [part._levels() for part in parts]
+        if any(each is None for each in levels):
+            return None
+        if not any(map(callable, levels)):
+            return EXACT
+
+        def at(level: int) -> AbstractProcess:
+            pairs = [
+                each(level) if callable(each) else Mapped(part, Partial(_twice))
+                for part, each in zip(parts, levels, strict=True)
+            ]
+            return Mapped(Independent(pairs), _Unzip(structure))
+
+        return at

@@ -7,14 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 
 from .._numerics.compilation import compiled
+from .._numerics.functions import snapshot
 from .._numerics.types import Flag
 
 Sampler = Callable[[Array], Any]
 
-SECOND_DERIVATIVE = "samples have first derivatives only: a second one would be biased"
+_SECOND_DERIVATIVE = "samples have first derivatives only: a second one would be biased"
 
 
 @compiled
@@ -23,8 +25,28 @@ def draw(sampler: Sampler, key: Array) -> Any:
     return sampler(key)
 
 
-def path_shapes(sampler: Sampler, key: Array) -> Any:
-    return eqx.filter_eval_shape(draw, sampler, key)
+def example_key() -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+
+
+def path_shapes(sampler: Sampler, key: Any) -> Any:
+    def shape(leaf: Any) -> Any:
+        # With no devices, so that the trace serves wherever the leaves are put.
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=jax.typeof(leaf).weak_type)
+
+    arguments = jax.tree.map(lambda x: shape(x) if eqx.is_array(x) else x, (sampler, key))
+    return eqx.filter_eval_shape(draw, *arguments)
+
+
+def users_sampler(sample: Sampler, key: Any) -> Sampler:
+    """A user's `sample`, with the values that its fields and its globals have now."""
+
+    def call(key: Array) -> Any:
+        return sample(key)
+
+    # Under `vmap`, these generators' numbers depend on the rest of the batch.
+    one_by_one = "rbg" in str(key.dtype)
+    return snapshot("sample", sequential_vmap(call) if one_by_one else call, key)
 
 
 @eqx.filter_custom_jvp
@@ -77,7 +99,7 @@ def _reversible_jvp(primals: Any, tangents: Any) -> Any:
     (sampler, key), (tangent, _) = primals, tangents
     moving = jax.tree.map(lambda _, slope: slope is not None, sampler, tangent)
     free, fixed = eqx.partition(sampler, moving)
-    point, unravel = ravel_pytree(refuse_gradient(free, reason=SECOND_DERIVATIVE))
+    point, unravel = ravel_pytree(refuse_gradient(free, reason=_SECOND_DERIVATIVE))
     step = ravel_pytree(tangent)[0]
 
     def at(point: Array) -> Any:

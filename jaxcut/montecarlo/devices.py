@@ -1,0 +1,138 @@
+"""Where paths are drawn: which devices, how much memory they have, and whether hosts agree."""
+
+import contextlib
+import hashlib
+import math
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._numerics.internals import eval_context, is_tracing
+from ..processes.base import without_mesh
+
+
+def _outside_transformations() -> contextlib.AbstractContextManager:
+    return eval_context() if is_tracing() else contextlib.nullcontext()
+
+
+def users_mesh() -> Mesh | None:
+    """The mesh of `jax.set_mesh`, which not every version of JAX lets one ask for."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return None
+    with _outside_transformations():
+        return jax.device_put(np.float32(0), PartitionSpec()).sharding.mesh
+
+
+def _default_devices() -> list[Any]:
+    if (mesh := users_mesh()) is not None:
+        return list(mesh.devices.flat)
+    default = jax.default_device.value
+    return [default] if isinstance(default, jax.Device) else jax.devices(default)
+
+
+def checked_mesh(devices: Any) -> Mesh:
+    """The devices along one axis, named "paths"."""
+    if devices is None:
+        devices = _default_devices()
+    chosen = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise TypeError(
+            f"devices must be a list of JAX devices, as from jax.devices(), got {devices!r:.80}"
+        )
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"devices must not repeat, got {devices!r:.200}")
+    return Mesh(np.array(chosen), ("paths",))
+
+
+@contextlib.contextmanager
+def on_the_host() -> Iterator[None]:
+    """Compute at once, whatever transformation or mesh the caller is in."""
+    with _outside_transformations(), without_mesh():
+        yield
+
+
+def is_cpu(mesh: Mesh) -> bool:
+    return mesh.devices[0].platform == "cpu"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory(device: Any) -> float:
+    """The bytes of an accelerator, or of the host and its container."""
+    limits = [math.inf]
+    if device is not None and device.platform != "cpu":
+        return (device.memory_stats() or {}).get("bytes_limit", math.inf)
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def everywhere(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec())
+
+
+def _local(leaf: Any) -> Any:
+    whole = isinstance(leaf, jax.Array) and leaf.is_fully_replicated
+    return leaf.addressable_data(0) if whole and not leaf.is_fully_addressable else leaf
+
+
+def replicated(mesh: Mesh, tree: Any) -> Any:
+    """Every host holds the same values, so each fills its own devices."""
+
+    def place(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        copies = [jax.device_put(_local(leaf), device) for device in mesh.local_devices]
+        if mesh.size == 1:
+            return copies[0]
+        return jax.make_array_from_single_device_arrays(leaf.shape, everywhere(mesh), copies)
+
+    return jax.tree.map(place, tree)
+
+
+def _digest(tree: Any) -> np.ndarray:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        if not eqx.is_array(leaf):
+            # An address is local to its host.
+            digest.update(re.sub("0x[0-9a-f]+", "", repr(leaf)).encode())
+        elif jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            digest.update(np.asarray(_local(jax.random.key_data(leaf))).tobytes())
+        else:
+            digest.update(np.asarray(_local(leaf)).tobytes())
+    return np.frombuffer(digest.digest(), np.uint32)
+
+
+def _same(tree: Any) -> Any:
+    return tree
+
+
+def gathered(mesh: Mesh, tree: Any) -> Any:
+    return jax.jit(_same, out_shardings=everywhere(mesh))(tree)
+
+
+def check_hosts_agree(mesh: Mesh, tree: Any) -> None:
+    """Hosts pool their paths, which is right only if all of them were asked the same."""
+    if not mesh.is_multi_process:
+        return
+    own = _digest(tree)[None]
+    rows = NamedSharding(mesh, PartitionSpec("paths"))
+    digests = jax.make_array_from_callback((mesh.size, own.size), rows, lambda _: own)
+    if (np.asarray(_local(gathered(mesh, digests))) != own).any():
+        raise ValueError(
+            "the hosts were given different keys, processes, statistics or options, so their paths "
+            "cannot be pooled. Make the same call on every host, or let each do its own work with "
+            "devices=jax.local_devices()"
+        )

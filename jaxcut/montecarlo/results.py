@@ -1,0 +1,76 @@
+"""What an estimate returns, and how it prints."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._numerics.internals import is_traced
+from .._numerics.pytrees import Printable, short
+
+_PRINTED_VALUES = 12
+
+
+class _Text(str):
+    """Prints without quotes inside a container."""
+
+    __repr__ = str.__str__
+
+
+def _printed(tree: Any) -> str:
+    def text(leaf: Any) -> str:
+        if is_traced(leaf) or not np.ndim(leaf) or np.size(leaf) > _PRINTED_VALUES:
+            return short(leaf)
+        return f"[{', '.join(map(text, np.asarray(leaf)))}]"
+
+    return repr(jax.tree.map(lambda leaf: _Text(text(leaf)), tree))
+
+
+class Level(NamedTuple):
+    """One term of a multilevel sum. The first is a mean, and each later one a correction to it.
+
+    Attributes:
+        work: about how many jumps and time steps one path takes.
+    """
+
+    work: float
+    n_paths: int
+    mean: Any
+    standard_error: Any
+
+
+class Estimate(Printable):
+    """A Monte Carlo mean, in NumPy and with the statistic's structure and shapes.
+
+    Attributes:
+        mean: the sample mean.
+        standard_error: its standard error; for a complex statistic, that of its distance from the
+            true mean. It is meaningful only if the statistic has a finite variance.
+        n_paths: the number of paths.
+        non_finite: how many of them gave an infinite or NaN value, or held a NaN themselves. None
+            is left out of the mean.
+        bias: with `tolerance`, the estimated size of the error from cutoffs and time steps. It is
+            None if it was not estimated.
+        levels: with `tolerance`, the terms of the sum. Each has `work` (about the jumps and steps
+            of one path), `n_paths`, `mean` and `standard_error`.
+    """
+
+    mean: Any
+    standard_error: Any
+    n_paths: int
+    non_finite: int
+    bias: Any = None
+    levels: tuple[Level, ...] = ()
+
+    def __repr__(self) -> str:
+        names = ["mean", "standard_error", "n_paths", "non_finite"]
+        shown = [f"{name}={_printed(getattr(self, name))}" for name in names]
+        if self.levels:
+            shown.append(
+                "bias not estimated" if self.bias is None else f"bias={_printed(self.bias)}"
+            )
+        lines = [f"Estimate({', '.join(shown)})"]
+        for number, (work, n_paths, mean, error) in enumerate(self.levels):
+            size = f"{n_paths:>13,} paths of work {work:>9,.0f}"
+            lines.append(f"  level {number}: {size}  {_printed(mean)} ± {_printed(error)}")
+        return "\n".join(lines)
