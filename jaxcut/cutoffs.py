@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import equinox as eqx
 import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -11,12 +12,13 @@ from jax.typing import ArrayLike
 from ._numerics import validation
 from ._numerics.backend import hosted, xp
 from ._numerics.continuation import Continued
-from ._numerics.functions import call_elementwise, is_ours, scalar_function
-from ._numerics.internals import is_traced, is_tracing
+from ._numerics.functions import call_elementwise, features_of, is_ours, scalar_function
+from ._numerics.internals import is_traced, is_tracing, primal
 from ._numerics.interpolation import Interpolant
 from ._numerics.logspace import LOG_NO_CAP, LOG_ZERO, Scaled, cap_at, log_size, safe_log
 from ._numerics.precision import double_precision
 from ._numerics.pytrees import freeze, thaw
+from ._numerics.tabulation import on_times
 from ._numerics.time_functions import TimeFunction
 from ._numerics.timeaxis import Nodes
 from ._numerics.types import Data, Float, Scalar, Values, Vector
@@ -41,6 +43,10 @@ class AbstractCutoff(TimeFunction):
     def _log_level(self) -> LogFunction:
         """log r as a pytree function of nodes. Any tables are built here, once."""
         return Partial(_positive_part, self._on_nodes("the cutoff", np.zeros(1)))
+
+    def _breakpoints(self) -> tuple[float, ...]:
+        """Times towards which integrals must be graded, beside the grid's own."""
+        return ()
 
     def _pieces(self) -> int:
         """How many smooth pieces the integrator should expect."""
@@ -193,9 +199,13 @@ class _FunctionCutoff(AbstractCutoff):
 
     fn: Callable[..., Any]
     _edges: Vector
+    features: tuple[float, ...] = eqx.field(static=True)
 
     def value(self, t: Values) -> Values:
         return call_elementwise(self.fn, t)
+
+    def _breakpoints(self) -> tuple[float, ...]:
+        return self.features
 
     def _continued(self) -> Continued:
         return Continued("the cutoff", self.value, xp.asarray(self._edges))
@@ -218,7 +228,11 @@ def as_cutoff(grid: AbstractGrid, cutoff: Any, name: str = "cutoff") -> Abstract
             f"got {cutoff!r:.80}"
         )
     edges = grid._geometry().edges
-    wrapped = _FunctionCutoff(scalar_function(name, cutoff), edges)
+    start, end = primal((edges[0], edges[-1]))
+    function = scalar_function(name, cutoff, lambda it: on_times(it, float(start), float(end)))
+    known = () if is_traced(edges) else tuple(edges.tolist())
+    features = features_of(Partial(call_elementwise, function), start, end, known)
+    wrapped = _FunctionCutoff(function, edges, features)
     if not is_tracing():
         hosted(_FunctionCutoff._continued)(wrapped).warn_if_unsettled(edges[0], edges[-1])
     return wrapped

@@ -1,6 +1,7 @@
 """The time axis: a kernel, and nodes graded towards its singularities."""
 
 import abc
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -41,6 +42,10 @@ class AbstractGrid(Printable):
     def _kernel(self) -> Callable[[Nodes], Scaled]:
         """g as a pytree. Any tables are built here, once, and not at each evaluation."""
 
+    def _marked(self, times: tuple[float, ...]) -> "AbstractGrid":
+        """The grid, if it can be graded towards more times, for integrals of a cutoff."""
+        return self
+
     def _log_weight(self) -> LogFunction:
         """log |g|."""
         return jax.tree_util.Partial(_log_magnitude, self._kernel())
@@ -74,8 +79,9 @@ class Grid(AbstractGrid):
     """The interval [0, horizon] for the integral of `kernel`, with `size` nodes.
 
     The nodes carry a free-form cutoff. They are graded towards 0 and towards both sides of each of
-    the kernel's breakpoints. Integrals adapt on their own, so their accuracy does not depend on
-    `size`. The default is 512 nodes, and 512 more for each breakpoint.
+    the kernel's breakpoints, which include the narrow windows and the singularities that a scan of
+    the kernel finds. Integrals adapt on their own, so their accuracy does not depend on `size`. The
+    default is 512 nodes, and 512 more for each breakpoint.
 
     >>> from jaxcut import PowerKernel
     >>> Grid(PowerKernel(sigma=0.3))
@@ -90,20 +96,24 @@ class Grid(AbstractGrid):
 
     def __init__(self, kernel: AbstractKernel, horizon: ArrayLike = 1.0, size: int | None = None):
         validation.instance("kernel", kernel, AbstractKernel, "a kernel such as PowerKernel(0.3)")
-        self.kernel = kernel
         self.horizon = validation.positive("horizon", horizon)
-        points = kernel._breakpoints()
+        self.kernel = kernel._on(self.horizon)
+        found = self.kernel._features(self.horizon)
+        points = tuple(sorted(kernel._breakpoints() + found))
         if is_traced(self.horizon):
             # The number of arms is static, so a traced horizon must lie past every breakpoint.
             self._breakpoints, self._ends_on_breakpoint = points, False
             self.horizon = xp.where(self.horizon > max(points, default=0), self.horizon, xp.nan)
         else:
-            self._breakpoints = tuple(point for point in points if point < self.horizon)
+            self._breakpoints = tuple(point for point in points if point <= self.horizon)
             self._ends_on_breakpoint = float(self.horizon) in points
-        arms = 2 * len(self._breakpoints) + 1 + self._ends_on_breakpoint
-        default = 512 * (len(self._breakpoints) + 1)
-        size = default if size is None else size
-        self.size = validation.integer("size", size, MIN_NODES_PER_ARM * arms, MAX_SIZE)
+        arms = 2 * len(self._breakpoints) + 1 - self._ends_on_breakpoint
+        size = 512 * ((arms + 1) // 2) if size is None else size
+        # A size that suits the listed breakpoints is raised to suit those that were found.
+        size = validation.integer(
+            "size", size, MIN_NODES_PER_ARM * max(arms - 2 * len(found), 1), MAX_SIZE
+        )
+        self.size = max(size, MIN_NODES_PER_ARM * arms)
 
     def __check_init__(self) -> None:
         if not is_tracing():
@@ -115,12 +125,22 @@ class Grid(AbstractGrid):
 
     def _geometry(self) -> Geometry:
         arrays: Any = xp if is_traced(self.horizon) else np
-        anchors = [0.0, *self._breakpoints] + [self.horizon] * self._ends_on_breakpoint
+        anchors = [0.0, *self._breakpoints]
         edges: list[Any] = [0.0]
         for left, right in zip(anchors, anchors[1:], strict=False):
             edges += [(left + right) / 2, right]
         edges += [self.horizon] * (not self._ends_on_breakpoint)
         return Geometry(arrays.array(edges), (-1.0) ** np.arange(len(edges) - 1), self.size)
+
+    def _marked(self, times: tuple[float, ...]) -> "Grid":
+        if not times or is_traced(self.horizon):
+            return self
+        marked = copy.copy(self)
+        points = tuple(sorted({*self._breakpoints, *(t for t in times if t < self.horizon)}))
+        vars(marked).update(
+            _breakpoints=points, size=self.size + 2 * MIN_NODES_PER_ARM * len(times)
+        )
+        return marked
 
     def _kernel(self) -> Callable[[Nodes], Scaled]:
         return self.kernel._function(self._breakpoints)

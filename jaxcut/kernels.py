@@ -10,10 +10,11 @@ from jax.typing import ArrayLike
 
 from ._numerics import validation
 from ._numerics.backend import hosted, xp
-from ._numerics.functions import call_elementwise, scalar_function
-from ._numerics.internals import is_traced
+from ._numerics.functions import call_elementwise, features_of, scalar_function
+from ._numerics.internals import eval_context, is_traced, primal
 from ._numerics.logspace import Scaled
 from ._numerics.precision import double_precision
+from ._numerics.tabulation import Table, on_times
 from ._numerics.time_functions import TimeFunction
 from ._numerics.timeaxis import Nodes
 from ._numerics.types import Scalar, Values
@@ -42,6 +43,16 @@ class AbstractKernel(TimeFunction):
     def _function(self, breakpoints: tuple[float, ...] = ()) -> Callable[[Nodes], Scaled]:
         """The sign of g and log |g| as a pytree, with more breakpoints than its own if given."""
         return self._on_nodes("the kernel", np.unique([0.0, *self._breakpoints(), *breakpoints]))
+
+    def _on(self, horizon: Scalar) -> "AbstractKernel":
+        """The kernel, ready to be traced on (0, horizon]."""
+        return self
+
+    def _features(self, horizon: Scalar) -> tuple[float, ...]:
+        """The breakpoints in (0, horizon] that a scan finds, beside the kernel's own."""
+        if self._power_and_rate() is not None:
+            return ()
+        return features_of(self._on_times(), 0.0, horizon, self._breakpoints())
 
     def _power_and_rate(self) -> tuple[Scalar, Scalar] | None:
         """The beta and rate, if g is t^beta exp(-rate t) and so is known to be analytic after 0."""
@@ -111,11 +122,13 @@ class GammaKernel(AbstractKernel):
 
 
 class CustomKernel(AbstractKernel):
-    """Your own g(t), written with `jax.numpy`.
+    """Your own g(t).
 
     List its steps, zeros and singularities after 0 as `breakpoints`: grids are graded on both sides
-    of each. Each new function compiles anew, while the parameters of an `equinox.Module` or a
-    `jax.tree_util.Partial` can change for free.
+    of each. A grid also finds narrow windows and singularities, by a scan in steps of 3e-5 of its
+    horizon. The parameters of an `equinox.Module` or a `jax.tree_util.Partial` can change with no
+    new compilation. A function that is not written with `jax.numpy` is tabulated to a relative
+    1e-10, and has no gradient in its own parameters.
 
     >>> step = CustomKernel(lambda t: xp.where(t < 0.5, 1.0, -2.0), breakpoints=[0.5])
     >>> step([0.25, 0.75]).tolist()
@@ -126,8 +139,18 @@ class CustomKernel(AbstractKernel):
     breakpoints: tuple[float, ...] = eqx.field(static=True)
 
     def __init__(self, fn: Callable[..., Any], *, breakpoints: Sequence[float] = ()):
-        self.fn = scalar_function("fn", fn)
+        self.fn = scalar_function("fn", fn, lambda source: Table(None, source))
         self.breakpoints = _checked_breakpoints(breakpoints)
 
     def value(self, t: Values) -> Values:
         return call_elementwise(self.fn, t)
+
+    def _on(self, horizon: Scalar) -> AbstractKernel:
+        end = primal(horizon)
+        if not isinstance(self.fn, Table) or (not is_traced(end) and self.fn.covers(end)):
+            return self
+        if is_traced(end) or self.fn.source is None:
+            raise TypeError("a kernel that is not written with jax.numpy needs a concrete horizon")
+        with eval_context():
+            table = on_times(self.fn.source.unchanged(), 0.0, float(end))
+        return CustomKernel(Table(table.pieces, self.fn.source), breakpoints=self.breakpoints)

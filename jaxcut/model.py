@@ -2,18 +2,18 @@
 
 import dataclasses
 
-import equinox as eqx
 import numpy as np
 
 from ._numerics.backend import hosted, xp
 from ._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum, safe_log
+from ._numerics.pytrees import Machinery
 from ._numerics.quadrature import Integrand
 from ._numerics.timeaxis import Geometry, Nodes
 from ._numerics.types import Flag, Scalar, Values
 from .cutoffs import AbstractCutoff
 from .grid import AbstractGrid, LogFunction
-from .measures.base import AbstractMeasure, is_zero
-from .measures.primitives import Added, Primitives
+from .measures.base import AbstractMeasure
+from .measures.primitives import Primitives
 
 NO_INTEGRAL = (
     "the integral of this kernel against this measure does not exist, so no cutoff has finite "
@@ -36,7 +36,7 @@ def diverges(logs: Values) -> Flag:
     return ((deep > -1e15) & (shallow - deep < 1e-6)).any(axis=-1)
 
 
-class Model(eqx.Module):
+class Model(Machinery):
     """Tables that work on the host and under a transformation alike. Build it with `model_of`.
 
     Attributes:
@@ -117,9 +117,7 @@ def model_of(
     grid: AbstractGrid, measure: AbstractMeasure, cutoff: AbstractCutoff | None = None
 ) -> Model:
     level = None if cutoff is None else cutoff._log_level()
-    cut, sigma, drift, arrivals = measure._parts()
-    terms = () if cut is None else (cut._primitives(),)
-    linear = None if is_zero(drift) else drift
-    primitives = terms[0] if terms and linear is None else Added(terms, linear)
-    rate = sum(arrival.rate for arrival in arrivals) if arrivals else None
-    return Model(grid._geometry(), grid._kernel(), primitives, level, sigma, rate)
+    geometry = grid._marked(() if cutoff is None else cutoff._breakpoints())._geometry()
+    parts = measure._parts()
+    rate = sum(arrival.rate for arrival in parts.arrivals) if parts.arrivals else None
+    return Model(geometry, grid._kernel(), parts.primitives(), level, parts.sigma, rate)

@@ -11,6 +11,7 @@ import numpy as np
 from .backend import stop_gradient, xp
 from .internals import is_tracing
 from .logspace import LOG_NO_CAP, Scaled, log_size, safe_log, snapped
+from .pytrees import Machinery
 from .timeaxis import Nodes
 from .types import Data, Int, Values
 from .validation import warn
@@ -22,7 +23,7 @@ _RELATIVE_LADDER = np.log(2.0) * np.array([-28.0, -32.0, -36.0])
 _LOG_REPRESENTABLE = 660.0
 
 
-class Continued(eqx.Module):
+class Continued(Machinery):
     """`function` on nodes. The tables have a row for each anchor, and a column for each side."""
 
     function: Callable[[Values], Values]

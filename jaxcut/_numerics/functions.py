@@ -11,13 +11,17 @@ import numpy as np
 from . import snapshots
 from .backend import to_numpy
 from .compilation import lightly_compiled
-from .internals import is_tracing
+from .features import hidden_features
+from .internals import eval_context, is_traced, is_tracing, primal
+from .pytrees import cached_by_value
 from .snapshots import Snapshot
+from .tabulation import Source, Table
 from .types import Values
 from .validation import real_array
 
 # The host calls a user's function with this shape only, so that it compiles once.
 _CALL_SIZE = 8192
+_NOT_TRACEABLE = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 
 
 def user_function(name: str, function: Any) -> Callable[..., Any]:
@@ -45,24 +49,32 @@ def snapshot(name: str, function: Any, *arguments: Any) -> Snapshot:
         return snapshots.take(
             function if jax.tree_util.all_leaves([function]) else tree, *arguments
         )
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+    except _NOT_TRACEABLE as error:
         raise TypeError(
             f"{name} must be written with jax.numpy: no NumPy or math calls, and jnp.where "
             "in place of if"
         ) from error
 
 
-def scalar_function(name: str, function: Any) -> Callable[..., Any]:
-    """A snapshot of a real function of one number, for float64 and for float32 samplers."""
-    if isinstance(function, Snapshot):
+def scalar_function(
+    name: str, function: Any, tabulate: Callable[[Source], Table] | None = None
+) -> Callable[..., Any]:
+    """A snapshot of a real function of one number, for float64 and for float32 samplers.
+
+    One that JAX cannot trace goes to `tabulate`, if that is given.
+    """
+    if isinstance(function, Snapshot | Table):
         return function
-    with jax.enable_x64(True):
-        try:
+    try:
+        with jax.enable_x64(True):
             double = snapshot(name, function, np.float64(1))
-        except TypeError as error:
-            if "not a valid JAX type" not in str(error):
-                raise
+    except TypeError as error:
+        if "not a valid JAX type" in str(error):
             raise TypeError(f"{name} must return a real number") from error
+        if tabulate is None or not isinstance(error.__cause__, _NOT_TRACEABLE):
+            raise
+        with eval_context(), jax.enable_x64(True):
+            return tabulate(Source(name, function))
     [program] = double.programs
     found = [atom.aval for atom in program.jaxpr.outvars]
     single = program.structure == jax.tree.structure(0)
@@ -93,9 +105,28 @@ def hook(method: Callable[..., Any]) -> Callable[[Values], Values]:
 
 def call_elementwise(function: Callable[..., Any], x: Values) -> Values:
     """A `scalar_function`, applied to every entry of `x`."""
+    if isinstance(function, Table):
+        return function(x)
     if is_tracing():
         return _on_vector.__wrapped__(function, jnp.ravel(x)).reshape(jnp.shape(x))  # type: ignore
     size = np.size(x)
     rows = np.resize(np.asarray(x, float), (size // _CALL_SIZE + 1, _CALL_SIZE))
     values = to_numpy([_on_vector(function, row) for row in rows])
     return np.concatenate(values)[:size].reshape(np.shape(x))
+
+
+_cached_features = cached_by_value(hidden_features)
+
+
+def features_of(
+    function: Callable[[Values], Values], start: Any, end: Any, known: tuple[float, ...] = ()
+) -> tuple[float, ...]:
+    """`hidden_features` of a pytree function of arrays, if its parameters are known.
+
+    They are under `grad`, and are not where `jit` or `vmap` traces them.
+    """
+    arguments = primal((function, start, end, known))
+    if is_traced(arguments):
+        return ()
+    with eval_context(), jax.enable_x64(True):
+        return _cached_features(*to_numpy(arguments))

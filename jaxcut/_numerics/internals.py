@@ -45,6 +45,11 @@ def program_contents(program: Any) -> Iterator[Any]:
                 yield from program_contents(parameter)
 
 
+def with_constants_as_inputs(program: Any) -> Any:
+    jaxpr = program.jaxpr
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
 def primal(tree: Any) -> Any:
     """The values behind the tracers of `grad` or `jvp`. Those of `jit` or `vmap` stay tracers."""
 

@@ -4,11 +4,11 @@ Local cubics in depth reproduce a power law exactly. Where the values reach a ca
 a kink, so the cubics use only nodes below the cap and meet it between two nodes.
 """
 
-import equinox as eqx
 import numpy as np
 
 from .backend import xp
 from .logspace import LOG_NO_CAP, cap_at
+from .pytrees import Machinery
 from .timeaxis import Geometry, Nodes
 from .types import Values
 
@@ -16,7 +16,7 @@ from .types import Values
 _STENCILS = np.array([-1, -2, 0, -3, 1])
 
 
-class Interpolant(eqx.Module):
+class Interpolant(Machinery):
     """Cell i lies on the deep side of node i; one more cell per arm reaches its far end."""
 
     geometry: Geometry

@@ -21,6 +21,7 @@ from .logspace import (
     snapped,
 )
 from .piecewise import evaluate
+from .pytrees import Machinery
 from .rules import GAUSS_POINTS, GAUSS_WEIGHTS, POINTS, TO_CHEBYSHEV
 from .types import Data, Float, Int, Scalar, Values
 
@@ -62,7 +63,7 @@ def running_sum(logs: Float[Data, "2 n"]) -> Float[Data, "2 n"]:
     return jax.lax.scan(lambda total, term: (jnp.logaddexp(total, term),) * 2, start, logs.T)[1].T
 
 
-class Moments(eqx.Module):
+class Moments(Machinery):
     """log rho -> the logarithm of each side's integral of |z|^power, up to rho or beyond it.
 
     Gauss-Legendre panels cover each side's mesh in log |z|, and the logarithm of the integrand

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from types import MethodType
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -29,6 +30,22 @@ def short(value: Any) -> str:
         function = getattr(value, "function", value)
         return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
     return repr(value)
+
+
+class Machinery(eqx.Module):
+    """A module that users never see, and whose methods the host calls many times.
+
+    Its bound methods are pytrees too. Equinox makes each a module, which takes as long as fifty
+    small operations of NumPy.
+    """
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            found = object.__getattribute__(self, name)
+            if type(found) is MethodType and found.__self__ is self and name[:2] != "__":
+                return jax.tree_util.Partial(found.__func__, self)
+            return found
 
 
 class Printable(eqx.Module):

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .internals import eval_jaxpr, is_traced, program_contents
+from .internals import eval_jaxpr, is_traced, program_contents, with_constants_as_inputs
 from .pytrees import freeze, thaw
 
 # (module, name) -> value
@@ -75,7 +75,9 @@ class _Program:
         traced, shapes = jax.make_jaxpr(
             lambda arrays, arguments: eqx.combine(arrays, self.rest)(*arguments), return_shape=True
         )(*self.signature)
-        self.jaxpr: Any = traced.jaxpr
+        # While a trace holds a NumPy array, JAX goes on using its first copy of it, even in the
+        # user's own code. So the constants become inputs.
+        self.jaxpr: Any = with_constants_as_inputs(traced)
         self.structure: Any = jax.tree.structure(shapes)
         self.constants = [np.array(x) if _is_numpy(x) else x for x in traced.consts]
 
@@ -143,12 +145,11 @@ class Snapshot(eqx.Module):
             raise TypeError(
                 f"a function was handed over for {wanted[index]}, and now gets {shapes}"
             )
-        variables = program.jaxpr.constvars + program.jaxpr.invars
         cast = [
             jnp.asarray(value, variable.aval.dtype)
-            for value, variable in zip([*constants, *given], variables, strict=True)
+            for value, variable in zip([*constants, *given], program.jaxpr.invars, strict=True)
         ]
-        results = eval_jaxpr(program.jaxpr, cast[: len(constants)], *cast[len(constants) :])
+        results = eval_jaxpr(program.jaxpr, [], *cast)
         return program.structure.unflatten(results)
 
     def __getattr__(self, name: str) -> Any:

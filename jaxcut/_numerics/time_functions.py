@@ -35,11 +35,19 @@ class TimeFunction(Printable):
         kind = type(self)
         return kind.value is TimeFunction.value or kind.log_value is not TimeFunction.log_value
 
+    def _on_times(self) -> Callable[[Values], Values]:
+        """The function of an array of times, as a pytree."""
+        return Partial(_exp_of_logs, hook(self.log_value)) if self._in_logs() else hook(self.value)
+
     def _on_nodes(self, name: str, anchors: Vector) -> Callable[[Nodes], Scaled]:
         """The sign and the logarithm, as a pytree. It may be singular at the anchors."""
         if self._in_logs():
             return Partial(_from_logs, hook(self.log_value))
         return Continued(name, hook(self.value), xp.asarray(anchors))
+
+
+def _exp_of_logs(log_value: Callable[[Values], Values], t: Values) -> Values:
+    return xp.exp(log_value(xp.log(t)))
 
 
 def _from_logs(log_value: Callable[[Values], Values], nodes: Nodes) -> Scaled:

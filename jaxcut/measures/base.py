@@ -52,6 +52,12 @@ class Parts(NamedTuple):
     drift: Scalar
     arrivals: tuple[Any, ...]
 
+    def primitives(self) -> Primitives:
+        """Those of `cut`, with the whole drift."""
+        terms = () if self.cut is None else (self.cut._primitives(),)
+        linear = None if is_zero(self.drift) else self.drift
+        return terms[0] if terms and linear is None else Added(terms, linear)
+
 
 def is_zero(value: Scalar) -> bool:
     """Whether it is known to be 0. A traced 0 still has a gradient."""

@@ -14,6 +14,7 @@ from .._numerics.functions import call_elementwise, scalar_function
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO
 from .._numerics.precision import double_precision
+from .._numerics.tabulation import on_sizes
 from .._numerics.types import Scalar, Values
 from .base import AbstractMeasure
 from .density import SIDES, Convention
@@ -21,12 +22,13 @@ from .survey import check_density, survey_points
 
 
 class CustomMeasure(AbstractMeasure):
-    """Your own Lévy density, written with `jax.numpy`.
+    """Your own Lévy density.
 
     By default Z compensates its jumps with |z| <= 1, and adds `drift`. The density need not survive
     overflow: NaN after it has decayed to nothing counts as 0. The parameters of an `equinox.Module`
     or a `jax.tree_util.Partial` can change with no new compilation. Steps and peaks are found by a
-    scan of |z| from 1e-17 to 1e17 in steps of 0.02%.
+    scan of |z| from 1e-17 to 1e17 in steps of 0.02%. A density that is not written with `jax.numpy`
+    is tabulated to a relative 1e-10, and has no gradient in its own parameters.
 
     Args:
         density: a function of the jump size z.
@@ -53,13 +55,13 @@ class CustomMeasure(AbstractMeasure):
         drift: ArrayLike = 0.0,
         compensated: bool | None = None,
     ):
-        self.density = scalar_function("density", density)
         if is_traced(support):
             raise TypeError("support shapes the quadrature, so it cannot be traced")
         ends = validation.in_range("support", support, ends="[]")
         if ends.shape != (2,) or not ends[0] < ends[1]:
             raise ValueError(f"support must be a pair (low, high) with low < high, got {support}")
         self.support = (float(ends[0]), float(ends[1]))
+        self.density = scalar_function("density", density, lambda it: on_sizes(it, *self.support))
         self.drift = validation.scalar("drift", drift)
         if compensated is not None:
             validation.instance("compensated", compensated, bool, "True, False or None")

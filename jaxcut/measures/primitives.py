@@ -2,16 +2,15 @@
 
 import abc
 
-import equinox as eqx
-
 from .._numerics import scaled
 from .._numerics.backend import xp
 from .._numerics.logspace import LOG_ZERO, Scaled, log_sum, safe_log
 from .._numerics.moments import Sides
+from .._numerics.pytrees import Machinery
 from .._numerics.types import Scalar, Values
 
 
-class Primitives(eqx.Module):
+class Primitives(Machinery):
     """Results are logarithms, with a new leading axis for the positive and the negative side."""
 
     @abc.abstractmethod

@@ -215,7 +215,9 @@ class _Quantile(eqx.Module):
         within = jnp.abs(level - self.upward)
         odds = jnp.clip(jnp.log(within / beyond), -_LOG_ODDS, _LOG_ODDS)
         sides = [jnp.interp(odds, self.keys[side], self.log_sizes[side]) for side in (0, 1)]
-        return (jnp.where(up, 1, -1) * jnp.exp(jnp.where(up, *sides))).astype(level.dtype)
+        return (jnp.where(up, 1, -1) * jnp.exp(jnp.where(up, sides[0], sides[1]))).astype(
+            level.dtype
+        )
 
 
 @cached_by_value

@@ -108,7 +108,7 @@ def check_density(density: Density) -> None:
     _check_ends(density)
     errors = np.diff(mesh) * roughness(weight)
     error = errors.sum() / (np.diff(mesh) * (weight @ WEIGHTS)).sum()
-    if error > 0.01:
+    if error > 0.01 and sharpness[-1] <= _SHARP:
         worst = (SIDES[:, None] * np.exp(mesh[:-1])).flat[errors.argmax()]
         raise ValueError(
             f"density cannot be integrated next to z = {worst:.6g}: a Lévy density may be "
@@ -119,7 +119,7 @@ def check_density(density: Density) -> None:
             f"density has more than {MAX_PEAKS} sharp peaks, gaps and steps, so a narrow one may "
             "be left out; write it as a sum of measures with fewer each"
         )
-    if error > 1e-7:
+    elif error > 1e-7:
         validation.warn(f"density is too rough to integrate to better than a relative {error:.0e}")
 
 

@@ -1,0 +1,166 @@
+"""A function written with NumPy, SciPy or plain Python, as a table that JAX can trace."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from . import validation
+from .backend import xp
+from .piecewise import evaluate, fit_polynomials, subdivide
+from .pytrees import Frozen
+from .rules import POINTS
+from .snapshots import globals_of, restored
+from .types import Data, Values, Vector
+
+_DEGREE, _TOLERANCE = 9, 1e-11
+# A value is fitted as arcsinh(value / _TINY): a logarithm that has a sign and passes through 0.
+_TINY, _CODE_OF_INFINITY, _CODE_OF_NAN = 1e-305, 2e3, 4e3
+# One of the first pieces that has this many rough parts at once is taken for rounding noise.
+_MOST_ROUGH_PARTS = 128
+_PROBES = np.geomspace(1e-3, 1e3, 13)
+
+
+class Source:
+    """The function itself, with what it takes to notice that it has changed since."""
+
+    def __init__(self, name: str, function: Callable[..., Any]):
+        self.name, self.function, self.globals = name, function, globals_of(function)
+        self.marks = self._marks()
+
+    def _marks(self) -> list[str]:
+        marks = []
+        for point in _PROBES:
+            try:
+                marks.append(str(self._call(np.array([point]))))
+            except (ValueError, IndexError):
+                # The point is outside its domain.
+                marks.append("")
+        return marks
+
+    def _one(self, x: float) -> Any:
+        try:
+            return self.function(x)
+        except ArithmeticError:
+            return np.nan
+
+    def _call(self, x: Vector) -> Vector:
+        with restored(self.globals), np.errstate(all="ignore"):
+            try:
+                values = np.asarray(self.function(x.copy()))
+            except jax.errors.JAXTypeError:
+                raise TypeError(
+                    f"{self.name} is not written with jax.numpy, so it is tabulated on the host "
+                    "and cannot read a traced value: it has no gradient in its own parameters"
+                ) from None
+            except (TypeError, ValueError):
+                values = np.empty(0)
+            if values.shape != x.shape:
+                values = np.array([self._one(point) for point in x])
+        if values.shape != x.shape or values.dtype.kind not in "biuf":
+            raise TypeError(f"{self.name} must return a real number for each argument")
+        return values.astype(float)
+
+    def __call__(self, x: Values) -> Values:
+        return self._call(np.ravel(x).astype(float)).reshape(np.shape(x))
+
+    def unchanged(self) -> "Source":
+        if self._marks() != self.marks:
+            raise ValueError(
+                f"{self.name} has changed since it was handed over; hand it over again, or write "
+                "it with jax.numpy"
+            )
+        return self
+
+
+def _encoded(values: Values) -> Values:
+    size = np.logaddexp(0.0, np.log(np.abs(values)) - np.log(_TINY))
+    return np.where(
+        np.isnan(values), _CODE_OF_NAN, np.sign(values) * size.clip(0, _CODE_OF_INFINITY)
+    )
+
+
+def _fitted(source: Source, edges: Vector) -> tuple[Data, ...]:
+    """Each piece's left end, width, sign and polynomial for log |f|, and its error."""
+
+    def examine(first: Data, left: Vector, width: Vector) -> tuple[Data, tuple[Data, ...]]:
+        x = (left[:, None] + width[:, None] * POINTS).clip(edges[0], edges[-1])
+        codes = _encoded(source(x))
+        allowed = _TOLERANCE + 4e-16 * np.abs(x).max(axis=1) / width * np.ptp(codes, axis=1)
+        fit, error = fit_polynomials(codes, _DEGREE, allowed)
+        rough = error > allowed
+        noisy = np.bincount(first, rough)[first] >= _MOST_ROUGH_PARTS
+        wild = error > 0.01
+        fit[wild], fit[wild, 0] = 0.0, np.median(codes[wild], axis=1)
+        narrow = width < 1e-15 * np.abs(left) + 1e-280
+        return ~rough | noisy | narrow, (fit, np.where(rough, np.minimum(error, 1), 0.0))
+
+    first = np.arange(len(edges) - 1)
+    _, left, width, fit, error = subdivide(first, edges[:-1], np.diff(edges), examine)
+    code = fit[:, 0]
+    sign = np.where(code > _CODE_OF_NAN - 1, np.nan, np.where(np.abs(code) > 25, np.sign(code), 0))
+    logs = np.sign(code)[:, None] * fit + np.log(_TINY) * (np.arange(_DEGREE + 1) == 0)
+    return left, width, sign, logs, error
+
+
+class Table(eqx.Module):
+    """It is NaN outside its pieces. One with no pieces yet calls its source, on the host only."""
+
+    pieces: Frozen | None
+    source: Source | None = eqx.field(static=True, default=None)
+
+    def __call__(self, x: Values) -> Values:
+        if self.pieces is None:
+            assert self.source is not None
+            return self.source.unchanged()(x)
+        x = xp.asarray(x)
+        left, width, sign, logs = (xp.asarray(part, x.dtype) for part in self.pieces.tree)
+        piece = xp.searchsorted(left[1:], x, side="right")
+        position = xp.clip((x - left[piece]) / xp.maximum(width[piece], _TINY), 0, 1)
+        # In float32 the narrowest pieces have no width.
+        value = sign[piece] * xp.exp(evaluate(logs, piece, xp.nan_to_num(position) - 0.5))
+        end = left[-1] + width[-1]
+        slack = 100 * np.finfo(x.dtype).eps * xp.maximum(abs(left[0]), abs(end))
+        return xp.where((x >= left[0] - slack) & (x <= end + slack), value, np.nan)
+
+    def covers(self, end: float) -> bool:
+        return self.pieces is not None and end <= self.pieces.tree[0][-1] + self.pieces.tree[1][-1]
+
+
+def tabulated(source: Source, edges: Vector, scan: Vector) -> Table:
+    """A table between the first and last of `edges`, that is also right at the points of `scan`."""
+    with np.errstate(all="ignore"):
+        wanted = source(scan)
+        for _ in range(4):
+            *pieces, error = _fitted(source, edges)
+            table = Table(Frozen(tuple(pieces)))
+            noise = error[np.searchsorted(pieces[0][1:], scan, side="right")]
+            missed = np.abs(table(scan) - wanted) > (1e-8 + 10 * noise) * np.abs(wanted) + 1e-280
+            if not missed.any():
+                break
+            edges = np.union1d(edges, scan[missed])
+    # A formula that cancels next to 0 is no better when JAX computes it.
+    error = np.mean(noise * (np.abs(wanted) > 1e-30) * (np.abs(scan) > 1e-8))
+    if error > 1e-7:
+        validation.warn(
+            f"{source.name} is too rough to tabulate to better than a relative {error:.0e}; write "
+            "it with jax.numpy, or in float64"
+        )
+    return table
+
+
+def on_times(source: Source, start: float, end: float) -> Table:
+    """A table of a function of time, which may be singular at the start."""
+    graded = start + (end - start) * 0.5 ** np.arange(1, 900)
+    edges = np.union1d(np.linspace(start, end, 257), graded)
+    return tabulated(source, edges, start + (end - start) * (np.arange(2**16) + 0.5) / 2**16)
+
+
+def on_sizes(source: Source, low: float, high: float) -> Table:
+    """A table of a function of the jump size, for sizes from 1e-70 to 1e70 in a support."""
+    sizes, scan = 2.0 ** np.arange(-232, 233), np.exp(np.arange(-40, 40, 2e-4))
+    edges = np.unique(np.concatenate([-sizes, sizes]).clip(low, high))
+    scan = np.concatenate([-scan, scan])
+    return tabulated(source, edges, np.append(scan[(scan > low) & (scan < high)], edges[:2].mean()))
