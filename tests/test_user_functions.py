@@ -125,6 +125,13 @@ def test_the_law_sees_a_window():
     assert [law.mean, law.variance] == pytest.approx([11.8, 14.9], rel=1e-9)
 
 
+def test_a_window_whose_height_is_traced(x64):
+    def total(height):
+        return square(jc.CustomKernel(lambda t: 1 + height * (window(0.61, 2e-4, t) > 1)))
+
+    assert jax.jit(total)(9.0) == pytest.approx(1 + 99 * 2e-4, rel=1e-10)
+
+
 def test_a_window_of_a_cutoff():
     found = jc.cost(LEVY, CAUCHY, lambda t: 1 / window(0.613, 2e-4, t))
     assert found == pytest.approx(2 + 18 * 2e-4, rel=1e-10)

@@ -121,12 +121,18 @@ _cached_features = cached_by_value(hidden_features)
 def features_of(
     function: Callable[[Values], Values], start: Any, end: Any, known: tuple[float, ...] = ()
 ) -> tuple[float, ...]:
-    """`hidden_features` of a pytree function of arrays, if its parameters are known.
+    """`hidden_features` of a pytree function of arrays.
 
-    They are under `grad`, and are not where `jit` or `vmap` traces them.
+    Under `jit` or `vmap` a parameter has no value. Any value finds the features that it does not
+    move, and a needless breakpoint does no harm.
     """
-    arguments = primal((function, start, end, known))
-    if is_traced(arguments):
+
+    def known_value(leaf: Any) -> Any:
+        return np.full(leaf.shape, 0.618).astype(leaf.dtype) if is_traced(leaf) else leaf
+
+    function, *interval = primal((function, start, end, known))
+    if is_traced(interval):
         return ()
+    arguments = jax.tree.map(known_value, function), *interval
     with eval_context(), jax.enable_x64(True):
         return _cached_features(*to_numpy(arguments))
