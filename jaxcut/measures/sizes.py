@@ -26,8 +26,9 @@ from .primitives import Primitives
 
 # Below this log(v |z|) an exponent is its first Taylor terms.
 _LOG_TINY = -40.0
-# A quantile's table covers these odds, in logarithms, and has their logarithm to this error.
-_LOG_ODDS, _ODDS_ERROR = 45.0, 1e-7
+# A quantile's table covers these odds, in logarithms. It has the odds to the first relative error,
+# or the size to the second.
+_LOG_ODDS, _ODDS_ERROR, _SIZE_ERROR = 45.0, 1e-7, 1e-8
 
 
 class AbstractSizes(AbstractMeasure):
@@ -232,6 +233,7 @@ def _quantile(law: CustomMeasure) -> _Quantile:
         line = odds[0] + (odds[3] - odds[0]) * np.array([[0.25], [0.5]])
         # Odds beyond 1e-10 need no relative accuracy.
         allowed = _ODDS_ERROR + 1e-17 * np.exp(np.abs(odds).min(axis=0))
+        allowed += _SIZE_ERROR * (odds[3] - odds[0]) / width
         straight = np.abs(odds[1:3] - line).max(axis=0) <= allowed
         return straight | (width < 1e-13), (odds[0], odds[3])
 
