@@ -1,5 +1,9 @@
 """The law of LevyIntegral's samples, at the horizon and along paths."""
 
+import math
+import subprocess
+import sys
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -26,6 +30,7 @@ def optimal(grid, measure, budget):
 
 def at_horizon(grid, measure, cutoff, n_paths=400_000, **options):
     """X_T from the table of effects, and from whole paths."""
+    options = {"small_jumps": "drop"} | options
     alone = jc.LevyIntegral(grid, measure, cutoff, **options)
     paths = jc.LevyIntegral(grid, measure, cutoff, times=TIMES * grid.horizon, **options)
     return jc.simulate(KEY, alone, n_paths), jc.simulate(KEY, paths, n_paths)[:, -1]
@@ -50,12 +55,21 @@ def test_reference_laws(case):
 
 @pytest.mark.parametrize(("alpha", "beta"), [(1.5, 0), (0.6, 1), (1.8, -0.7)])
 def test_searched_cutoff_gives_the_stable_law(alpha, beta):
+    """With few jumps and no Gaussian, the law is the stable one less the optimum's own error."""
     measure = jc.Stable.from_scale(alpha, beta=beta)
-    fit = jc.optimize_cutoff(GRID, measure, budget=1000)
-    process = jc.LevyIntegral(GRID, measure, fit.cutoff, small_jumps="gaussian")
-    law = stats.levy_stable(alpha, beta, scale=(1 - 0.3 * alpha) ** (-1 / alpha))
-    x = np.array([0.7, 1.5, 4, 30, 100] + [-0.5, -3, -30] * (beta < 1))
-    assert_cdf(jc.simulate(KEY, process, 400_000), x, law.cdf(x))
+    fit = jc.optimize_cutoff(GRID, measure, budget=4, cap=np.inf)
+    sample = jc.simulate(
+        KEY, jc.LevyIntegral(GRID, measure, fit.cutoff, small_jumps="drop"), 400_000
+    )
+    # Effects are stable with this mass beyond 1, and the optimum keeps the 4 largest on average.
+    mass = 2 * measure.M / (1 - 0.3 * alpha)
+    least, u = (mass / 4) ** (1 / alpha), np.array([0.2, 0.6, 1.5]) * mass ** (-1 / alpha)
+    whole = -(u**alpha) / (1 - 0.3 * alpha) * (1 - 1j * beta * np.tan(np.pi * alpha / 2))
+    dropped = sum(
+        (1j * u * least) ** k / math.factorial(k) * 4 * alpha / (k - alpha) * beta ** (k % 2)
+        for k in range(2, 20)
+    )
+    assert_characteristic_function(sample, u, np.exp(whole - dropped))
 
 
 @pytest.mark.parametrize("beta", [1, -0.5])
@@ -139,10 +153,20 @@ def test_a_plain_function_as_cutoff():
 
 def test_a_narrow_window_of_the_cutoff_is_sampled():
     def cutoff(t):
-        return jnp.where(jnp.abs(t - 0.76) < 0.005, 1e-3, 0.1)
+        return jnp.where(jnp.abs(t - 0.76) < 0.005, 1e-30, 0.1)
 
-    process = jc.LevyIntegral(LEVY, jc.Stable(1.0), cutoff)
-    assert float(process._tables.jumps.mean_count) == pytest.approx(0.99 * 20 + 0.01 * 2000, 1e-7)
+    def shut(t):
+        return jnp.where(jnp.abs(t - 0.76) < 0.005, 0.01, 1.0)
+
+    measure = jc.TruncatedStable(0.1, M=100)
+    times, sizes = jc.LevyIntegral(LEVY, measure, cutoff, times=TIMES).jumps(KEY)
+    small = np.abs(sizes) < 0.1
+    assert np.abs(times[small] - 0.76).max() < 0.005
+    expected = 0.01 * 200 * (1e-30**-0.1 - 0.1**-0.1)
+    assert abs(small.sum() - expected) < 4.5 * np.sqrt(expected)
+    # Here the window has all the jumps of X_T.
+    process = jc.LevyIntegral(LEVY, jc.TruncatedStable(1.0), shut, small_jumps="drop")
+    assert_mean(jc.simulate(KEY, process, 400_000) ** 2, 0.01 * 2 * 0.99)
 
 
 def test_a_cutoff_too_intricate_for_the_table_of_effects():
@@ -289,12 +313,7 @@ def test_float64_samples_do_not_depend_on_the_flag():
         assert float(jax.jit(process.sample)(KEY)) == pytest.approx(off, rel=1e-12)
 
 
-def test_a_sample_cannot_be_differentiated(x64):
-    def sample(alpha):
-        return jc.LevyIntegral(GRID, jc.Stable(alpha), jc.ConstantCutoff(0.1)).sample(KEY)
-
-    with pytest.raises(TypeError, match="biased"):
-        jax.grad(sample)(1.5)
+def test_a_process_that_was_built_cannot_be_differentiated(x64):
     process = jc.LevyIntegral(GRID, STABLE, jc.ConstantCutoff(0.1))
     with pytest.raises(TypeError, match="biased"):
         eqx.filter_grad(lambda process: process.sample(KEY))(process)
@@ -333,3 +352,43 @@ def test_refusals(arguments, message):
 def test_jumps_need_times():
     with pytest.raises(ValueError, match="times="):
         jc.LevyIntegral(GRID, STABLE, jc.ConstantCutoff(0.1)).jumps(KEY)
+
+
+def test_a_default_that_drops_much_of_the_variance_warns():
+    measure = jc.NIG(10000.125, 50, 10)
+    best = jc.closed_form_cutoff(LEVY, measure)
+    share = best.variance / (10 * 10000.125**2 / (10000.125**2 - 50**2) ** 1.5)
+    with pytest.warns(RuntimeWarning, match=f"{share:.0%} of the variance.*gaussian") as caught:
+        process = jc.LevyIntegral(LEVY, measure, best.cutoff)
+    assert caught[0].filename == __file__
+    assert f"dropped_variance={share:.0%}" in repr(process)
+    assert repr(jc.LevyIntegral(LEVY, measure, best.cutoff, small_jumps="drop")) == repr(process)
+    assert "dropped" not in repr(jc.LevyIntegral(LEVY, measure, best, small_jumps="gaussian"))
+    # A Brownian part makes the loss slight, and a law may be spoilt that has no variance.
+    jc.LevyIntegral(LEVY, measure + jc.Brownian(1), best.cutoff)
+    with pytest.warns(RuntimeWarning, match="of the variance"):
+        jc.LevyIntegral(GRID, jc.Stable(1.95), optimal(GRID, jc.Stable(1.95), 100))
+
+
+@pytest.mark.parametrize("horizon", [0.1, 0.3, 1.0, 1.7])
+def test_a_float32_time_may_round_to_just_past_the_horizon(horizon):
+    last = np.nextafter(np.float32(horizon), np.float32(2))
+    for times in (np.array([horizon / 2, last], np.float32), [horizon / 2, last]):
+        process = jc.LevyIntegral(jc.Grid(jc.PowerKernel(0), horizon), jc.Brownian(), times=times)
+        assert process.times[-1] == horizon
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's peak memory")
+def test_a_wild_kernel_is_refused_in_little_time_and_memory():
+    program = """
+import time, jax.numpy as jnp, jaxcut as jc, pytest
+start = time.process_time()
+with pytest.raises(ValueError, match="too quickly|at most"):
+    grid = jc.Grid(jc.CustomKernel(lambda t: jnp.sin(1e5 * t)))
+    jc.LevyIntegral(grid, jc.Gamma(2, 3), jc.ConstantCutoff(0.01))
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]
+print(time.process_time() - start, peak)
+"""
+    seconds, kilobytes = subprocess.check_output([sys.executable, "-c", program]).split()
+    assert float(seconds) < 15
+    assert int(kilobytes) < 900_000

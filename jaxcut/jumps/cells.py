@@ -14,7 +14,7 @@ from .._numerics.types import Bool, Data, Float, Int, Values, Vector
 from ..cutoffs import AbstractCutoff
 from ..grid import AbstractGrid, LogFunction
 from ..measures.base import AbstractMeasure
-from ..model import NO_INTEGRAL, Model, model_of
+from ..model import Model, model_of
 from .tangents import fit_derivatives
 
 MAX_JUMPS = 1e9
@@ -85,7 +85,7 @@ def sampled_model(grid: AbstractGrid, measure: AbstractMeasure, cutoff: Abstract
     """The model of an integral that exists, with a finite logarithm for a harmless cutoff of 0."""
     model = model_of(grid, measure, cutoff)
     if not model.exists():
-        raise ValueError(NO_INTEGRAL)
+        raise ValueError(model.refusal())
     if model.primitives.log_tail(np.array([LOG_ZERO]))[0] < LOG_LIMIT:
         return model.with_level(Partial(_at_least, _LOG_SMALLEST_FINITE, model.log_level))
     return model
@@ -147,7 +147,7 @@ class _Examiner:
             log_level = log_level[:1]
         return self.model.primitives.log_tails(log_level) + nodes.log_lag
 
-    def first_cells(self) -> list[Data]:
+    def first_cells(self) -> tuple[Rows, Vector, Vector]:
         """The spans, with each endless one doubling in depth until nothing is left below."""
         span = np.flatnonzero(np.isfinite(self.spans.depth))
         cells = [(span, np.zeros(len(span)), self.spans.depth[span])]
@@ -159,7 +159,8 @@ class _Examiner:
                 raise too_many(np.inf)
             cells.append((span, np.full(len(span), depth), np.full(len(span), depth + 4096)))
             depth += depth + 4096
-        return [np.concatenate(column) for column in zip(*cells, strict=True)]
+        span, left, width = map(np.concatenate, zip(*cells, strict=True))
+        return span, left, width
 
     def measure(self, span: Rows, left: Vector, width: Vector) -> tuple[Data, ...]:
         """The kernel's sign and logarithm and the log level at POINTS; masses, ceilings, peaks."""

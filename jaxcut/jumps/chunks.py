@@ -63,12 +63,15 @@ class AbstractStream(eqx.Module):
     def chunk(self, key: Array, count: Array, number: Array) -> Chunk:
         """Chunk `number` of the `count` candidates of a path."""
 
+    def draw_count(self, key: Array) -> Array:
+        return self.count.draw(key)
+
     def fold(self, key: Array, step: Callable[[T, Chunk], T], init: T) -> T:
         """Pass every jump of a path to `step`, which must ignore masked entries.
 
         Under `vmap` it may also see chunks that are wholly masked.
         """
-        count = self.count.draw(key)
+        count = self.draw_count(key)
         return over_chunks(
             0,
             chunks_needed(count, self.size),
@@ -105,7 +108,7 @@ class AbstractStream(eqx.Module):
 
 @compiled
 def _count(stream: AbstractStream, key: Array) -> Array:
-    return stream.count.draw(key)
+    return stream.draw_count(key)
 
 
 @compiled

@@ -25,7 +25,10 @@ _ARTANH = [2 / odd for odd in range(1, 20, 2)]
 
 
 class Stream(enum.IntEnum):
-    """The independent streams of one path's key. JAX's own `split` and `fold_in` use stream 0."""
+    """The independent streams of one path's key. JAX's own `split` and `fold_in` use stream 0.
+
+    Compound Poisson part n adds (n + 1) << 16 to these.
+    """
 
     COUNTS = 1
     JUMP_TIMES = 2
@@ -34,7 +37,6 @@ class Stream(enum.IntEnum):
     COMMON_EFFECTS = 5
     RARE_EFFECTS = 6
     SEGMENTS = 7
-    ARRIVALS = 8
     INCREMENTS = 9
     SPACINGS = 20
     MARKS = 21
@@ -91,7 +93,7 @@ def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
     return high, low
 
 
-def words(key: Array, stream: Stream, index: Data) -> tuple[Array, Array]:
+def words(key: Array, stream: int, index: Data) -> tuple[Array, Array]:
     """Two random uint32 for each position `index` of a stream."""
     data = jax.random.key_data(key)
     if len(data) != 2:
@@ -101,12 +103,12 @@ def words(key: Array, stream: Stream, index: Data) -> tuple[Array, Array]:
     return threefry(data, np.uint32(stream), jnp.asarray(index).astype(np.uint32))
 
 
-def stream_key(key: Array, stream: Stream, index: Data = 0) -> Array:
+def stream_key(key: Array, stream: int, index: Data = 0) -> Array:
     """A key of its own for a position of a stream."""
     return jax.random.wrap_key_data(jnp.stack(words(key, stream, index)), impl="threefry2x32")
 
 
-def staged_words(number: Array, key: Array, stream: Stream, index: Data) -> tuple[Array, Array]:
+def staged_words(number: Array, key: Array, stream: int, index: Data) -> tuple[Array, Array]:
     """`words` as one pass of their own.
 
     A pass has one output on a CPU, and would run the generator once for each word. So the two
@@ -185,17 +187,21 @@ class AliasTable(eqx.Module):
         share[heavy[-1]] = 1.0
         self.threshold, self.alias = on_device(share, dtype), on_device(alias, np.int32)
 
-    def draw(self, high: Array, low: Array) -> tuple[Array, Array]:
-        """An outcome, and an independent uniform number on [-1/2, 1/2]."""
-        spare = 33 - len(self.alias).bit_length()
-        slot = (high >> spare).astype(np.int32)
+    def draw(self, high: Array, low: Array, table: Array | int = 0) -> tuple[Array, Array]:
+        """An outcome, and an independent uniform number on [-1/2, 1/2].
+
+        From a stack of tables, the outcome is a position in all of them, one after another.
+        """
+        size = self.alias.shape[-1]
+        spare, first = 33 - size.bit_length(), table * size
+        slot = first + (high >> spare).astype(np.int32)
         level = uniform(high & (2**spare - 1), low, self.threshold.dtype, spare)
-        threshold = lookup(self.threshold, slot)
+        threshold = lookup(self.threshold.ravel(), slot)
         own = level <= threshold
         fraction = jnp.where(own, level, level - threshold) / jnp.where(
             own, threshold, 1 - threshold
         )
-        return jnp.where(own, slot, lookup(self.alias, slot)), fraction - 0.5
+        return jnp.where(own, slot, first + lookup(self.alias.ravel(), slot)), fraction - 0.5
 
 
 class Poisson(eqx.Module):

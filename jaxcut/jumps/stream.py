@@ -5,6 +5,7 @@ a point in it and a mass below the cell's ceiling; the mass gives its size, and 
 size is beyond the cutoff. This thinning is exact, and a few candidates in a hundred are masked.
 """
 
+import dataclasses
 from functools import partial
 
 import equinox as eqx
@@ -42,10 +43,10 @@ def effect_model(grid: AbstractGrid, model: Model) -> Model:
     """A Volterra grid's kernel is a mean over its times, so there a chunk's effect is its size."""
     if isinstance(grid, Grid):
         return model
-    return Model(model.geometry, Partial(_unit_kernel), model.primitives, model.level)
+    return dataclasses.replace(model, kernel=Partial(_unit_kernel))
 
 
-def _whole_shares(bounds: Vector) -> tuple[Int[Data, " n"], float]:
+def whole_shares(bounds: Vector) -> tuple[Int[Data, " n"], float]:
     """Round each bound up to a whole number of units, with a power of two of them in all.
 
     Any ceiling is exact under thinning, and this one lets a single lookup choose the cell.
@@ -101,7 +102,7 @@ class JumpStream(AbstractStream):
         warn_of_overflow(model, cells, dtype, 1 if isinstance(grid, Grid) else len(edges) ** 0.5)
         bound = cells.width[:, None] * np.exp(cells.log_ceiling) * (not empty)
         cell, negative = np.nonzero(bound >= 1e-23 * bound.max())
-        shares, unit = _whole_shares(bound[cell, negative])
+        shares, unit = whole_shares(bound[cell, negative])
         mean = unit * shares.sum()
         self.count = Poisson(mean, dtype)
         self.inverse_tail = InverseTail(

@@ -69,13 +69,24 @@ def add(total: Compensated, term: Array) -> Compensated:
     return new, jnp.where(jnp.isfinite(new), (new - value) - corrected, 0)
 
 
-@jax.custom_batching.custom_vmap
+@jax.custom_jvp
 def add_at(sums: Array, index: Array, terms: Array) -> Array:
     """`sums.at[index].add(terms)`, which under `vmap` is still a scatter along one axis."""
+    return _add_at(sums, index, terms)
+
+
+@add_at.defjvp
+def _add_at_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # JAX's own rule for a custom_vmap recurses without end under `jacfwd`.
+    return add_at(*primals), add_at(tangents[0], primals[1], tangents[2])
+
+
+@jax.custom_batching.custom_vmap
+def _add_at(sums: Array, index: Array, terms: Array) -> Array:
     return sums.at[index].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-@add_at.def_vmap
+@_add_at.def_vmap
 def _add_at_for_paths(count: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
     sums, index, terms = (
         x if has_axis else jnp.broadcast_to(x, (count, *x.shape))
@@ -83,7 +94,7 @@ def _add_at_for_paths(count: int, batched: list[bool], *arguments: Array) -> tup
     )
     kind = np.int32 if sums.size < 2**31 else int
     index = index + sums.shape[1] * jnp.arange(count, dtype=kind)[:, None]
-    return add_at(sums.ravel(), index.ravel(), terms.ravel()).reshape(sums.shape), True
+    return _add_at(sums.ravel(), index.ravel(), terms.ravel()).reshape(sums.shape), True
 
 
 def running_sum(terms: Array) -> Array:

@@ -92,9 +92,14 @@ class Movable(eqx.Module):
 
     def at(self, step: Vector) -> Any:
         leaves, structure = jax.tree.flatten(self.tree)
-        return structure.unflatten(
-            leaf if start is None else leaf + step[start : start + leaf.size].reshape(leaf.shape)
-            for leaf, start in zip(leaves, self.starts, strict=True)
+        return jax.tree.unflatten(
+            structure,
+            [
+                leaf
+                if start is None
+                else leaf + step[start : start + leaf.size].reshape(leaf.shape)
+                for leaf, start in zip(leaves, self.starts, strict=True)
+            ],
         )
 
     def parameters(self) -> dict[int, float]:
@@ -105,7 +110,7 @@ class Movable(eqx.Module):
 
     def derivative(self, function: Callable[[Any], Any]) -> Any:
         """Of `function(tree)`, with the parameters along a new last axis."""
-        return to_numpy(_jacobian(function, self))
+        return to_numpy(jax.jacfwd(lambda step: function(self.at(step)))(np.zeros(self.size)))
 
     def slopes(self, function: Callable[[Any, Any], Scaled], points: Any) -> Scaled:
         """The derivative of `function(tree, points)`, as (..., points, parameters).
@@ -119,11 +124,6 @@ class Movable(eqx.Module):
             parts.append(to_numpy(_slopes(function, self, chosen)))
         found = (np.concatenate(part, axis=-2) for part in zip(*parts, strict=True))
         return Scaled(*(part[..., :count, :] for part in found))
-
-
-@lightly_compiled
-def _jacobian(function: Callable[[Any], Any], movable: Movable) -> Any:
-    return jax.jacfwd(lambda step: function(movable.at(step)))(jnp.zeros(movable.size))
 
 
 @lightly_compiled
@@ -143,7 +143,7 @@ def _kernel_values(grid: AbstractGrid, nodes: Nodes) -> Scaled:
 
 def measure_terms(measure: AbstractMeasure, log_size: Vector) -> Scaled:
     """As rows: the two tails, the drift, the small jumps' variance and the Brownian one."""
-    primitives, sigma = measure._primitives(), measure._parts().sigma
+    primitives, sigma = measure._parts().primitives(), measure._parts().sigma
     one = xp.ones_like(log_size)
     return scaled.stack(
         *(Scaled(one, log_tail) for log_tail in primitives.log_tails(log_size)),
@@ -185,7 +185,9 @@ class Tangents(eqx.Module):
     def log_size(self, side: int, log_size: Vector) -> Float[Data, "n parameters"]:
         """The derivative of log |z| at a constant tail mass."""
         slope, log_tail = scaled.row(self.terms(log_size), side)
-        log_intensity = self.measure.tree._primitives().log_intensities(log_size)[side, :, None]
+        log_intensity = (
+            self.measure.tree._parts().primitives().log_intensities(log_size)[side, :, None]
+        )
         # No jump is drawn where there is no density.
         stretch = log_tail - log_intensity
         return np.where((stretch < 200) & (log_tail > -1e5), slope * np.exp(stretch), 0.0)
@@ -211,7 +213,9 @@ class Tangents(eqx.Module):
         drift = [moved(2, 1), crossing(0, 1), crossing(1, 1)]
         variance = [moved(4, 2)] + [moved(3, 2), crossing(0, 2), crossing(1, 2)] * gaussian
         found = scaled.stack(*(scaled.add(*map(_without_zeros, x)) for x in (drift, variance)))
-        return Scaled(*(x.swapaxes(1, 2) for x in found))
+        # A derivative needs fewer digits than the integrator would try for in a factor near 1.
+        factor, log_scale = (x.swapaxes(1, 2) for x in found)
+        return Scaled(1e-4 * factor, log_scale + np.log(1e4))
 
 
 def _without_zeros(term: Scaled) -> Scaled:
@@ -261,7 +265,7 @@ def separate(grid: T, measure: Any, cutoff: Any) -> tuple[Tangents | None, T, An
         Movable(tree, tuple(next(starts) if is_traced(x) else None for x in leaves), size)
         for tree, leaves in zip(known[:2], map(jax.tree.leaves, given), strict=False)
     ]
-    return Tangents(*parts, step), *known
+    return Tangents(parts[0], parts[1], step), known[0], known[1], known[2]
 
 
 def _widened(leaf: Any) -> Any:

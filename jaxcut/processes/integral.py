@@ -1,96 +1,162 @@
 """The integral of a kernel against a Lévy process, at its end or along a path."""
 
 import contextlib
+import functools
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from .._numerics import validation
-from .._numerics.functions import user_function
-from .._numerics.types import Values
-from ..cutoffs import CutoffLike, as_cutoff
-from ..functionals import interval_drift_and_variance
+from .._numerics import scaled, validation
+from .._numerics.logspace import Scaled, safe_log
+from .._numerics.quadrature import Integrand
+from .._numerics.timeaxis import Nodes
+from .._numerics.types import Values, Vector
+from ..cutoffs import AbstractCutoff, CutoffLike
+from ..functionals import interval_integrals, refuse_nan
 from ..grid import Grid, check_plain_grid
+from ..jumps.arrivals import arrivals_of
 from ..jumps.cells import sampled_model
-from ..jumps.chunks import Chunk, Jumps
+from ..jumps.chunks import AbstractStream
 from ..jumps.effect_law import TooIntricate
 from ..jumps.effects import EffectSum
-from ..jumps.randomness import gaussians, typed_key
+from ..jumps.paths import PathSampler
+from ..jumps.smoothness import check_smoothness
 from ..jumps.stream import JumpStream
-from ..jumps.summation import Compensated, add, add_at, running_sum
-from ..jumps.tables import on_device
-from ..measures.base import AbstractMeasure, check_measure
-from .base import (
-    AbstractJumpProcess,
-    Sampler,
-    Workload,
-    building,
-    check_drift_and_variance,
-    checked_dtype,
-    checked_small_jumps,
-)
+from ..jumps.tangents import moving
+from ..measures.base import AbstractMeasure
+from ..model import Model
+from .base import Workload, building, check_drift_and_variance
+from .driven import AbstractDrivenProcess
 
 MAX_TIMES = 1_000_000
 
-
-class _Sampler(eqx.Module):
-    """Jumps, drift and Gaussian part of each interval; all are scalars for X_T alone."""
-
-    jumps: EffectSum | JumpStream
-    drift: Array
-    deviation: Array | None
-
-    def __call__(self, key: Array) -> Array:
-        if isinstance(self.jumps, EffectSum):
-            change = self.drift + self.jumps(key)
-        else:
-            change = self.drift + self._binned(self.jumps, key).reshape(self.drift.shape)
-        if self.deviation is not None:
-            change += self.deviation * gaussians(key, change.shape, change.dtype)
-        return running_sum(change) if change.ndim else change
-
-    def _binned(self, stream: JumpStream, key: Array) -> Array:
-        zeros = jnp.zeros(self.drift.size, self.drift.dtype)
-
-        def scatter(sums: Array, chunk: Chunk) -> Array:
-            return add_at(sums, chunk.interval, chunk.effect)
-
-        def compensated(sums: Compensated, chunk: Chunk) -> Compensated:
-            return add(sums, scatter(zeros, chunk))
-
-        if zeros.dtype == np.float64:
-            return stream.fold(key, scatter, zeros)
-        return stream.fold(key, compensated, (zeros, zeros))[0]
+# An integrand -> its integral over each interval, along the last axis.
+Integrals = Callable[[Integrand], Values]
 
 
-def _checked_times(times: ArrayLike, horizon: float) -> np.ndarray:
+def _checked_times(times: ArrayLike, horizon: float) -> Vector:
     array = validation.increasing_times(times, MAX_TIMES)
     # The last of a float32 array, or of a sum of steps, may round to just past the horizon.
-    rounding = 1e-7 if getattr(times, "dtype", None) == np.float32 else 1e-12
-    if horizon < array[-1] <= horizon * (1 + rounding):
+    single = abs(array[-1]) < 1e38 and float(np.float32(array[-1])) == array[-1]
+    rounding = 1.2e-7 * (2 + np.sqrt(len(array))) if single else 1e-12
+    if array[:-1].max(initial=0) < horizon < array[-1] <= horizon * (1 + min(rounding, 1e-5)):
         array[-1] = horizon
     return validation.in_range("times", array, 0, horizon, "[]")
 
 
-class LevyIntegral(AbstractJumpProcess):
+def _rates(model: Model, nodes: Nodes) -> Scaled:
+    """Of the drift, of the dropped jumps' variance and of the Brownian one."""
+    rows = [model.drift(nodes), model.variance(nodes)]
+    if model.sigma is not None:
+        rows.append(Scaled(np.ones(()), 2 * (safe_log(model.sigma) + model.log_weight(nodes))))
+    return scaled.stack(*rows)
+
+
+class AbstractIntegral(AbstractDrivenProcess):
+    """∫ g dZ on a `Grid`, at `times` or, if they are None, at the horizon alone."""
+
+    times: Values
+
+    def _ends(self) -> Vector:
+        return np.atleast_1d(self.grid.horizon if self.times is None else self.times)
+
+    def _plan(
+        self,
+        grid: Grid,
+        measure: AbstractMeasure,
+        cutoff: AbstractCutoff,
+        integrals: Integrals | None = None,
+        increments: Any = None,
+    ) -> None:
+        """Build the tables. `increments` draws all but the compound Poisson parts, if given."""
+        model, ends, tangents = sampled_model(grid, measure, cutoff), self._ends(), self._tangents
+        integrals = integrals or (lambda rate: interval_integrals(rate, model.geometry, ends))
+        parts, table = measure._parts(), increments
+        streams: list[AbstractStream] = []
+        if parts.cut is not None and table is None and self.times is None and tangents is None:
+            with contextlib.suppress(TooIntricate):
+                table = EffectSum(model, self.dtype)
+        if parts.cut is not None and table is None:
+            streams.append(JumpStream(grid, measure, cutoff, ends, self.dtype, tangents))
+        streams += arrivals_of(model, measure, ends, self.dtype, tangents)
+
+        drift, residual, *brownian = found = integrals(functools.partial(_rates, model))
+        refuse_nan(found, grid, cutoff)
+        check_drift_and_variance(drift, residual, self.small_jumps)
+        self.residual_variance = np.cumsum(residual).reshape(np.shape(self.times))[()]
+        if tangents is not None:
+            check_smoothness(tangents, model.log_level(model.geometry.nodes()).min(), ends)
+        if increments is not None:
+            rest = self._table(np.zeros(len(ends))), None
+        else:
+            gaussian = self.small_jumps == "gaussian" and parts.cut is not None
+            variances = [residual] * gaussian + brownian
+            rest = self._drift_and_deviation(model, integrals, drift, variances)
+        self._tables = PathSampler(table, tuple(streams), *rest)
+
+    def _drift_and_deviation(
+        self, model: Model, integrals: Integrals, drift: Vector, variances: list[Vector]
+    ) -> tuple[Any, Any]:
+        deviation, tangents = np.sqrt(sum(variances)), self._tangents
+        if tangents is None:
+            return self._table(drift), self._table(deviation) if variances else None
+        gaussian = self.small_jumps == "gaussian"
+        slopes = integrals(functools.partial(tangents.rates, model, gaussian=gaussian))
+        if not np.isfinite(slopes).all():
+            raise ValueError(
+                "the drift or the variance has no derivative in these parameters; a cutoff that "
+                "falls towards the kernel's singularity, such as closed_form_cutoff's, may help"
+            )
+        growth = np.where(deviation > 0, slopes[1] / (2 * deviation), 0.0)
+        return self._table(drift, slopes[0].T), self._table(
+            deviation, growth.T
+        ) if variances else None
+
+    def _table(self, values: Vector, derivative: Values = None) -> Any:
+        shape = np.shape(self.times)
+        if np.abs(values).max() > np.finfo(self.dtype).max:
+            raise ValueError(f"the drift or the deviation of this process overflows {self.dtype}")
+        derivative = None if derivative is None else derivative.reshape(*shape, -1)
+        return moving(values.reshape(shape), derivative, self.dtype)
+
+    def _jump_times(self) -> Vector:
+        if self.times is None:
+            raise ValueError(
+                "X_T alone is drawn without the times of its jumps: create the process with "
+                "times=, for example times=[horizon]"
+            )
+        return self.times
+
+    def _workload(self) -> Workload:
+        table, times = self._tables.table, np.size(self.times)
+        parts = [Workload(times, times / 2)]
+        parts += [Workload(2 * each.size, float(each.mean_count)) for each in self._tables.streams]
+        if isinstance(table, EffectSum):
+            parts.append(Workload(table.common_size, float(table.mean_count) / 4 + 10))
+        width, work = Workload.total(parts)
+        # Blocks of more paths than this gain nothing, and small runs would pay for the padding.
+        return Workload(max(width, 8), work)
+
+
+class LevyIntegral(AbstractIntegral):
     """X_t = ∫ g(s) dZ_s over 0 < s <= t, from the jumps beyond a cutoff.
 
     The jumps below the cutoff are dropped together with their mean, so the error has mean 0 and
-    variance `residual_variance`. There is no time-stepping error.
+    variance `residual_variance`. A Brownian part and compound Poisson parts are exact, and there is
+    no time-stepping error. Samples have first derivatives in the parameters of the kernel and the
+    measure, if the process is built inside the function that is differentiated.
 
     Args:
         grid: the kernel g and the horizon T.
         measure: the Lévy measure of Z.
-        cutoff: any cutoff of finite cost, up to 1e9 jumps per path.
+        cutoff: any cutoff of finite cost, up to 1e9 jumps per path. A measure with finitely many
+            jumps needs none.
         times: increasing times in [0, T] at which to see X. By default a sample is the one number
             X_T, which is several times quicker to draw.
         small_jumps: "drop", or "gaussian" to add a Gaussian process with the covariance of the
-            dropped jumps.
+            dropped jumps. The default drops them, and warns if they carry over 10% of the variance.
         dtype: float64 or float32.
 
     Attributes:
@@ -103,71 +169,20 @@ class LevyIntegral(AbstractJumpProcess):
     [0.0, 0.02, 0.04]
     """
 
-    grid: Grid
-    measure: AbstractMeasure
-    cutoff: CutoffLike
-    times: Values
-    residual_variance: Values
-    small_jumps: str = eqx.field(static=True)
-    dtype: np.dtype = eqx.field(static=True)
-    _tables: _Sampler
-
     def __init__(
         self,
         grid: Grid,
         measure: AbstractMeasure,
-        cutoff: CutoffLike,
+        cutoff: CutoffLike | None = None,
         *,
         times: ArrayLike | None = None,
-        small_jumps: str = "drop",
-        dtype: Any = np.float64,
+        small_jumps: str | None = None,
+        dtype: DTypeLike = np.float64,
     ):
         check_plain_grid(grid, "LevyIntegral")
-        check_measure(measure)
-        self.small_jumps, self.dtype = checked_small_jumps(small_jumps), checked_dtype(dtype)
-        with building("LevyIntegral", grid, measure, cutoff, times):
-            level = as_cutoff(grid, cutoff)
-            self.grid, self.measure = grid, measure
-            self.cutoff = user_function("cutoff", cutoff)
+        with (
+            self._building(grid, measure, cutoff, small_jumps, dtype) as (grid, measure, level),
+            building("LevyIntegral", times),
+        ):
             self.times = None if times is None else _checked_times(times, float(grid.horizon))
-            ends = np.array([grid.horizon]) if times is None else self.times
-            shape = np.shape(self.times)
-            jumps: EffectSum | JumpStream | None = None
-            if times is None:
-                with contextlib.suppress(TooIntricate):
-                    jumps = EffectSum(sampled_model(grid, measure, level), self.dtype)
-            if jumps is None:
-                jumps = JumpStream(grid, measure, level, ends, self.dtype)
-            drift, variance = interval_drift_and_variance(grid, measure, level, ends)
-            check_drift_and_variance(drift, variance, small_jumps)
-            self.residual_variance = np.cumsum(variance).reshape(shape)[()]
-            deviation = on_device(np.sqrt(variance).reshape(shape), self.dtype)
-            self._tables = _Sampler(
-                jumps,
-                on_device(drift.reshape(shape), self.dtype),
-                deviation if small_jumps == "gaussian" else None,
-            )
-
-    def jumps(self, key: Array) -> Jumps:
-        """The `times` and `sizes` z of the jumps behind `sample(key)`, in order of time."""
-        if self.times is None or not isinstance(self._tables.jumps, JumpStream):
-            raise ValueError(
-                "X_T alone is drawn without the times of its jumps: create the process with "
-                "times=, for example times=[horizon]"
-            )
-        with jax.enable_x64(self._needs_float64() or jax.enable_x64.value):
-            return self._tables.jumps.jumps(typed_key(key), self.times)
-
-    def _sampler(self) -> Sampler:
-        return self._tables
-
-    def _workload(self) -> Workload:
-        jumps, times = self._tables.jumps, self._tables.drift.size
-        work = float(jumps.mean_count)
-        if isinstance(jumps, EffectSum):
-            return Workload(jumps.common_size, work / 4 + 10)
-        return Workload(max(2 * jumps.size, times), work + times)
-
-    def _shown(self) -> dict[str, Any]:
-        shown = {"kernel": self.grid.kernel, "measure": self.measure, "times": self.times}
-        return shown | {"small_jumps": self.small_jumps}
+            self._plan(grid, measure, level)

@@ -1,35 +1,67 @@
 """A Lévy process at given times, with a cutoff of its own choosing."""
 
+import contextlib
 from typing import Any
 
-import equinox as eqx
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from .._numerics import validation
-from .._numerics.types import Values
-from ..cutoffs import CutoffLike
+from .._numerics.backend import to_numpy
+from .._numerics.internals import primal
+from .._numerics.quadrature import Integrand
+from .._numerics.timeaxis import Nodes
+from .._numerics.types import Values, Vector
+from ..cutoffs import AbstractCutoff, ConstantCutoff
 from ..grid import Grid
-from ..jumps.chunks import Jumps
+from ..jumps.increment_law import Unresolved
+from ..jumps.increments import Increments, step_lengths
+from ..jumps.resolution import cutoff_for, direction, is_finite, resolving_cutoff
 from ..kernels import PowerKernel
-from ..measures.base import AbstractMeasure
-from ..optimization import closed_form_cutoff
-from .base import AbstractJumpProcess, Sampler, Workload, building
-from .integral import MAX_TIMES, LevyIntegral
+from ..measures.base import AbstractMeasure, check_measure
+from .base import building, checked_small_jumps
+from .integral import MAX_TIMES, AbstractIntegral
 
 
-class LevyProcess(AbstractJumpProcess):
-    """Z at `times`; one number gives Z_T."""
+def _cutoff_of_budget(grid: Grid, measure: AbstractMeasure, budget: ArrayLike) -> AbstractCutoff:
+    kept = float(grid.horizon * sum(part.rate for part in measure._parts().arrivals))
+    total = validation.scalar("budget", budget, 0, ends="[)")
+    if total <= kept:
+        raise ValueError(
+            f"budget must be above {kept:g}, the number of jumps that are never cut, got {total:g}"
+        )
+    best = cutoff_for(grid, measure, total - kept)
+    return ConstantCutoff(log_level=best._log_level()(Nodes.at(np.array([grid.horizon])))[0])
 
-    grid: Grid
-    measure: AbstractMeasure
-    cutoff: CutoffLike
-    times: Values
-    residual_variance: Values
-    small_jumps: str = eqx.field(static=True)
-    dtype: np.dtype = eqx.field(static=True)
-    _integral: LevyIntegral
+
+class LevyProcess(AbstractIntegral):
+    """The Lévy process Z at given times, with nothing to tune.
+
+    With a few distinct lengths of step, as on a calendar, increments come from a table of their
+    exact law, and no jump is dropped. Otherwise, and as the noise of an `SDE` or in `Extremes`, the
+    jumps beyond a cutoff are drawn. That is chosen so that the law of each single increment is
+    within about 2e-4 in Kolmogorov distance, and so that a path has at least 256 jumps. Brownian
+    and compound Poisson parts are exact. Samples have first derivatives in the measure's
+    parameters, if the process is built inside the function that is differentiated.
+
+    Args:
+        measure: the Lévy measure of Z.
+        times: up to a million increasing times from 0 on. One number T gives the one number Z_T.
+        budget: draw this many jumps per path on average, in place of the choice above.
+        small_jumps: "gaussian" or "drop", for the jumps below the cutoff. The default is
+            "gaussian", unless Z never falls or never rises.
+        dtype: float64 or float32.
+
+    Attributes:
+        cutoff: the cutoff, or None if there is nothing to cut.
+        residual_variance: the variance of the jumps below it, at each time.
+
+    >>> import jaxcut as jc
+    >>> process = LevyProcess(jc.Gamma(shape=20, rate=10), np.arange(1, 53) / 52)
+    >>> paths = jc.simulate(0, process, 1000)
+    >>> paths.shape, bool(np.diff(paths).min() >= 0)
+    ((1000, 52), True)
+    """
 
     def __init__(
         self,
@@ -38,33 +70,60 @@ class LevyProcess(AbstractJumpProcess):
         *,
         budget: ArrayLike | None = None,
         small_jumps: str | None = None,
-        dtype: Any = np.float64,
+        dtype: DTypeLike = np.float64,
     ):
-        with building("LevyProcess", measure, times, budget):
+        check_measure(measure)
+        known = to_numpy(primal(measure))
+        with building("LevyProcess", known, times, budget):
             ends = validation.increasing_times(times, MAX_TIMES)
-            self.grid, self.measure = Grid(PowerKernel(0), ends[-1]), measure
-            budget = max(200, 20 * len(ends)) if budget is None else budget
-            self.cutoff = closed_form_cutoff(self.grid, measure, budget=budget, cap=np.inf).cutoff
-        self._integral = integral = LevyIntegral(
-            self.grid,
-            measure,
-            self.cutoff,
-            times=ends if np.ndim(times) else None,
-            small_jumps=small_jumps or "gaussian",
-            dtype=dtype,
-        )
-        self.times, self.residual_variance = integral.times, integral.residual_variance
-        self.small_jumps, self.dtype = integral.small_jumps, integral.dtype
+            validation.in_range("times", ends, 0, ends="[)")
+            grid = Grid(PowerKernel(0), validation.positive("the last time", ends[-1]))
+            if validation.has_nan(known):
+                raise ValueError(f"a parameter is outside its range: {known!r}")
+            sense = direction(known)
+            default = "drop" if sense else "gaussian"
+            choice = checked_small_jumps(default if small_jumps is None else small_jumps)
+            if known._parts().cut is None:
+                cutoff = None
+            elif budget is None:
+                cutoff = resolving_cutoff(known, ends, choice == "gaussian")
+            else:
+                cutoff = _cutoff_of_budget(grid, known, budget)
+        steps = np.diff(ends, prepend=0.0)
 
-    def jumps(self, key: Array) -> Jumps:
-        """The `times` and `sizes` of the jumps behind `sample(key)`, in order of time."""
-        return self._integral.jumps(key)
+        def integrals(rate: Integrand) -> Values:
+            """Every rate is constant on each interval."""
+            factor, log_scale = rate(Nodes.at(ends - steps / 2))
+            return np.where(factor == 0, 0.0, factor * np.exp(log_scale + np.log(steps)))
 
-    def _sampler(self) -> Sampler:
-        return self._integral._sampler()
+        with self._building(grid, measure, cutoff, choice, dtype) as (grid, known, level):
+            self.times, increments = ends if np.ndim(times) else None, None
+            if budget is None and small_jumps != "drop" and not is_finite(known):
+                with contextlib.suppress(Unresolved):
+                    lengths, which = step_lengths(
+                        ends, np.finfo(np.result_type(np.asarray(times), 1.0)).eps
+                    )
+                    which = which.reshape(np.shape(self.times))
+                    increments = Increments(
+                        known, lengths, which, sense, self.dtype, self._tangents
+                    )
+            self._plan(grid, known, level, integrals, increments)
 
-    def _workload(self) -> Workload:
-        return self._integral._workload()
+    def _is_tabulated(self) -> bool:
+        return isinstance(self._tables.table, Increments)
+
+    def _jump_times(self) -> Vector:
+        if self._is_tabulated():
+            raise ValueError(
+                "these increments are drawn from their law, without their jumps: create the "
+                "process with a list of times and a budget, for example budget=1000"
+            )
+        return super()._jump_times()
+
+    def _dropped_share(self) -> float:
+        return 0.0 if self._is_tabulated() else super()._dropped_share()
 
     def _shown(self) -> dict[str, Any]:
-        return {"measure": self.measure, "times": self.times, "small_jumps": self.small_jumps}
+        shown = super()._shown() | {"times": self._ends()[0] if self.times is None else self.times}
+        del shown["kernel"]
+        return shown

@@ -1,0 +1,173 @@
+"""A Lévy process's increments straight from their quantile function, with no jump dropped.
+
+On even dates they are independent with one law, so one table serves them all. A draw takes 64
+random bits, which choose a piece of the quantile function and a point on its cubic.
+"""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics import scaled
+from .._numerics.backend import xp
+from .._numerics.compilation import lightly_compiled
+from .._numerics.logspace import Scaled, safe_log
+from .._numerics.piecewise import Piecewise, TooRough
+from .._numerics.rules import POINTS
+from .._numerics.types import Data, Float, Int, Vector
+from ..measures.base import AbstractMeasure
+from .increment_law import IncrementLaw, Unresolved, increment_law
+from .randomness import AliasTable, Stream, staged_words
+from .summation import any_number, staged
+from .tables import on_device, padded, polynomial
+from .tangents import Tangents, fit_derivatives, moving
+
+# A calendar has a few lengths of step. With more, their tables would take too long to build.
+MAX_STEP_LENGTHS = 8
+# The relative error allowed in a tail probability.
+_TOLERANCE = 1e-7
+_LEAST_ROWS = 4096
+
+# The probability of each piece; its cubic, with the derivatives after it along the last axis.
+Pieces = tuple[Vector, Float[Data, "pieces 4 rows"]]
+
+
+def step_lengths(times: Vector, rounding: float) -> tuple[Vector, Int[Data, " times"]]:
+    """The distinct steps, as far as times with this relative rounding can tell, and each one's."""
+    steps, which = np.diff(times, prepend=0.0), np.full(len(times), -1)
+    lengths: list[float] = []
+    while (which < 0).any():
+        if len(lengths) == MAX_STEP_LENGTHS:
+            raise Unresolved
+        step = steps[which < 0][0]
+        alike = (which < 0) & (np.abs(steps - step) <= np.minimum(4 * rounding * times, step / 10))
+        which[alike] = len(lengths)
+        lengths.append(steps[alike].mean())
+    return np.array(lengths), which
+
+
+def _unit_exponent(measure: AbstractMeasure, log_v: Vector) -> Scaled:
+    """Of the part that has a cutoff, and of the Brownian motion."""
+    parts = measure._parts()
+    assert parts.cut is not None
+    jumps = parts.cut._exponent(parts.cut._transform)(log_v)
+    if parts.sigma is None:
+        return jumps
+    brownian = Scaled(np.array(-0.5), 2 * (safe_log(xp.abs(parts.sigma)) + log_v))
+    return scaled.stack(scaled.add(scaled.row(jumps, 0), brownian), scaled.row(jumps, 1))
+
+
+_compiled_exponent = lightly_compiled(_unit_exponent)
+
+
+def _outer_drift(measure: AbstractMeasure) -> Data:
+    return xp.asarray(measure._parts().drift, float)
+
+
+def _exponent(
+    measure: AbstractMeasure, tangents: Tangents | None, step: float, log_v: Vector
+) -> Scaled:
+    rows = np.resize(log_v, (len(log_v) // 4096 + 1, 4096))
+    found = [np.broadcast_arrays(*_compiled_exponent(measure, row)) for row in rows]
+    factor, log_scale = np.concatenate(found, axis=-1)[:, :, None, : len(log_v)]
+    if tangents is not None:
+        slopes = tangents.measure.slopes(_unit_exponent, log_v)
+        factor = np.concatenate([factor, slopes.factor.swapaxes(1, 2)], axis=1)
+    return Scaled(factor, log_scale + np.log(step))
+
+
+def _side(law: IncrementLaw, side: int) -> Pieces:
+    """The pieces on one side of the centre."""
+    spline, sign, floor = law.tails[side], (-1) ** side, 10 * law.noise
+    edges = np.arange(*law.log_sizes)
+    chances = spline(edges)[:, 0]
+    if chances[0] < 4 * floor:
+        return np.zeros(0), np.zeros((0, 4, len(law.centre)))
+    edges = edges[: np.argmax(chances < floor / 2) + 1]
+    tail = Piecewise.fit(
+        lambda log_x: spline(log_x)[:, 0],
+        edges[:-1],
+        np.diff(edges),
+        9,
+        lambda _, y: (_TOLERANCE / 10 * np.abs(y).min(axis=1) + law.noise / 3, 1e-15),
+    )
+    ladder = np.geomspace(floor, chances[0], int(np.log2(chances[0] / floor)) + 1)
+    left, width, cubics = Piecewise.fit(
+        lambda chance: law.centre[0] + sign * np.exp(tail.inverse(chance)),
+        ladder[:-1],
+        np.diff(ladder),
+        3,
+        lambda chance, _: (1e-305, _TOLERANCE * chance[:, 0] + law.noise),
+    )
+    rows = np.zeros((len(left), 4, len(law.centre)))
+    rows[:, : cubics.shape[1], 0] = cubics
+    if len(law.centre) > 1:
+        # At either end of the tail, its slope is lost in the noise.
+        ends = 100 * floor, (1 - 1e-7) * chances[0] - 100 * floor
+        log_x = tail.inverse(np.clip((left[:, None] + width[:, None] * POINTS).ravel(), *ends))
+        stretch = np.exp(log_x) / np.maximum(-spline(log_x, 1)[:, 0], floor)
+        slopes = law.centre[1:] + sign * stretch[:, None] * spline(log_x)[:, 1:]
+        rows[..., 1:] = fit_derivatives(slopes, 3)[0]
+    return width, rows
+
+
+def _pieces(measure: AbstractMeasure, tangents: Tangents | None, step: float) -> Pieces:
+    drift = np.atleast_1d(_outer_drift(measure))
+    if tangents is not None:
+        drift = np.append(drift, tangents.measure.derivative(_outer_drift))
+    if step == 0:
+        return np.ones(1), np.zeros((1, 4, len(drift)))
+    law = increment_law(functools.partial(_exponent, measure, tangents, step))
+    try:
+        sides = [_side(law, side) for side in range(2)]
+    except TooRough:
+        raise Unresolved from None
+    chances, rows = map(np.concatenate, zip(*sides, strict=True))
+    rows[:, 0] += step * drift
+    return chances, rows
+
+
+class Increments(eqx.Module):
+    """key -> the increments of a measure's process, without its compound Poisson parts.
+
+    Raises `Unresolved` if they cannot be tabulated.
+    """
+
+    # One row for each length of step, and for each increment its row.
+    choices: AliasTable
+    which: Array
+    cubics: Array
+    bounds: Array
+
+    def __init__(
+        self,
+        measure: AbstractMeasure,
+        lengths: Vector,
+        which: Int[Data, "*times"],
+        direction: int,
+        dtype: np.dtype,
+        tangents: Tangents | None,
+    ):
+        """`direction` is 1 for a process that never falls, and -1 for one that never rises."""
+        tables = [_pieces(measure, tangents, step) for step in lengths]
+        size = max(len(padded(chances, _LEAST_ROWS)) for chances, _ in tables)
+        rows = np.concatenate([padded(rows, size) for _, rows in tables])
+        if not np.abs(rows).max() < np.finfo(dtype).max / 4 / np.size(which):
+            raise Unresolved
+        choices = [AliasTable(padded(chances, size), dtype) for chances, _ in tables]
+        self.choices = jax.tree.map(lambda *x: on_device(np.stack(x), x[0].dtype), *choices)
+        self.which = on_device(which, np.int32)
+        self.cubics = moving(rows[..., 0], None if tangents is None else rows[..., 1:], dtype)
+        bounds = [0 if direction > 0 else -np.inf, 0 if direction < 0 else np.inf]
+        self.bounds = on_device(bounds, dtype)
+
+    def __call__(self, key: Array) -> Array:
+        number, index = any_number(key), np.arange(self.which.size).reshape(self.which.shape)
+        words = staged_words(number, key, Stream.INCREMENTS, index)
+        piece, x = self.choices.draw(*words, self.which if len(self.choices.alias) > 1 else 0)
+        value = polynomial(self.cubics, piece, range(4), x)
+        return staged(number, lambda: jnp.clip(value, *self.bounds))

@@ -1,0 +1,132 @@
+"""What the processes made from a grid, a measure and a cutoff have in common."""
+
+import abc
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from .._numerics import validation
+from .._numerics.backend import to_numpy
+from .._numerics.internals import is_traced, primal
+from .._numerics.types import Values, Vector
+from ..cutoffs import AbstractCutoff, ConstantCutoff, as_cutoff
+from ..grid import AbstractGrid
+from ..jumps.arrivals import Arrivals
+from ..jumps.chunks import AbstractStream, Jumps
+from ..jumps.dropped import dropped_share
+from ..jumps.paths import Score
+from ..jumps.randomness import typed_key
+from ..jumps.resolution import is_finite
+from ..jumps.tangents import Tangents, separate
+from ..measures.base import AbstractMeasure, check_measure
+from .base import AbstractJumpProcess, building, checked_dtype, checked_small_jumps
+from .samplers import Sampler
+
+# A process warns if its default drops more of the variance than this.
+NOTABLE_SHARE = 0.1
+
+
+class _Percent(NamedTuple):
+    share: float
+
+    def __repr__(self) -> str:
+        return f"{100 * self.share:.2g}%" if self.share < 0.995 else "100%"
+
+
+class AbstractDrivenProcess(AbstractJumpProcess):
+    """A subclass builds `_tables`, a sampler with a tuple of `streams`, inside `_building`.
+
+    Under `grad`, `grid` and `measure` are traced, and `cutoff` is concrete.
+    """
+
+    grid: Any
+    measure: AbstractMeasure
+    cutoff: AbstractCutoff | None
+    times: eqx.AbstractVar[Values]
+    residual_variance: Values
+    small_jumps: str = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+    # Whether the user said what becomes of the small jumps.
+    _chosen: bool = eqx.field(static=True)
+    _tables: Any
+    _tangents: Tangents | None
+
+    @abc.abstractmethod
+    def _jump_times(self) -> Vector:
+        """The times that the streams were built for. Raises if jumps are drawn without them."""
+
+    @contextlib.contextmanager
+    def _building(
+        self,
+        grid: AbstractGrid,
+        measure: AbstractMeasure,
+        cutoff: Any,
+        small_jumps: str | None,
+        dtype: DTypeLike,
+    ) -> Iterator[tuple[Any, AbstractMeasure, AbstractCutoff]]:
+        """Checks and keeps the arguments, and gives the concrete grid, measure and cutoff."""
+        check_measure(measure)
+        self.grid, self.measure, self.dtype = grid, measure, checked_dtype(dtype)
+        self.small_jumps = checked_small_jumps("drop" if small_jumps is None else small_jumps)
+        self._chosen = small_jumps is not None
+        self._tangents, grid, measure, cutoff = separate(grid, measure, cutoff)
+        with building(type(self).__name__, grid, measure, cutoff):
+            if cutoff is None and not is_finite(measure):
+                raise TypeError(
+                    "this measure has infinitely many small jumps, so it needs a cutoff, such as "
+                    "closed_form_cutoff(grid, measure, budget=1000).cutoff"
+                )
+            level = as_cutoff(grid, ConstantCutoff(0.0) if cutoff is None else cutoff)
+            self.cutoff = cutoff if isinstance(cutoff, AbstractCutoff | None) else level
+            yield grid, measure, level
+
+    def __check_init__(self) -> None:
+        if not self._chosen and (share := self._dropped_share()) > NOTABLE_SHARE:
+            validation.warn(
+                f"the jumps below the cutoff carry {share:.0%} of the variance, and are dropped. "
+                'Pass small_jumps="gaussian" to replace them, use a lower cutoff, or pass '
+                'small_jumps="drop" if that is what you want'
+            )
+
+    def jumps(self, key: Array) -> Jumps:
+        """The `times` and `sizes` z of the jumps behind `sample(key)`, in order of time."""
+        times, streams = self._jump_times(), self._tables.streams
+        with self._drawing():
+            return Jumps.merged([stream.jumps(typed_key(key), times) for stream in streams])
+
+    def _followed(self, function: Sampler) -> Sampler:
+        return function if self._tangents is None else self._tangents.follow(function)
+
+    def _sampler(self) -> Sampler:
+        return self._followed(self._tables)
+
+    def _score(self) -> Sampler | None:
+        streams: tuple[AbstractStream, ...] = self._tables.streams
+        moved = tuple(each for each in streams if isinstance(each, Arrivals) and each.rate_moves)
+        return self._followed(Score(moved)) if moved else None
+
+    def _dropped_share(self) -> float:
+        """Of the variance. It is 0 if a Gaussian stands in for the small jumps."""
+        if self.small_jumps != "drop" or not np.any(self.residual_variance):
+            return 0.0
+        grid, measure = to_numpy(primal((self.grid, self.measure)))
+        with building(type(self).__name__):
+            cutoff = ConstantCutoff(0.0) if self.cutoff is None else self.cutoff
+            return dropped_share(grid, measure, as_cutoff(grid, cutoff))
+
+    def _shown(self) -> dict[str, Any]:
+        shown = {"kernel": self.grid.kernel, "measure": self.measure, "times": self.times}
+        shown["small_jumps"] = self.small_jumps
+        # A traced process, or a stack of them, has no one share.
+        if (
+            not is_traced(self)
+            and not np.ndim(self._record.seal)
+            and (share := self._dropped_share())
+        ):
+            shown["dropped_variance"] = _Percent(share)
+        return shown
