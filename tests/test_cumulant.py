@@ -10,10 +10,9 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
 import jaxcut as jc
-from jaxcut._numerics.compilation import barely_compiled
+from jaxcut._numerics.backend import hosted
 
 LOG_V = np.array([-2000.0, -60, -20, -3, -0.5, 0.3, 1, 2, 4, 9, 20, 60, 2000])
-call = barely_compiled(lambda function, x: function(x))
 
 
 @pytest.fixture(autouse=True)
@@ -42,8 +41,9 @@ def at(function, u):
     return np.array([float(mp.re(function(mp.mpf(x)))) for x in u])
 
 
+@hosted
 def exponent(measure, log_v):
-    return call(measure._exponent(measure._transform), log_v)
+    return measure._exponent(measure._transform)(log_v)
 
 
 def check_exponent(measure, function, rtol):

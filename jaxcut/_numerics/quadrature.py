@@ -114,14 +114,14 @@ def _edge(span: Spans, share: Values) -> Values:
     return xp.expm1(share * xp.log1p(xp.minimum(stop_gradient(span.depth), _MAX_DEPTH)))
 
 
-def _on_host(integrand: Integrand, spans: Spans, panels: int) -> Integral:
+def _on_host(integrand: Integrand, spans: Spans, panels: int, allowance: int) -> Integral:
     """A span starts with its share of the `panels` that an endless one gets."""
     counts = np.log1p(_edge(spans, 1.0)) / np.log1p(_MAX_DEPTH) * panels
     counts = np.maximum(np.ceil(counts - 1e-9), 1).astype(int)
     owner = np.repeat(np.arange(len(counts)), counts)
     rank = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
     start, end = (_edge(spans.take(owner), (rank + k) / counts[owner]) for k in (0, 1))
-    allowance = _HOST_ALLOWANCE + len(owner)
+    allowance += len(owner)
     log_settled: Any = None
 
     def examine(span: Data, left: Vector, width: Vector) -> tuple[Data, tuple[Data, ...]]:
@@ -213,9 +213,13 @@ def _traced_jvp(primals: Any, tangents: Any, *, panels: int) -> Any:
     return eqx.filter_jvp(run, primals, tangents)
 
 
-def integrate(integrand: Integrand, spans: Spans, *, panels: int) -> Integral:
+def integrate(
+    integrand: Integrand, spans: Spans, *, panels: int, allowance: int = _HOST_ALLOWANCE
+) -> Integral:
     """The integral over each span, from `panels` (a multiple of 4) panels at first.
 
     The integrand must hold its traced values as leaves, not in a closure.
     """
-    return (_traced if is_tracing() else _on_host)(integrand, spans, panels=panels)
+    if is_tracing():
+        return _traced(integrand, spans, panels=panels)
+    return _on_host(integrand, spans, panels, allowance)

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics.backend import special
 from .._numerics.oscillatory import NODES, TO_LEGENDRE, WEIGHTS, expansion, filon
+from .._numerics.types import Values, Vector
 from .rates import IMAGINARY, REAL
 from .spectrum import Sample, Spectrum, Table
 
@@ -22,18 +24,18 @@ _TERMS_AT_ONCE = 2**15
 class Waves(NamedTuple):
     """phi less its atom, as `values` at each panel's nodes times e^(i slope (s - middle))."""
 
-    middle: np.ndarray
-    half: np.ndarray
-    slope: np.ndarray
-    values: np.ndarray
+    middle: Vector
+    half: Vector
+    slope: Vector
+    values: Values
     # The error of the values, and the part of it that is detail too fine for the table.
-    error: np.ndarray
-    unresolved: np.ndarray
+    error: Vector
+    unresolved: Vector
     # The mean of ||phi| - atom|, which rounding in the phase does not touch.
-    excess: np.ndarray
+    excess: Vector
 
 
-def _waves_on(table: Table, atom: float, drift: float, edges: np.ndarray) -> Waves:
+def _waves_on(table: Table, atom: float, drift: float, edges: Values) -> Waves:
     middle, half = edges.mean(axis=1), np.diff(edges)[:, 0] / 2
     offset = half[:, None] * NODES
     s = middle[:, None] + offset
@@ -73,7 +75,7 @@ def waves(spectrum: Spectrum, table: Table, log_start: float) -> Waves:
     return Waves(*(part[: np.flatnonzero(alive).max(initial=0) + 2] for part in found))
 
 
-def fourier_integral(found: Waves, power: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fourier_integral(found: Waves, power: float, x: Vector) -> tuple[Vector, Vector]:
     """∫ e^(-isx) (phi(s) - atom) s^-power ds from the first panel on, and its error.
 
     Far out the integrand only oscillates, and its rounding error can outgrow it. So each x stops at
@@ -90,7 +92,7 @@ def fourier_integral(found: Waves, power: float, x: np.ndarray) -> tuple[np.ndar
     decay = (density[back] - density[-1]) / max(log_s[-1, 0] - log_s[back, 0], STEP)
     mass[-1] += np.exp(density[-1]) / max(decay, 1e-3)
 
-    def integral(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def integral(points: Vector) -> tuple[Vector, Vector]:
         omega = (found.slope - points[:, None]) * found.half
         felt = mass * (_FAST / np.maximum(np.abs(omega), _FAST)) ** 4
         errors = spent + np.cumsum(felt[:, ::-1], axis=1)[:, ::-1]
@@ -107,7 +109,7 @@ def fourier_integral(found: Waves, power: float, x: np.ndarray) -> tuple[np.ndar
     return values, errors + found.unresolved @ length
 
 
-def sensitivity(spectrum: Spectrum, sample: Sample) -> np.ndarray:
+def sensitivity(spectrum: Spectrum, sample: Sample) -> Vector:
     """How much each row matters to the distribution function and the density."""
     bound = np.exp(sample.log_modulus()[1])
     weights = np.zeros_like(sample.factor)
@@ -115,10 +117,8 @@ def sensitivity(spectrum: Spectrum, sample: Sample) -> np.ndarray:
     return np.where(weights > 0, np.log(np.maximum(weights, 1e-320)), -np.inf)
 
 
-def invert(spectrum: Spectrum, x: np.ndarray, *, density: bool) -> tuple[np.ndarray, np.ndarray]:
+def invert(spectrum: Spectrum, x: Vector, *, density: bool) -> tuple[Vector, Vector]:
     """The cdf or the density at finite x, and its error, for a density beside the law's height."""
-    from scipy.special import sici  # Imported here: it is slow to load.
-
     table = spectrum.table(lambda sample: sensitivity(spectrum, sample), spectrum.has_settled)
     unit, continuous = np.exp(spectrum.log_unit), 1 - spectrum.atom
     # Below the start phi is 1, and the integrals are elementary.
@@ -128,12 +128,13 @@ def invert(spectrum: Spectrum, x: np.ndarray, *, density: bool) -> tuple[np.ndar
     found, start = waves(spectrum, table, lattice[first]), np.exp(lattice[first])
     # Held where the product with the largest frequency still fits a double.
     limit = 1e300 / max(found.middle[-1], 1.0)
-    with np.errstate(over="ignore"):
-        points = np.clip(x * unit, -limit, limit)
+    points = np.clip(x * unit, -limit, limit)
     integral, error = fourier_integral(found, 0.0 if density else 1.0, points)
     if density:
         height = (integral.real + continuous * start * np.sinc(start * points / np.pi)) / np.pi
         return unit * np.maximum(height, 0.0), error / np.pi / np.clip(height, 1.0, None)
-    value = continuous / 2 + (continuous * sici(start * points)[0] - integral.imag) / np.pi
+    value = (
+        continuous / 2 + (continuous * special().sici(start * points)[0] - integral.imag) / np.pi
+    )
     value += spectrum.atom * (x >= spectrum.drift - 1e-12 * abs(spectrum.drift))
     return np.clip(value, 0.0, 1.0), error / np.pi + sizes[first]

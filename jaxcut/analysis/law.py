@@ -1,14 +1,15 @@
 """The exact law of X_t and of its approximations."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._numerics import scaled, validation
+from .._numerics import validation
+from .._numerics.backend import hosted, to_numpy, xp
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.precision import double_precision
 from .._numerics.pytrees import Printable, cached_by_value
@@ -17,7 +18,7 @@ from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff
 from ..grid import Grid, check_plain_grid
 from ..measures.base import AbstractMeasure, check_measure
 from . import inversion, moments
-from .model import WARNING_ERROR, Model
+from .integrals import WARNING_ERROR, Integrals, is_steady
 from .spectrum import Spectrum
 
 # An atom lighter than this is below the accuracy of a density.
@@ -72,28 +73,22 @@ class Law(Printable):
     @double_precision
     def __check_init__(self) -> None:
         if not is_tracing():
-            self._model().invalid()
+            _ = self._integrals().invalid
 
     def _shown(self) -> dict[str, Any]:
         shown = {"kernel": self.grid.kernel, "measure": self.measure, "t": self.grid.horizon}
         return shown if self.cutoff is None else shown | {"small_jumps": self.small_jumps}
 
-    def _model(self) -> Model:
-        gaussian = self.cutoff is not None and self.small_jumps == "gaussian"
-        return Model(self.grid, self.measure, self.cutoff, gaussian)
+    def _integrals(self) -> Integrals:
+        return _integrals_of(to_numpy(self), is_steady(self.grid, self.cutoff))
 
-    def _spectrum(self) -> Spectrum:
-        return _spectrum_of(self)
+    def _evaluate(self, method: Callable[..., Values], *points: Values) -> Values:
+        return _evaluate(method, self, is_steady(self.grid, self.cutoff), *points)
 
     @double_precision
     def characteristic_function(self, u: ArrayLike) -> Values:
         """E exp(iuX), for real u."""
-        points, model = jnp.asarray(validation.in_range("u", u)), self._model()
-        if points.size == 0:
-            return points.astype(complex)
-        invalid = model.invalid() | jnp.isnan(points)
-        value = model.characteristic_function(points.ravel()).reshape(points.shape)
-        return validation.nan_if(invalid, value)
+        return self._evaluate(Integrals.characteristic_function, validation.in_range("u", u))
 
     @double_precision
     def cumulant(self, u: ArrayLike) -> Values:
@@ -101,27 +96,19 @@ class Law(Printable):
 
         With a singular kernel that is every u of the sign of a jump, even for NIG or CGMY.
         """
-        points, model = jnp.asarray(validation.in_range("u", u)), self._model()
-        if points.size == 0:
-            return points
-        invalid = model.invalid() | jnp.isnan(points)
-        value = model.cumulant(points.ravel()).reshape(points.shape)
-        return validation.nan_if(invalid, scaled.held_constant(points == 0, 0.0, value))
+        return self._evaluate(Integrals.cumulant, validation.in_range("u", u))
 
     @property
     @double_precision
     def mean(self) -> Values:
         """E X. It is ±inf if one tail has an infinite mean, and NaN if both have."""
-        model = self._model()
-        return validation.nan_if(model.invalid(), model.mean())
+        return self._evaluate(Integrals.mean)
 
     @property
     @double_precision
     def variance(self) -> Values:
         """The variance, or `inf`."""
-        model = self._model()
-        invalid, heavy = model.invalid(), model.heavy_tails(2).any()
-        return validation.nan_if(invalid, jnp.where(heavy, jnp.inf, model.jump_cumulant(2)))
+        return self._evaluate(Integrals.variance)
 
     @double_precision
     def cdf(self, x: ArrayLike) -> Values:
@@ -136,7 +123,7 @@ class Law(Printable):
     def _invert(self, name: str, x: ArrayLike) -> Values:
         refuse_tracing(f"Law.{name}")
         points = np.asarray(validation.in_range("x", x, ends="[]"))
-        atom, drift = self._model().atom()
+        atom, drift = self._integrals().atom()
         if name == "pdf" and atom > _LIGHTEST_ATOM:
             raise ValueError(
                 f"this law has no density: with probability {atom:.3g} no jump is kept, which is "
@@ -145,32 +132,31 @@ class Law(Printable):
         values = np.where(points >= drift, float(name == "cdf"), 0.0)
         finite = np.isfinite(points)
         if atom < 1 - 1e-12 and finite.any():
-            spectrum = self._spectrum()
+            spectrum = spectrum_of(self)
             found, error = inversion.invert(spectrum, points[finite], density=name == "pdf")
             what = f"{name} at x = {points[finite][np.argmax(error)]:.6g}"
             values[finite] = usable(found, error, what, atom, relative=name == "pdf")
-        return jnp.asarray(values)
+        return values
 
     @double_precision
     def absolute_moment(self, p: ArrayLike) -> Values:
         """E|X|^p for p in [0, 10], or `inf`."""
         refuse_tracing("Law.absolute_moment")
         powers = validation.in_range("p", p, 0, moments.MAX_POWER, "[]")
-        values = [self._absolute_moment(float(power)) for power in np.ravel(powers)]
-        return jnp.asarray(np.reshape(values, np.shape(powers)))
+        return np.vectorize(self._absolute_moment, otypes=[float])(powers)
 
     def _absolute_moment(self, p: float) -> float:
-        model = self._model()
+        integrals = self._integrals()
         if p == 0:
             return 1.0
-        if model.heavy_tails(p).any():
+        if integrals.heavy_tails(p).any():
             return math.inf
         if p % 2 == 0:
-            return moments.raw_moments(model, int(p))[-1]
-        atom, drift = model.atom()
+            return moments.raw_moments(integrals, int(p))[-1]
+        atom, drift = integrals.atom()
         if atom == 1:
             return abs(drift) ** p
-        value, error = moments.absolute_moment(self._spectrum(), p)
+        value, error = moments.absolute_moment(spectrum_of(self), p)
         return usable(value, error, f"absolute moment of order {p:g}", atom)
 
 
@@ -178,7 +164,7 @@ def _checked_time(t: ArrayLike, horizon: Values) -> Values:
     if not is_traced(horizon):
         return validation.scalar("t", t, 0, horizon, "(]")
     time = validation.positive("t", t)
-    return jnp.where(time <= horizon, time, jnp.nan)
+    return xp.where(time <= horizon, time, xp.nan)
 
 
 def refuse_tracing(user: str) -> None:
@@ -205,5 +191,23 @@ def usable(value: Values, errors: Values, what: str, atom: float, relative: bool
 
 
 @cached_by_value
-def _spectrum_of(law: Law) -> Spectrum:
-    return Spectrum(law._model())
+def _integrals_of(law: Law, steady: bool) -> Integrals:
+    gaussian = law.cutoff is not None and law.small_jumps == "gaussian"
+    return Integrals(law.grid, law.measure, law.cutoff, gaussian, steady)
+
+
+@hosted
+def _evaluate(method: Callable[..., Values], law: Law, steady: bool, *points: Values) -> Values:
+    """A method of `Integrals`, which may take a vector, for a law and points of any shape."""
+    integrals = _integrals_of(law, steady)
+    if not points:
+        return validation.nan_if(integrals.invalid, method(integrals))
+    [u] = points
+    # An empty call still has a type.
+    value = method(integrals, xp.ravel(u) if u.size else xp.zeros(1))[: u.size].reshape(u.shape)
+    return validation.nan_if(integrals.invalid | xp.isnan(u), value)
+
+
+@cached_by_value
+def spectrum_of(law: Law) -> Spectrum:
+    return Spectrum(law._integrals())

@@ -8,9 +8,11 @@ import math
 
 import numpy as np
 
+from .._numerics.backend import special
 from .._numerics.oscillatory import NODES, WEIGHTS
+from .._numerics.types import Values, Vector
 from . import inversion
-from .model import Model
+from .integrals import Integrals
 from .rates import IMAGINARY, REAL
 from .spectrum import Sample, Spectrum, Table
 
@@ -20,20 +22,12 @@ _TAYLOR_ORDER = 16
 
 def fourier_constant(p: float) -> float:
     """The constant in front of the integral, twice the paper's c_p."""
-    return (
-        2
-        / math.pi
-        * math.gamma(p + 1)
-        * math.sin(math.pi * (p / 2 - round(p / 2)))
-        * (-1) ** round(p / 2)
-    )
+    half_turns = round(p / 2)
+    sine = (-1) ** half_turns * math.sin(math.pi * (p / 2 - half_turns))
+    return 2 / math.pi * math.gamma(p + 1) * sine
 
 
-def exprel(x: np.ndarray) -> np.ndarray:
-    return np.divide(np.expm1(x), x, out=np.ones_like(x), where=x != 0)
-
-
-def geometric_rest(terms: np.ndarray) -> tuple[float, float]:
+def geometric_rest(terms: Vector) -> tuple[float, float]:
     """The sum of the terms before the first, if they shrink geometrically, and its error."""
     stride = max(min(len(terms) // 8, 40), 1)
     first, second, third = terms[[0, stride, 2 * stride]]
@@ -43,22 +37,20 @@ def geometric_rest(terms: np.ndarray) -> tuple[float, float]:
     return rest, abs(rest - other)
 
 
-def raw_moments(model: Model, order: int) -> list[float]:
+def raw_moments(integrals: Integrals, order: int) -> list[float]:
     """E X^k from k = 0 up to `order`, or as far as they are finite."""
-    cumulants, moments = [float(model.mean())], [1.0, float(model.mean())]
+    cumulants, moments = [float(integrals.mean())], [1.0, float(integrals.mean())]
     for n in range(2, order + 1):
-        if model.heavy_tails(n).any():
+        if integrals.heavy_tails(n).any():
             break
-        cumulants.append(float(model.jump_cumulant(n)))
+        cumulants.append(float(integrals.jump_cumulant(n)))
         moments.append(
             sum(math.comb(n - 1, k) * cumulants[k] * moments[n - 1 - k] for k in range(n))
         )
     return moments
 
 
-def _low_terms(
-    spectrum: Spectrum, table: Table, cuts: np.ndarray, p: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _low_terms(spectrum: Spectrum, table: Table, cuts: Vector, p: float) -> tuple[Vector, Vector]:
     """∫ (1 - Re phi) s^(-1-p) between cuts in log s, less the atom's part, and its error.
 
     Each factor is divided by its share of s^p first, since s^2 itself can underflow.
@@ -70,7 +62,7 @@ def _low_terms(
     real = real - np.exp(sample.log_smoothing - p * log_s)
     log_modulus, angle = sample.log_modulus()[0], sample.values()[0][IMAGINARY]
     values = np.exp(log_modulus) * (phase * np.sinc(angle / (2 * np.pi))) ** 2 / 2
-    values -= real * exprel(log_modulus)
+    values -= real * special().exprel(log_modulus)
     drift = spectrum.drift * np.exp(spectrum.log_unit)
     turned = drift * np.exp((1 - p / 2) * log_s) * np.sinc(drift * np.exp(log_s) / (2 * np.pi))
     values -= spectrum.atom * turned**2 / 2
@@ -78,7 +70,7 @@ def _low_terms(
     return values @ weights, (real_error + np.abs(phase) * phase_error) @ weights
 
 
-def _limit(sums: np.ndarray, noise: np.ndarray) -> tuple[float, float]:
+def _limit(sums: Vector, noise: Vector) -> tuple[float, float]:
     """The limit at the front of a sequence that rounding spoils there, by Aitken's method."""
     best = (float(sums[-1]), math.inf)
     for _ in range(4):
@@ -99,7 +91,7 @@ def _limit(sums: np.ndarray, noise: np.ndarray) -> tuple[float, float]:
 def absolute_moment(spectrum: Spectrum, p: float) -> tuple[float, float]:
     """E|X|^p and its relative error, given that it is finite and p is not an even integer."""
 
-    def sensitivity(sample: Sample) -> np.ndarray:
+    def sensitivity(sample: Sample) -> Values:
         logs = np.full_like(sample.factor, -np.inf)
         logs[REAL] = sample.log_modulus()[1] - (p if p < 2 else 1.0) * sample.log_s
         log_phase = np.log(np.abs(sample.factor[IMAGINARY]) + 1e-300) + sample.log_scale[IMAGINARY]
@@ -109,9 +101,8 @@ def absolute_moment(spectrum: Spectrum, p: float) -> tuple[float, float]:
     table = spectrum.table(sensitivity, spectrum.has_settled)
     unit, lattice = math.exp(spectrum.log_unit), table.lattice(inversion.STEP)
     # Up to the last cut nothing oscillates, and 1 - Re phi is taken without cancellation.
-    turn = np.abs(table(lattice).values()[0][IMAGINARY]) + abs(spectrum.drift) * unit * np.exp(
-        lattice
-    )
+    turn = np.abs(table(lattice).values()[0][IMAGINARY])
+    turn += abs(spectrum.drift) * unit * np.exp(lattice)
     cuts = lattice[: np.argmax((turn > 2) | (lattice > 0))]
     cuts = cuts if p < 2 else cuts[-40:]
     if len(cuts) < 8:
@@ -126,7 +117,7 @@ def absolute_moment(spectrum: Spectrum, p: float) -> tuple[float, float]:
         low, error = rest + terms.sum(), error + errors.sum()
     else:
         sums, noise = (np.append(np.cumsum(x[::-1])[::-1], 0.0) for x in (terms, errors))
-        for k, moment in list(enumerate(raw_moments(spectrum.model, _TAYLOR_ORDER)))[2::2]:
+        for k, moment in list(enumerate(raw_moments(spectrum.integrals, _TAYLOR_ORDER)))[2::2]:
             taylor = (moment - spectrum.atom * spectrum.drift**k) * unit**k / math.factorial(k)
             term = (-1) ** (k // 2) * taylor * np.exp((k - p) * cuts) / (p - k)
             sums, noise = sums + term, noise + 1e-13 * np.abs(term)

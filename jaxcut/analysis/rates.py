@@ -5,27 +5,19 @@ up to r(s) takes the compensated integral over |z| <= r(s) out of psi.
 """
 
 from collections.abc import Callable
-from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 
 from .._numerics import scaled
-from .._numerics.compilation import barely_compiled
+from .._numerics.backend import xp
+from .._numerics.internals import is_tracing
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, LOG_NO_CAP, LOG_ZERO, Scaled, cap_at
-from .._numerics.moments import Moments
-from .._numerics.timeaxis import Geometry, Nodes
-from .._numerics.types import Values
-from ..cutoffs import AbstractCutoff
-from ..grid import Grid, LogFunction
-from ..measures.base import Cumulant, Exponent, Primitives
+from .._numerics.timeaxis import Nodes
+from .._numerics.types import Bool, Data, Scalar, Values, Vector
+from ..measures.base import Cumulant, Exponent
 from ..measures.fourier import LOG_REACH, Transform
 from ..measures.laplace import Laplace
-from ..measures.mesh import own_side
 from ..model import DEEP, Model, diverges
 
 # The rows of `exponent`. Without a cutoff there are only the first two.
@@ -37,27 +29,27 @@ COST, DRIFT, RESIDUAL, MEAN = range(4)
 _LOG_ALL_JUMPS = 1e50
 
 
-class Timing(eqx.Module):
-    """The kernel, and the logarithm of the cutoff if there is one."""
-
-    kernel: Callable[[Nodes], Scaled]
-    level: LogFunction | None
-
-    def __call__(self, nodes: Nodes) -> tuple[Array, Array, Array]:
-        """The sign of g, log |g| and log r. Where g vanishes, the sign is 0 and log |g| is 0."""
-        sign, log_kernel = self.kernel(nodes)
-        vanishes = (sign == 0) | (log_kernel < -LOG_LIMIT)
-        level = jnp.full_like(log_kernel, LOG_ZERO) if self.level is None else self.level(nodes)
-        return jnp.where(vanishes, 0.0, sign), jnp.where(vanishes, 0.0, log_kernel), level
+def _instants(model: Model, nodes: Nodes) -> tuple[Values, Values, Values]:
+    """The sign of g, log |g| and log r. Where g vanishes, the sign is 0 and log |g| is 0."""
+    sign, log_kernel = model.kernel(nodes)
+    vanishes = (sign == 0) | (log_kernel < -LOG_LIMIT)
+    sign, log_kernel = xp.where(vanishes, 0.0, sign), xp.where(vanishes, 0.0, log_kernel)
+    return sign, log_kernel, model.log_level(nodes)
 
 
-@barely_compiled
-def timing(grid: Grid, cutoff: AbstractCutoff | None) -> Timing:
-    return Timing(grid._kernel(), None if cutoff is None else cutoff._log_level())
+def _where_any(condition: Values, costly: Callable[[], Scaled], otherwise: Scaled) -> Scaled:
+    """A choice whose first branch is computed only if it is needed."""
+
+    def choose() -> Scaled:
+        return scaled.choose(condition, costly(), otherwise)
+
+    if is_tracing():
+        return jax.lax.cond(condition.any(), choose, lambda: otherwise)
+    return choose() if condition.any() else otherwise
 
 
-def _unless(condition: Array, rows: Scaled) -> Scaled:
-    return scaled.choose(condition, Scaled(jnp.zeros(()), jnp.array(LOG_ZERO)), rows)
+def _unless(condition: Values, rows: Scaled) -> Scaled:
+    return scaled.choose(condition, Scaled(xp.zeros(()), xp.array(LOG_ZERO)), rows)
 
 
 def _minus(a: Scaled, b: Scaled) -> Scaled:
@@ -65,128 +57,109 @@ def _minus(a: Scaled, b: Scaled) -> Scaled:
 
 
 def exponent(
-    parts: tuple[Timing, Exponent, Transform | None], log_u: Array, nodes: Nodes
+    model: Model, psi: Exponent, transform: Transform | None, log_u: Values, nodes: Nodes
 ) -> Scaled:
     """The exponent of the kept jumps at u > 0.
 
     With a cutoff there follow the real part of the dropped jumps' exponent, and that part less its
     Gaussian term. Neither is a difference of larger numbers.
     """
-    when, psi, transform = parts
-    sign, log_kernel, log_level = when(nodes)
+    sign, log_kernel, log_level = _instants(model, nodes)
     log_v = log_u + log_kernel
     whole = psi(log_v)
     rows = [scaled.row(whole, REAL), scaled.row(whole, IMAGINARY)]
     if transform is not None:
-        split = LOG_REACH - log_v
-        small = transform.small_jumps(log_v, cap_at(log_level, split))
+        # The tables are read once for all u, at the cutoff.
+        log_rho, split = log_level[None], LOG_REACH - log_level
+        small = transform.small_jumps(cap_at(log_v, split), log_rho)
         kept = [_minus(rows[k], scaled.row(small, k)) for k in (REAL, IMAGINARY)]
         by_series = scaled.stack(*kept, scaled.row(small, 0), scaled.row(small, 2))
-        beyond = (log_level > split) & (sign != 0)
+        beyond = (log_v > split) & (sign != 0)
 
         def with_large_jumps() -> Scaled:
-            log_rho = jnp.where(beyond, log_level, split)
-            large = transform.large_jumps(log_v, log_rho)
+            large = transform.large_jumps(log_v, xp.where(beyond.any(axis=0), log_rho, 0.0))
             dropped = _minus(scaled.row(whole, REAL), scaled.row(large, REAL))
-            gaussian = Scaled(
-                jnp.array(0.5), 2 * log_v + transform.primitives.log_variance(log_rho)
-            )
+            gaussian = Scaled(xp.array(0.5), 2 * log_v + model.primitives.log_variance(log_rho))
             parts = [scaled.row(large, k) for k in (REAL, IMAGINARY)]
-            direct = scaled.stack(*parts, dropped, scaled.add(dropped, gaussian))
-            return scaled.choose(beyond, direct, by_series)
+            return scaled.stack(*parts, dropped, scaled.add(dropped, gaussian))
 
-        both = jax.lax.cond(beyond.any(), with_large_jumps, lambda: by_series)
+        both = _where_any(beyond, with_large_jumps, by_series)
         rows = [scaled.row(both, k) for k in range(4)]
     rows[IMAGINARY] = scaled.times(sign, rows[IMAGINARY])
     return _unless(sign == 0, scaled.stack(*rows))
 
 
-def cumulant(parts: tuple[Timing, Cumulant, Laplace | None], u: Array, nodes: Nodes) -> Scaled:
+def cumulant(
+    model: Model, kappa: Cumulant, laplace: Laplace | None, u: Values, nodes: Nodes
+) -> Scaled:
     """The cumulant of the kept jumps."""
-    when, kappa, laplace = parts
-    sign, log_kernel, log_level = when(nodes)
-    value = whole = kappa(Scaled(u * sign, log_kernel))
+    sign, log_kernel, log_level = _instants(model, nodes)
+    tilt, log_kernel, log_level = map(
+        xp.ravel, xp.broadcast_arrays(u * sign, log_kernel, log_level)
+    )
+    value = whole = kappa(Scaled(tilt, log_kernel))
     if laplace is not None:
-        w = scaled.normalized(Scaled(u * sign, log_kernel))
+        w = scaled.normalized(Scaled(tilt, log_kernel))
         split = LOG_REACH - w.log_scale
         by_series = _minus(whole, laplace.small_jumps(w, cap_at(log_level, split)))
-        beyond = log_level > split
-
-        def with_large_jumps() -> Scaled:
-            large = laplace.large_jumps(w, jnp.where(beyond, log_level, split))
-            diverges = (whole.log_scale >= LOG_INFINITY) & (log_level < LOG_NO_CAP)
-            diverges &= ~laplace.bounded[(w.factor < 0).astype(int)]
-            return scaled.choose(beyond & ~diverges, large, by_series)
-
-        value = jax.lax.cond(beyond.any(), with_large_jumps, lambda: by_series)
-    return _unless(sign == 0, scaled.stack(value))
+        infinite = (whole.log_scale >= LOG_INFINITY) & (log_level < LOG_NO_CAP)
+        infinite &= ~laplace.bounded[(w.factor < 0).astype(int)]
+        beyond = (log_level > split) & ~infinite
+        log_rho = xp.where(beyond, log_level, split)
+        value = _where_any(beyond, lambda: laplace.large_jumps(w, log_rho), by_series)
+    return _unless(
+        sign == 0, Scaled(*(part.reshape(1, len(u), -1) for part in scaled.stack(value)))
+    )
 
 
-@barely_compiled
-def cumulant_diverges(parts: Any, geometry: Geometry, u: Array) -> Array:
+def cumulant_diverges(model: Model, kappa: Cumulant, u: Vector) -> Bool[Data, " n"]:
     """Whether u g leaves the strip next to an anchor, however faint the singularity."""
-    when, kappa = parts
-    sign, log_kernel, log_level = when(geometry.arms.nodes(np.array(1e13)))
+    sign, log_kernel, log_level = _instants(model, model.geometry.arms.nodes(np.array(1e13)))
     # The size of a bounded g is lost in rounding this deep, and the quadrature sees it anyway.
     unbounded = (log_kernel > 1e3) & (log_level < LOG_NO_CAP)
-    far = kappa(Scaled(jnp.array([1.0, -1.0]), jnp.full(2, 1e3))).log_scale > LOG_LIMIT
+    far = kappa(Scaled(xp.array([1.0, -1.0]), xp.full(2, 1e3))).log_scale > LOG_LIMIT
     tilt = u[:, None] * sign
     return (unbounded & (((tilt > 0) & far[0]) | ((tilt < 0) & far[1]))).any(axis=-1)
 
 
-def summary(parts: tuple[Timing, Primitives], _: Array, nodes: Nodes) -> Scaled:
+def summary(model: Model, nodes: Nodes) -> Scaled:
     """The number of kept jumps, the drift beside them, the dropped variance, and the mean."""
-    when, primitives = parts
-    sign, log_kernel, log_level = when(nodes)
-    drifts = primitives.drift(jnp.append(log_level, _LOG_ALL_JUMPS))
-    drift = Scaled(sign * drifts.factor[:-1], log_kernel + drifts.log_scale[:-1])
-    mean = Scaled(sign * drifts.factor[-1], log_kernel + drifts.log_scale[-1].clip(-1e3, 1e3))
-    cost = Scaled(jnp.ones(()), primitives.log_tail(log_level))
-    residual = Scaled(jnp.ones(()), 2 * log_kernel + primitives.log_variance(log_level))
-    return _unless(sign == 0, scaled.stack(cost, drift, residual, mean))
+    sign, log_kernel, _ = _instants(model, nodes)
+    unit_mean = model.primitives.drift(xp.array(_LOG_ALL_JUMPS))
+    mean = Scaled(sign * unit_mean.factor, log_kernel + unit_mean.log_scale.clip(-1e3, 1e3))
+    rows = scaled.stack(model.cost(nodes), model.drift(nodes), model.variance(nodes), mean)
+    return _unless(sign == 0, rows)
 
 
-def _intensity(primitives: Primitives, log_z: Array) -> Array:
-    return own_side(primitives.log_intensities(log_z))
+def _log_powers(model: Model, power: Scalar, instants: tuple[Values, Values, Values]) -> Values:
+    sign, log_kernel, log_level = instants
+    logs = model.primitives.log_moments(power, log_level, beyond=True)
+    logs = xp.where((sign == 0) | (log_level >= LOG_NO_CAP), LOG_ZERO, logs)
+    return power * log_kernel + xp.where(sign > 0, logs, logs[::-1])
 
 
-@barely_compiled
-def power_tables(primitives: Primitives, edges: Values, power: Values) -> Moments:
-    return Moments(Partial(_intensity, primitives), edges, power, beyond=True)
-
-
-def _log_powers(tables: Moments, power: Array, timed: tuple[Array, Array, Array]) -> Array:
-    sign, log_kernel, log_level = timed
-    logs = jnp.where((sign == 0) | (log_level >= LOG_NO_CAP), LOG_ZERO, tables(log_level))
-    return power * log_kernel + jnp.where(sign > 0, logs, logs[::-1])
-
-
-def powers(parts: tuple[Timing, Moments], power: Array, nodes: Nodes) -> Scaled:
+def powers(model: Model, power: Scalar, nodes: Nodes) -> Scaled:
     """The integral of |g z|^power over the kept jumps that raise X, and those that lower it."""
-    when, tables = parts
-    return Scaled(jnp.ones(()), _log_powers(tables, power, when(nodes)))
+    return Scaled(xp.ones(()), _log_powers(model, power, _instants(model, nodes)))
 
 
-@barely_compiled
-def heavy_tails(parts: tuple[Timing, Moments], geometry: Geometry, power: Values) -> Array:
+def heavy_tails(model: Model, power: float) -> Bool[Data, " 2"]:
     """Whether the upper and the lower tail of X have an infinite moment of this order."""
-    when, tables = parts
-    nodes = geometry.arms.nodes(np.concatenate([DEEP, np.geomspace(1e-3, 30, 62)[:, None]]))
-    sign, log_kernel, log_level = when(nodes)
+    depths = np.concatenate([DEEP, np.geomspace(1e-3, 30, 62)[:, None]])
+    nodes = model.geometry.arms.nodes(depths)
+    sign, log_kernel, log_level = _instants(model, nodes)
     # Only effects beyond 1 count.
-    logs = _log_powers(tables, power, (sign, log_kernel, jnp.maximum(log_level, -log_kernel)))
-    return diverges(logs + nodes.log_lag) | (logs > LOG_LIMIT).any(axis=(1, 2))
+    logs = _log_powers(model, power, (sign, log_kernel, xp.maximum(log_level, -log_kernel)))
+    return diverges((logs + nodes.log_lag)[:, :2]) | (logs > LOG_LIMIT).any(axis=(1, 2))
 
 
-@barely_compiled
-def existence(when: Timing, primitives: Primitives, geometry: Geometry) -> Array:
+def existence(model: Model) -> Bool[Data, " 3"]:
     """Whether the jumps of X, its drift, and the drift of its approximation are integrable."""
-    nodes = geometry.arms.nodes(DEEP)
-    sign, log_kernel, log_level = when(nodes)
-    unit_effect = jnp.minimum(-log_kernel, 0.0)
-    drift = primitives.drift(jnp.stack([unit_effect, jnp.maximum(unit_effect, log_level)]))
+    nodes = model.geometry.arms.nodes(DEEP)
+    sign, log_kernel, log_level = _instants(model, nodes)
+    unit_effect = xp.minimum(-log_kernel, 0.0)
+    drift = model.primitives.drift(xp.stack([unit_effect, xp.maximum(unit_effect, log_level)]))
     # The two sides may cancel to rounding, so only the scale has an exponent to trust.
     vanishes = (sign == 0) | (drift.factor[:, 1:] == 0)
-    logs = jnp.where(vanishes, LOG_ZERO, drift.log_scale + log_kernel + nodes.log_lag)
-    jumps = Model(geometry, when.kernel, primitives, None).exists()
-    return jnp.append(jumps, ~diverges(logs))
+    logs = xp.where(vanishes, LOG_ZERO, drift.log_scale + log_kernel + nodes.log_lag)
+    return xp.append(model.exists(), ~diverges(logs))

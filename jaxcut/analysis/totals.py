@@ -1,31 +1,25 @@
-"""Integrals over time of an integrand that has a parameter, each with its own refinement."""
+"""Integrals over time of an integrand that has a parameter."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
-from .._numerics.compilation import barely_compiled, lightly_compiled
+from .._numerics.backend import stop_gradient, xp
 from .._numerics.internals import is_tracing
-from .._numerics.logspace import LOG_LIMIT, Scaled
+from .._numerics.logspace import LOG_LIMIT, Scaled, log_sum
 from .._numerics.quadrature import integrate
 from .._numerics.timeaxis import Nodes, Spans
-from .._numerics.types import Values
+from .._numerics.types import Data, Float, Values, Vector
 
-# (a pytree, the parameter, nodes) -> rows of values at the nodes.
-Rate = Callable[[Any, Array, Nodes], Scaled]
+# A pytree that maps a column of arguments and n nodes to values of shape (rows, arguments, n).
+Rate = Callable[[Float[Data, "arguments 1"], Nodes], Scaled]
 
-# Into how many spans an arm is cut, which is done down to the depth that holds nearly all the time.
-EFFORTS = (1, 8, 64)
-_BUSY_DEPTH = 20.0
-_PANELS = 32
-# Direct calls all have this shape, so that no number of arguments or spans compiles anew.
-_CHUNK = 64
+# On the host this many arguments share their panels, and this many values are computed at once.
+_GROUP, _BLOCK = 17, 2500
 # The integrator aims at 1e-12 of the scale, which is the noise of a tabulated exponent.
 _SLACK = 100.0
 
@@ -41,98 +35,55 @@ class Totals(NamedTuple):
         return Totals(*(part[index] for part in self))
 
     @property
-    def value(self) -> Array:
+    def value(self) -> Values:
         return Scaled(self.factor, self.log_scale).value
 
     @property
-    def absolute_error(self) -> Array:
-        return jnp.where(self.log_scale > 700, 0.0, Scaled(self.error, self.log_scale).value)
+    def absolute_error(self) -> Values:
+        return xp.where(self.log_scale > 700, 0.0, Scaled(self.error, self.log_scale).value)
 
 
-def _slackened(rate: Callable[..., Scaled], argument: Array, nodes: Nodes) -> Scaled:
-    factor, log_scale = rate(argument, nodes)
+def _joined(parts: list[Totals] | list[Scaled]) -> list[Values]:
+    return [np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)]
+
+
+def _integrand(rate: Rate, arguments: Vector, nodes: Nodes) -> Scaled:
+    if is_tracing():
+        factor, log_scale = rate(arguments[:, None], nodes)
+    else:
+        count = -(-arguments.size * nodes.log_lag.size // _BLOCK)
+        blocks = zip(*(np.array_split(part, count) for part in nodes), strict=True)
+        factor, log_scale = _joined([rate(arguments[:, None], Nodes(*block)) for block in blocks])
     return Scaled(factor / _SLACK, log_scale + math.log(_SLACK))
 
 
-def _on_span(rate: Partial, argument: Array, span: Spans) -> Totals:
-    spans = jax.tree.map(lambda x: x[None], span)
-    integral = integrate(Partial(_slackened, rate, argument), spans, panels=_PANELS)
-    factor, log_scale = (part[:, 0] for part in integral.value)
-    top = jax.lax.stop_gradient(integral.log_magnitude[:, 0])
-    top = jnp.where(jnp.abs(log_scale) > LOG_LIMIT, log_scale, top) - math.log(_SLACK)
-    error = jax.lax.stop_gradient(integral.relative_error()) * _SLACK
-    return Totals(factor * jnp.exp(jnp.minimum(log_scale - top, 700.0)), error, top)
+def totals(rate: Rate, arms: Spans, arguments: Vector, *, panels: int, allowance: int) -> Totals:
+    """The integral for each argument, along the last axis. The host may add `allowance` panels."""
+
+    def together(some: Vector) -> Totals:
+        integrand = Partial(_integrand, rate, some)
+        integral = integrate(integrand, arms, panels=panels, allowance=allowance)
+        factor, log_scale = integral.value.sum()
+        top = stop_gradient(log_sum(integral.log_magnitude, axis=-1))
+        top = xp.where(xp.abs(log_scale) > LOG_LIMIT, log_scale, top) - math.log(_SLACK)
+        error = stop_gradient(integral.relative_error()) * _SLACK
+        return Totals(factor * xp.exp(xp.minimum(log_scale - top, 700.0)), error, top)
+
+    if is_tracing():
+        return Totals(*(part[..., 0].T for part in jax.lax.map(together, arguments[:, None])))
+    groups = np.array_split(arguments, -(-len(arguments) // _GROUP))
+    return Totals(*_joined([together(group) for group in groups]))
 
 
-def _on_spans(rate: Partial, arguments: Array, spans: Spans, count: Values | None) -> Totals:
-    """One integral for each argument and its span: the first `count` of them, or all."""
-    if count is None:
-        return jax.lax.map(lambda pair: _on_span(rate, *pair), (arguments, spans))
-    one = jax.jit(lambda index: _on_span(rate, arguments[index], spans.take(index)))
+def steady_totals(rate: Rate, arms: Spans, arguments: Vector) -> Totals:
+    """`totals` of a rate that does not depend on time."""
+    node = arms.take(slice(1)).nodes(xp.ones(1))
 
-    def store(index: Array, found: Totals) -> Totals:
-        return jax.tree.map(lambda x, y: x.at[index].set(y), found, one(index))
+    def together(some: Vector) -> Totals:
+        factor, log_scale = (part[..., 0] for part in rate(some[:, None], node))
+        return Totals(factor, xp.zeros(factor.shape), log_scale + log_sum(arms.log_length))
 
-    shapes = jax.eval_shape(one, count)
-    empty = jax.tree.map(lambda x: jnp.zeros(arguments.shape + x.shape), shapes)
-    return jax.lax.fori_loop(jnp.zeros_like(count), count, store, empty)
-
-
-_for_many, _for_one = lightly_compiled(_on_spans), barely_compiled(_on_spans)
-
-
-def _pieces(arms: Spans, effort: int, xp: Any) -> Spans:
-    """Each arm cut into `effort` spans."""
-    start = np.expm1(np.linspace(0.0, math.log1p(_BUSY_DEPTH), effort))
-    depth = np.diff(start, append=np.inf)
-    anchor, direction, log_length = (
-        xp.asarray(x)[:, None] for x in (arms.anchor, arms.direction, arms.log_length)
-    )
-    return Spans(*map(xp.ravel, xp.broadcast_arrays(anchor, direction, log_length - start, depth)))
-
-
-def totals(rate: Rate, tree: Any, arms: Spans, arguments: Values, effort: int = 1) -> Totals:
-    """The integral of `rate` for a vector of arguments, which index the last axis, or for one."""
-    xp: Any = jnp if is_tracing() else np
-    run = _for_one if xp.ndim(arguments) == 0 else _for_many
-    spans, arguments = _pieces(arms, effort, xp), xp.asarray(arguments, dtype=float).ravel()
-    size, pieces = len(arguments), len(spans.anchor)
-    which, piece = np.divmod(np.arange(size * pieces), pieces)
-    if xp is jnp:
-        found = run(Partial(rate, tree), arguments[which], spans.take(piece), None)
-    else:
-        parts = []
-        for start in range(0, len(which), _CHUNK):
-            index = np.arange(start, start + _CHUNK).clip(max=len(which) - 1)
-            count = np.array(min(_CHUNK, len(which) - start))
-            parts.append(
-                run(Partial(rate, tree), arguments[which[index]], spans.take(piece[index]), count)
-            )
-        found = jax.tree.map(lambda *x: np.concatenate(x)[: len(which)], *parts)
-    factor, error, log_scale = (part.reshape(size, pieces, -1).T for part in found)
-    top = log_scale.max(axis=1)
-    share = xp.exp(log_scale - top[:, None])
-    whole = share.sum(axis=1)
-    factor, error = ((part * share).sum(axis=1) / whole for part in (factor, error))
-    return Totals(factor, error, top + xp.log(whole))
-
-
-def accurate_totals(
-    rate: Rate,
-    tree: Any,
-    arms: Spans,
-    arguments: Values,
-    error: Callable[[Totals], Values],
-    wanted: float,
-) -> Totals:
-    """`totals`, repeated in a direct call with more effort where `error` exceeds `wanted`."""
-    found = totals(rate, tree, arms, arguments)
-    for effort in () if is_tracing() else EFFORTS[1:]:
-        again = np.flatnonzero(np.asarray(error(found)) > wanted)
-        if again.size and np.ndim(arguments) == 0:
-            found = totals(rate, tree, arms, arguments, effort)
-        elif again.size:
-            better = totals(rate, tree, arms, np.asarray(arguments)[again], effort)
-            for part, new in zip(found, better, strict=True):
-                part[:, again] = new
-    return found
+    if is_tracing():
+        return together(arguments)
+    groups = np.array_split(arguments, -(-len(arguments) // _BLOCK))
+    return Totals(*_joined([together(group) for group in groups]))

@@ -2,14 +2,12 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.compilation import barely_compiled
+from .._numerics.backend import special, xp
+from .._numerics.logspace import log_exprel
 from .._numerics.oscillatory import NODES, WEIGHTS
 from .._numerics.precision import double_precision
 from .._numerics.types import Values
@@ -17,25 +15,24 @@ from ..cutoffs import CutoffLike
 from ..grid import Grid, check_plain_grid
 from ..measures.base import AbstractMeasure, Primitives
 from . import rates
-from .law import Law, refuse_tracing, usable
-from .moments import exprel, fourier_constant, geometric_rest
+from .law import Law, refuse_tracing, spectrum_of, usable
+from .moments import fourier_constant, geometric_rest
 from .spectrum import Sample, Spectrum
 
 _STEP = 0.25
 
 
-@barely_compiled
-def _is_symmetric(primitives: Primitives) -> Array:
-    log_sizes = jnp.linspace(-100.0, 100.0, 2001)
+def _is_symmetric(primitives: Primitives) -> bool:
+    log_sizes = xp.linspace(-100.0, 100.0, 2001)
     tails = primitives.log_tails(log_sizes)
-    balanced = (jnp.abs(tails[0] - tails[1]) < 1e-9) | (tails.max(axis=0) < -200)
+    balanced = (xp.abs(tails[0] - tails[1]) < 1e-9) | (tails.max(axis=0) < -200)
     # The drift at size 1, beside the speed of the jumps around it.
-    one = jnp.zeros(())
-    log_speed = jnp.logaddexp(primitives.log_tail(one), primitives.log_variance(one))
+    one = xp.zeros(())
+    log_speed = xp.logaddexp(primitives.log_tail(one), primitives.log_variance(one))
     return balanced.all() & (primitives.drift(one).log < log_speed - 20)
 
 
-def _integrand(sample: Sample, p: float, gaussian: bool) -> tuple[np.ndarray, np.ndarray]:
+def _integrand(sample: Sample, p: float, gaussian: bool) -> tuple[Values, Values]:
     """|phi of the approximation - phi of X| / s^p, and the log of its sensitivity to each row.
 
     That is the larger of the two functions times 1 - e^-gap, with a gap that is a row of its own.
@@ -45,7 +42,7 @@ def _integrand(sample: Sample, p: float, gaussian: bool) -> tuple[np.ndarray, np
     larger = [rates.REAL, rates.DROPPED] if gaussian else [rates.REAL]
     log_larger, gap = np.minimum(values[larger].sum(axis=0), 0.0), np.abs(values[row])
     log_gap = np.log(np.abs(sample.factor[row]) + 1e-300) + np.minimum(sample.log_scale[row], 600.0)
-    log_share = log_gap + np.log(exprel(-gap)) - p * sample.log_s
+    log_share = log_gap + log_exprel(-gap) - p * sample.log_s
     log_bound = np.minimum(log_larger + 2 * errors[larger].sum(axis=0), 0.0)
     logs = np.full_like(values, -np.inf)
     logs[larger] = log_bound + log_share
@@ -69,9 +66,8 @@ def _weak_error(spectrum: Spectrum, p: float, gaussian: bool) -> tuple[float, fl
     )
     total = below + terms.sum() + above
     error = below_error + np.sum((half * errors) @ WEIGHTS) + above_error
-    return fourier_constant(p) * math.exp(-p * spectrum.log_unit) * total, error / max(
-        total, 1e-300
-    )
+    value = fourier_constant(p) * math.exp(-p * spectrum.log_unit) * total
+    return value, error / max(total, 1e-300)
 
 
 @double_precision
@@ -101,21 +97,21 @@ def weak_error(
     if cutoff is None:
         raise TypeError("cutoff must be a cutoff such as ConstantCutoff(0.01), got None")
     law = Law(grid, measure, cutoff, small_jumps=small_jumps)
-    model = law._model()
-    if not _is_symmetric(model.primitives):
+    integrals = law._integrals()
+    if not _is_symmetric(integrals.model.primitives):
         raise ValueError(f"weak_error needs a symmetric measure with no drift, got {measure}")
     exact = Law(grid, measure)
 
     def one(power: float) -> float:
-        if exact._model().heavy_tails(power).any():
+        if exact._integrals().heavy_tails(power).any():
             raise ValueError(f"p must leave E|X_T|^p finite, but it is infinite for p = {power:g}")
-        atom, _ = model.atom()
+        atom, _ = integrals.atom()
         if atom == 1:
             return float(exact.absolute_moment(power))
-        value, error = _weak_error(law._spectrum(), power, model.gaussian)
+        value, error = _weak_error(spectrum_of(law), power, integrals.gaussian)
         return usable(value, error, f"weak error of order {power:g}", atom)
 
-    return jnp.asarray(np.reshape([one(float(x)) for x in np.ravel(powers)], np.shape(powers)))
+    return np.vectorize(one, otypes=[float])(powers)
 
 
 @double_precision
@@ -132,12 +128,8 @@ def weak_error_bound(variance: ArrayLike, p: ArrayLike, *, sharp: bool = False) 
     power = validation.in_range("p", p, 0, 2)
     validation.instance("sharp", sharp, bool, "True or False")
     if sharp:
-        constant = 2 ** (power / 2) * jnp.exp(gammaln((power + 1) / 2)) / math.sqrt(math.pi)
+        constant = 2 ** (power / 2) * special().gamma((power + 1) / 2) / math.sqrt(math.pi)
     else:
-        c_p = (
-            jnp.exp(gammaln(power + 1))
-            * jnp.sin(jnp.pi / 2 * jnp.minimum(power, 2 - power))
-            / jnp.pi
-        )
+        c_p = special().gamma(power + 1) * xp.sin(np.pi / 2 * xp.minimum(power, 2 - power)) / np.pi
         constant = c_p * 2 ** (2 - power) * (1 / (2 - power) + 1 / power)
-    return constant * jnp.asarray(spread) ** (power / 2)
+    return constant * spread ** (power / 2)

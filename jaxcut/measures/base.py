@@ -6,14 +6,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
 from .._numerics.backend import hosted, xp
-from .._numerics.compilation import lightly_compiled
 from .._numerics.functions import hook, is_ours
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_ZERO, Scaled, log_size, log_sum, safe_log
@@ -22,7 +20,7 @@ from .._numerics.pytrees import Printable, cached_by_value, short
 from .._numerics.types import Scalar, Values
 from .density import Convention, Density, Tabulated
 from .fourier import ANY_DENSITY, SMOOTH_DENSITY, TOO_ROUGH, Resolution, Transform, transform_of
-from .laplace import Laplace, laplace_of
+from .laplace import Laplace
 from .primitives import Added, Primitives, Rescaled
 from .survey import check_density, surveyed
 
@@ -165,7 +163,7 @@ class AbstractMeasure(Printable):
 
     def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
         """The same on the real axis."""
-        return Partial(Laplace.cumulant, laplace_of(transform()))
+        return Partial(Laplace.cumulant, Laplace(transform()))
 
     @double_precision
     def tail(self, rho: ArrayLike) -> Values:
@@ -199,7 +197,7 @@ class AbstractMeasure(Printable):
         [1.386294, inf]
         """
         points = validation.in_range("u", u)
-        value = _cumulant_at(self, self._cumulant(self._transform), points)
+        value = _cumulant_at(self, points)
         if not is_tracing() and np.isnan(value).any() and not validation.has_nan(self):
             raise ValueError(TOO_ROUGH)
         return value
@@ -226,12 +224,12 @@ def primitives_of(measure: AbstractMeasure) -> Primitives:
     return measure._primitives()
 
 
-@lightly_compiled
-def _cumulant_at(measure: AbstractMeasure, cumulant: Cumulant, u: Values) -> Values:
-    flat = jnp.ravel(u)
-    value = cumulant(Scaled(flat, jnp.zeros_like(flat))).value
-    value = scaled.held_constant(flat == 0, 0.0, value).reshape(jnp.shape(u))
-    return validation.nan_if(validation.has_nan(measure) | jnp.isnan(u), value)
+@hosted
+def _cumulant_at(measure: AbstractMeasure, u: Values) -> Values:
+    flat, cumulant = xp.ravel(u), measure._cumulant(measure._transform)
+    value = cumulant(Scaled(flat, xp.zeros_like(flat))).value
+    value = scaled.held_constant(flat == 0, 0.0, value).reshape(xp.shape(u))
+    return validation.nan_if(validation.has_nan(measure) | xp.isnan(u), value)
 
 
 def _checked_size(rho: ArrayLike) -> Values:

@@ -9,14 +9,12 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._numerics import scaled
-from .._numerics.compilation import lightly_compiled
+from .._numerics.backend import hosted, scan, xp
 from .._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum
+from .._numerics.moments import both_sides, by_side
 from .._numerics.oscillatory import (
     NODES,
     SERIES_REACH,
@@ -26,6 +24,8 @@ from .._numerics.oscillatory import (
     filon,
     horner,
 )
+from .._numerics.pytrees import cached_by_value
+from .._numerics.types import Data, Float, Int, Scalar, Values
 from .mesh import own_side, size_mesh
 from .primitives import Primitives
 
@@ -56,87 +56,89 @@ ANY_DENSITY = Resolution(splits=24, window=44)
 SMOOTH_DENSITY = Resolution(splits=0, window=8)
 
 
-def _masses(primitives: Primitives, left: Array, right: Array) -> tuple[Array, Array]:
+def _masses(primitives: Primitives, left: Values, right: Values) -> tuple[Values, Values]:
     """log(z / right) at each panel's nodes, and the log of the density per unit of NODES."""
-    half = -jnp.expm1(left - right)[..., None] / 2
-    offset = jnp.log1p(half * (NODES - 1))
+    half = -xp.expm1(left - right)[..., None] / 2
+    offset = xp.log1p(half * (NODES - 1))
     return offset, own_side(primitives.log_intensities(right[..., None] + offset)) - offset
 
 
-def _panel_moments(primitives: Primitives, left: Array, right: Array) -> Array:
-    """The integrals of z^2 (z / right)^k over each panel, with k along a new last axis."""
+def _panel_moments(primitives: Primitives, left: Values, right: Values) -> Values:
+    """The integrals of z^2 (z / right)^k over each panel, with k along a new first axis."""
     offset, logs = _masses(primitives, left, right)
-    half = -jnp.expm1(left - right)[..., None] / 2
-    terms = half * WEIGHTS * jnp.exp(logs + 2 * (right[..., None] + offset))
+    half = -xp.expm1(left - right)[..., None] / 2
+    terms = half * WEIGHTS * xp.exp(logs + 2 * (right[..., None] + offset))
     # z / right is linear in the node, so its powers follow from a recurrence.
     ratio = 1 + half * (NODES - 1)
-    _, moments = jax.lax.scan(lambda x, _: (x * ratio, x.sum(-1)), terms, length=SERIES_TERMS)
-    return jnp.moveaxis(moments, 0, -1)
+    return scan(lambda x, _: (x * ratio, x.sum(-1)), terms, _POWERS)[1]
 
 
-def _panel_expansions(primitives: Primitives, left: Array, right: Array) -> Array:
+def _panel_expansions(primitives: Primitives, left: Values, right: Values) -> Values:
     _, logs = _masses(primitives, left, right)
-    return expansion(-jnp.expm1(left - right)[..., None] / 2 * jnp.exp(logs))
+    return xp.moveaxis(expansion(-xp.expm1(left - right)[..., None] / 2 * xp.exp(logs)), -1, 0)
 
 
-def _take(table: Array, index: Array) -> Array:
-    return jax.vmap(lambda rows, chosen: rows[chosen])(table, index)
+def take(table: Float[Data, "*rows 2 panels"], index: Int[Data, "2 ..."]) -> Data:
+    """Each side's own entries."""
+    panels = table.shape[-1]
+    flat = by_side(np.array([0, panels]), index) + xp.minimum(index, panels - 1)
+    return xp.take(table.reshape(*table.shape[:-2], -1), flat, axis=-1)
 
 
 class Transform(eqx.Module):
-    """Tables of a density, panel by panel, with the two sides along their first axis."""
+    """Tables of a density, panel by panel."""
 
     primitives: Primitives
-    edges: Array
-    misfit: Array
-    moments: Array
-    expansions: Array
+    edges: Float[Data, "2 panels+1"]
+    misfit: Scalar
+    moments: Float[Data, "powers 2 panels"]
+    expansions: Float[Data, "terms 2 panels"]
     window: int = eqx.field(static=True)
 
     def __init__(self, primitives: Primitives, resolution: Resolution):
         self.primitives, self.window = primitives, resolution.window
         self.edges, self.misfit = size_mesh(primitives, resolution.splits)
         left, right = self.edges[:, :-1], self.edges[:, 1:]
-        self.expansions = _panel_expansions(primitives, left, right)
+        self.expansions = _panel_expansions(primitives, left, right).copy()
 
-        def extend(below: Array, panel: tuple[Array, Array]) -> tuple[Array, Array]:
-            width, own = panel
-            return below * jnp.exp(-width[:, None] * _POWERS) + own, below
+        width, own = right - left, _panel_moments(primitives, left, right)
+
+        def extend(below: Values, panel: Int[Data, ""]) -> tuple[Values, Values]:
+            return below * xp.exp(-width[:, panel, None] * _POWERS) + own[..., panel].T, below
 
         log_first = primitives.log_second_moments(left[0, 0])[:, None]
         log_rate = primitives.log_intensities(left[0, 0])[:, None] + 2 * left[0, 0]
-        power = jnp.exp(jnp.clip(log_rate - log_first, -50.0, 50.0))
-        first = jnp.exp(log_first) * (power / (power + _POWERS))
-        panels = (right - left).T, _panel_moments(primitives, left, right).swapaxes(0, 1)
-        self.moments = jax.lax.scan(extend, first, panels)[1].swapaxes(0, 1)
+        power = xp.exp(xp.clip(log_rate - log_first, -50.0, 50.0))
+        first = xp.exp(log_first) * (power / (power + _POWERS))
+        self.moments = scan(extend, first, np.arange(width.shape[1]))[1].T.copy()
 
-    def locate(self, log_rho: Array) -> tuple[Array, Array]:
+    def locate(self, log_rho: Values) -> tuple[Values, Values]:
         """The size held within the tables, and the index of its panel, for each side."""
-        inner = jnp.clip(log_rho, -_TABLE_REACH, _TABLE_REACH)
-        panel = jax.vmap(lambda edges: jnp.searchsorted(edges, inner, side="right"))(self.edges)
-        return jnp.stack([inner, inner]), panel - 1
+        inner = xp.clip(log_rho, -_TABLE_REACH, _TABLE_REACH)
+        panels = [xp.searchsorted(edges, inner, side="right") - 1 for edges in self.edges]
+        return both_sides(inner), xp.stack(panels)
 
-    def series(self, log_rho: Array) -> tuple[Array, Array]:
+    def series(self, log_rho: Values) -> tuple[Values, Values]:
         """The c_k and log V with ∫ (e^(wz) - 1 - wz) = V w^2 Σ c_k (w rho)^k over |z| <= rho."""
         inner, panel = self.locate(log_rho)
-        left = _take(self.edges, panel)
-        moments = _take(self.moments, panel) * jnp.exp((left - inner)[..., None] * _POWERS)
+        left, power = take(self.edges, panel), _POWERS.reshape((-1,) + (1,) * inner.ndim)
+        moments = take(self.moments, panel) * xp.exp((left - inner) * power)
         moments += _panel_moments(self.primitives, left, inner)
-        empty = moments[..., :1] < 1e-140
-        moments = jnp.where(empty, _POWERS == 0, moments / jnp.where(empty, 1.0, moments[..., :1]))
+        empty = moments[0] < 1e-140
+        moments = xp.where(empty, power == 0, moments / xp.where(empty, 1.0, moments[0]))
         log_sides = self.primitives.log_second_moments(log_rho)
         log_variance = log_sum(log_sides)
-        up, down = jnp.exp(jnp.minimum(log_sides - log_variance, 1.0))[..., None] * moments
-        return jnp.moveaxis((up + (-1.0) ** _POWERS * down) / _FACTORIALS, -1, 0), log_variance
+        moments *= xp.exp(xp.minimum(log_sides - log_variance, 1.0)) / _FACTORIALS[power]
+        return moments[:, 0] + (-1.0) ** power[:, 0] * moments[:, 1], log_variance
 
-    def small_jumps(self, log_v: Array, log_rho: Array) -> Scaled:
+    def small_jumps(self, log_v: Values, log_rho: Values) -> Scaled:
         """∫ (e^(ivz) - 1 - ivz) over |z| <= rho <= SERIES_REACH / v.
 
         A third row holds the real part without its Gaussian term, -V v^2 / 2.
         """
         coefficients, log_variance = self.series(log_rho)
         log_x, log_scale = log_v + log_rho, 2 * log_v + log_variance
-        square = -jnp.exp(2 * log_x)
+        square = -xp.exp(2 * log_x)
         excess = horner(coefficients[2::2], square)
         return scaled.stack(
             Scaled(-coefficients[0] - square * excess, log_scale),
@@ -144,44 +146,46 @@ class Transform(eqx.Module):
             Scaled(excess, log_scale + 2 * log_x),
         )
 
-    def large_jumps(self, log_v: Array, log_rho: Array) -> Scaled:
+    def large_jumps(self, log_v: Values, log_rho: Values) -> Scaled:
         """iv b(rho) + ∫ (e^(ivz) - 1) over |z| > rho >= SERIES_REACH / v."""
         inner, panel = self.locate(log_rho)
         index = panel[..., None] + np.arange(1, self.window + 1)
-        right = _take(self.edges, index)
-        left = jnp.concatenate([inner[..., None], right[..., :-1]], axis=-1)
-        log_frequency = (jnp.minimum(log_v + log_rho, _LOG_LAST_PHASE) - inner)[..., None]
-        low, high = jnp.exp(log_frequency + left), jnp.exp(log_frequency + right)
+        right = take(self.edges, index)
+        left = xp.concatenate([inner[..., None], right[..., :-1]], axis=-1)
+        log_frequency = (xp.minimum(log_v + log_rho, _LOG_LAST_PHASE) - inner)[..., None]
+        low, high = xp.exp(log_frequency + left), xp.exp(log_frequency + right)
         middle, omega = (high + low) / 2, (high - low) / 2
 
-        first = _panel_expansions(self.primitives, inner, right[..., 0])[..., None, :]
-        expanded = jnp.concatenate([first, _take(self.expansions, index[..., :-1])], axis=-2)
+        first = _panel_expansions(self.primitives, inner, right[..., 0])[..., None]
+        expanded = xp.concatenate([first, take(self.expansions, index[..., :-1])], axis=-1)
+        expanded = xp.moveaxis(expanded, 0, -1)
         endless = np.arange(self.window) == self.window - 1
-        waves = (jnp.cos(middle) + 1j * jnp.sin(middle)) * filon(expanded, omega, endless, jnp)
+        waves = (xp.cos(middle) + 1j * xp.sin(middle)) * filon(expanded, omega, endless, xp)
 
         # Beyond the tables the integral keeps its shape, and scales with the density.
-        logs = self.primitives.log_intensities(jnp.stack([log_rho, inner[0]]))
-        shift = jnp.where(logs[:, 1] > -500, logs[:, 0] - logs[:, 1], LOG_ZERO)
-        shift = jnp.where(log_rho == inner, 0.0, shift)
+        logs = self.primitives.log_intensities(xp.stack([log_rho, inner[0]]))
+        shift = xp.where(logs[:, 1] > -500, logs[:, 0] - logs[:, 1], LOG_ZERO)
+        shift = xp.where(log_rho == inner, 0.0, shift)
         log_tail = self.primitives.log_tail(log_rho)
-        up, down = waves.sum(-1) * jnp.exp(jnp.minimum(shift - log_tail, 600.0))
+        up, down = waves.sum(-1) * xp.exp(xp.minimum(shift - log_tail, 600.0))
         factor, log_drift = self.primitives.drift(log_rho)
         # A drift that is 0 by symmetry keeps its gradient, but must not swamp the rest.
-        log_drift += log_v
-        log_drift = jnp.where(factor == 0, cap_at(log_drift, log_tail.clip(0) + 20), log_drift)
+        log_drift = log_drift + log_v
+        log_drift = xp.where(factor == 0, cap_at(log_drift, log_tail.clip(0) + 20), log_drift)
         return scaled.stack(
             Scaled(up.real + down.real - 1, log_tail),
             scaled.add(Scaled(up.imag - down.imag, log_tail), Scaled(factor, log_drift)),
         )
 
-    def exponent(self, log_v: Array) -> Scaled:
+    def exponent(self, log_v: Values) -> Scaled:
         """log E e^(ivZ_1)."""
         log_rho = LOG_REACH - log_v
         factor, log_scale = self.small_jumps(log_v, log_rho)
         total = scaled.add(Scaled(factor[:2], log_scale[:2]), self.large_jumps(log_v, log_rho))
-        return scaled.times(jnp.where(self.misfit > WORST_MISFIT, jnp.nan, 1.0), total)
+        return scaled.times(xp.where(self.misfit > WORST_MISFIT, xp.nan, 1.0), total)
 
 
-@lightly_compiled
+@cached_by_value
+@hosted
 def transform_of(primitives: Primitives, resolution: Resolution) -> Transform:
     return Transform(primitives, resolution)

@@ -1,0 +1,207 @@
+"""The integrals over time that define one law, each with its error."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from jax.tree_util import Partial
+
+from .._numerics import scaled, validation
+from .._numerics.backend import stop_gradient, xp
+from .._numerics.internals import is_traced, is_tracing
+from .._numerics.logspace import LOG_LIMIT, Scaled
+from .._numerics.timeaxis import Nodes
+from .._numerics.types import Bool, Data, Flag, Scalar, Values, Vector
+from ..cutoffs import AbstractCutoff, ConstantCutoff, KernelCutoff, refuse_invalid
+from ..functionals import WORST_ERROR, panels_per_arm, refuse_nan
+from ..grid import Grid
+from ..measures.base import AbstractMeasure
+from ..measures.fourier import TOO_ROUGH, WORST_MISFIT, Transform
+from ..measures.laplace import Laplace
+from ..model import NO_INTEGRAL, model_of
+from . import rates
+from .totals import Rate, Totals, steady_totals, totals
+
+# Error estimates are bounds, and mostly far above the true error.
+WARNING_ERROR = 1e-6
+# The panels that the host may add to an arm for a few frequencies. Beyond a cutoff the exponent
+# oscillates in time without end, so it gets the smaller number unless its error matters.
+_ALLOWANCE, FIRST_ALLOWANCE = 10_000, 128
+
+_REFUSALS = (
+    NO_INTEGRAL,
+    "the integral of this kernel against this measure does not exist: Z has a drift beside its "
+    "jumps, and the kernel is not integrable",
+    "the approximation does not exist: dropping the small jumps at this cutoff leaves a drift "
+    "that is not integrable",
+    "small_jumps='gaussian' needs the dropped jumps to have a finite variance, and with this "
+    "cutoff they do not",
+)
+
+
+def vouched(value: Values, error: Values, what: str) -> Values:
+    """Warn of a large error. A traced call cannot, and gives NaN."""
+    if is_tracing():
+        return xp.where(error > WORST_ERROR, xp.nan, value)
+    if np.any(error > WARNING_ERROR):
+        validation.warn(
+            f"the {what} may be off by {np.max(error):.0e}: its integrand over time oscillates or "
+            "is too rough; list a kernel's steps and zeros as breakpoints"
+        )
+    return value
+
+
+def is_steady(grid: Grid, cutoff: AbstractCutoff | None) -> bool:
+    """Whether X is known to be a Lévy process, so that one instant stands for all."""
+    shape = grid.kernel._power_and_rate()
+    flat = shape is not None and not is_traced(shape) and not np.any(shape)
+    if isinstance(cutoff, KernelCutoff):
+        return flat and isinstance(cutoff.grid, Grid) and is_steady(cutoff.grid, None)
+    return flat and (cutoff is None or isinstance(cutoff, ConstantCutoff))
+
+
+def _plain(integrand: Callable[[Nodes], Scaled], _: Values, nodes: Nodes) -> Scaled:
+    return Scaled(*(part[:, None] for part in xp.broadcast_arrays(*integrand(nodes))))
+
+
+class Integrals:
+    """Builds each table when it is first needed. Needs x64 on; its arguments may be traced."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        measure: AbstractMeasure,
+        cutoff: AbstractCutoff | None,
+        gaussian: bool,
+        steady: bool,
+    ):
+        self.grid, self.measure, self.cutoff = grid, measure, cutoff
+        self.gaussian, self.steady = gaussian, steady
+        self.model = model_of(grid, measure, cutoff)
+
+    @functools.cached_property
+    def transform(self) -> Transform:
+        transform = self.measure._transform()
+        if not is_tracing() and transform.misfit > WORST_MISFIT:
+            raise ValueError(TOO_ROUGH)
+        return transform
+
+    @functools.cached_property
+    def _laplace(self) -> Laplace:
+        return Laplace(self.transform)
+
+    @functools.cached_property
+    def invalid(self) -> Flag:
+        """Raise if the law does not exist. If that cannot be known yet, return it as a flag."""
+        holds = rates.existence(stop_gradient(self.model))
+        if self.cutoff is not None and not is_tracing():
+            refuse_invalid(self.grid, self.cutoff)
+        if self.gaussian:
+            holds = xp.append(holds, self.summary.log_scale[rates.RESIDUAL] < 700)
+        if is_tracing():
+            return ~holds.all() | validation.has_nan((self.grid, self.measure, self.cutoff))
+        if not holds.all():
+            raise ValueError(_REFUSALS[np.argmin(holds)])
+        return np.False_
+
+    def _totals(
+        self, rate: Rate, arguments: Vector, allowance: int = _ALLOWANCE, panels: int = 32
+    ) -> Totals:
+        arms = self.model.geometry.arms
+        if self.steady:
+            found = steady_totals(rate, arms, arguments)
+        else:
+            found = totals(
+                rate, arms, arguments, panels=panels, allowance=allowance * len(arms.anchor)
+            )
+        if self.cutoff is not None:
+            refuse_nan(found.factor + found.log_scale, self.grid, self.cutoff)
+        return found
+
+    def _total(self, rate: Callable[..., Scaled], *arguments: Data) -> Totals:
+        """The rows of a rate that has no frequency, on the panels of `cost` and `variance`."""
+        pieces = 1 if self.cutoff is None else self.cutoff._pieces()
+        panels = panels_per_arm(self.model.geometry, pieces)
+        integrand = Partial(_plain, Partial(rate, self.model, *arguments))
+        return Totals(*(part[:, 0] for part in self._totals(integrand, xp.zeros(1), panels=panels)))
+
+    @functools.cached_property
+    def summary(self) -> Totals:
+        return self._total(rates.summary)
+
+    @functools.cached_property
+    def gaussian_variance(self) -> Scalar:
+        if not self.gaussian:
+            return 0.0
+        residual = self.summary.row(rates.RESIDUAL)
+        return vouched(residual.value, residual.error, "variance of the dropped jumps")
+
+    @functools.cached_property
+    def _exponent_rate(self) -> Rate:
+        psi = self.measure._exponent(lambda: self.transform)
+        tables = None if self.cutoff is None else self.transform
+        return Partial(rates.exponent, self.model, psi, tables)
+
+    def exponent(self, log_u: Vector, allowance: int = FIRST_ALLOWANCE) -> Totals:
+        """The rows of `rates.exponent`, which leave out the Gaussian part."""
+        panels = 16 if self.cutoff is None and not is_tracing() else 32
+        return self._totals(self._exponent_rate, log_u, allowance, panels)
+
+    def _characteristic(self, u: Vector, allowance: int) -> tuple[Values, Vector]:
+        # At 0 the logarithm has no gradient, so take the one from just beside it.
+        size = xp.where(u < 0, -u, u) + xp.where(u == 0, 1e-100, 0.0)
+        found = self.exponent(xp.log(size), allowance)
+        rows = Totals(found.factor[:2], found.error[:2], xp.minimum(found.log_scale[:2], 690.0))
+        real, phase = scaled.held_constant(u == 0, 0.0, rows.value)
+        real = xp.minimum(real, 0.0) - self.gaussian_variance * u * u / 2
+        errors = rows.absolute_error + 1e-15 * xp.abs(rows.value)
+        error = xp.exp(xp.minimum(real + errors[0], 0.0)) * xp.minimum(errors.sum(axis=0), 2.0)
+        return xp.exp(real) * xp.exp(1j * xp.where(u < 0, -phase, phase)), error
+
+    def characteristic_function(self, u: Vector) -> Values:
+        value, error = self._characteristic(u, FIRST_ALLOWANCE)
+        for index in () if is_tracing() else np.flatnonzero(error > 1e-8)[:, None]:
+            value[index], error[index] = self._characteristic(u[index], _ALLOWANCE)
+        return vouched(value, error, "characteristic function")
+
+    def cumulant(self, u: Vector) -> Vector:
+        kappa = self.measure._cumulant(lambda: self.transform)
+        laplace = None if self.cutoff is None else self._laplace
+        found = self._totals(Partial(rates.cumulant, self.model, kappa, laplace), u).row(0)
+        infinite = rates.cumulant_diverges(*stop_gradient((self.model, kappa)), u)
+        value = found.value + self.gaussian_variance * u * u / 2
+        value = vouched(value, xp.where(infinite | (u == 0), 0.0, found.error), "cumulant")
+        return scaled.held_constant(u == 0, 0.0, xp.where(infinite, np.inf, value))
+
+    def heavy_tails(self, power: float) -> Bool[Data, " 2"]:
+        """Whether the upper and the lower tail have an infinite moment of this order."""
+        heavy = rates.heavy_tails(stop_gradient(self.model), power)
+        if power > 2 and self.measure._resolution().splits > 0:
+            # A user's steep power law underflows before the tables can see its slope.
+            fit = self._laplace
+            heavy |= np.any(~fit.bounded & (fit.rate == 0) & (fit.power < power + 1e-6))
+        return heavy
+
+    def jump_cumulant(self, order: int) -> Scalar:
+        """The cumulant of X of an order from 2 up, given that it is finite."""
+        found = self._total(rates.powers, xp.array(float(order)))
+        up, down = found.value
+        value = up + (-1) ** order * down + (self.gaussian_variance if order == 2 else 0.0)
+        error = found.absolute_error.sum() / stop_gradient(up + down + 1e-300)
+        return vouched(value, error, f"cumulant of order {order}")
+
+    def mean(self) -> Scalar:
+        up, down = self.heavy_tails(1)
+        mean = self.summary.row(rates.MEAN)
+        value = vouched(mean.value, xp.where(up | down, 0.0, mean.error), "mean")
+        return xp.where(up & down, np.nan, xp.where(up, np.inf, xp.where(down, -np.inf, value)))
+
+    def variance(self) -> Scalar:
+        return xp.where(self.heavy_tails(2).any(), np.inf, self.jump_cumulant(2))
+
+    def atom(self) -> tuple[float, float]:
+        """The probability that no jump is kept and nothing smooths the law, and X in that case."""
+        cost = self.summary.row(rates.COST)
+        if self.gaussian_variance > 0 or cost.log_scale > LOG_LIMIT or cost.value > 700:
+            return 0.0, 0.0
+        return float(np.exp(-cost.value)), float(self.summary.value[rates.DRIFT])
