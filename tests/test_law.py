@@ -91,10 +91,35 @@ def test_gamma(shape):
     assert_allclose(law.absolute_moment(p), special.poch(shape, p) / 2**p, rtol=1e-8)
 
 
-def test_singular_point_of_a_density_is_flagged():
-    with pytest.warns(RuntimeWarning, match="pdf at x = 0 .* decays too slowly"):
-        value = Law(flat_grid(), jc.Gamma(0.5, 2)).pdf([0.0, 1.0])
-    assert_allclose(value, [np.nan, stats.gamma(0.5, scale=0.5).pdf(1)], rtol=1e-8)
+@pytest.mark.parametrize("shape", [1e-8, 1e-3, 0.5, 1, 1.05])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_gamma_next_to_the_end_of_its_support(shape, sign):
+    law, exact = Law(flat_grid(), sign * jc.Gamma(shape, 1e-3)), stats.gamma(shape, scale=1e3)
+    x, p = np.array([-1e-9, 0, 1e-300, 1e-150, 1e-30, 1e-3, 500]), np.array([0.003, 0.5, 1, 2.5])
+    assert_allclose(law.cdf(sign * x), exact.cdf(x) if sign > 0 else exact.sf(x), atol=1e-10)
+    assert_allclose(law.pdf(sign * x), exact.pdf(x), rtol=1e-6, atol=1e-12)
+    assert_allclose(law.absolute_moment(p), special.poch(shape, p) * 1e3**p, rtol=1e-7)
+
+
+@pytest.mark.parametrize("horizon", [1 / 360, 1e-7])
+def test_variance_gamma_over_a_moment(horizon):
+    """It is a difference of two Gamma variables, whose ratio has a Beta law."""
+    measure, shape = jc.VarianceGamma(0.12, 0.2, -0.14), horizon / 0.2
+    up, down = measure.decay_rates()
+    falls = special.betainc(shape, shape, up / (up + down))
+    law = Law(flat_grid(horizon), measure)
+    assert_allclose(law.cdf(0), falls, atol=1e-10)
+    assert law.pdf(0) == np.inf
+    assert_allclose(Law(law.grid, measure + jc.Brownian(0, 0.3)).cdf(0.3 * horizon), falls, 1e-9)
+
+
+def test_tiny_shape_under_a_kernel():
+    """The Laplace transform falls like a power, which fixes the cdf next to 0."""
+    law, shape = Law(jc.Grid(jc.GammaKernel(0.0, 1.0)), jc.Gamma(0.002, 1)), 0.002
+    x = np.array([1e-300, 1e-20])
+    exact = x**shape * np.exp(shape / 2) / special.gamma(1 + shape)
+    assert_allclose(law.cdf(x), exact, rtol=1e-9)
+    assert law.cdf([-1e-300, 0]).tolist() == [0, 0]
 
 
 def test_nig():

@@ -9,17 +9,16 @@ from jax.tree_util import Partial
 from .._numerics import scaled, validation
 from .._numerics.backend import stop_gradient, xp
 from .._numerics.internals import is_traced, is_tracing
-from .._numerics.logspace import LOG_LIMIT, Scaled
+from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Bool, Data, Flag, Scalar, Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, KernelCutoff, refuse_invalid
 from ..functionals import WORST_ERROR, panels_per_arm, refuse_nan
 from ..grid import Grid
 from ..measures.base import AbstractMeasure
-from ..measures.fourier import TOO_ROUGH, WORST_MISFIT, Transform
-from ..measures.laplace import Laplace
-from ..model import NO_INTEGRAL, model_of
+from ..model import model_of
 from . import rates
+from .sources import sources_of
 from .totals import Rate, Totals, steady_totals, totals
 
 # Error estimates are bounds, and mostly far above the true error.
@@ -29,7 +28,6 @@ WARNING_ERROR = 1e-6
 _ALLOWANCE, FIRST_ALLOWANCE = 10_000, 128
 
 _REFUSALS = (
-    NO_INTEGRAL,
     "the integral of this kernel against this measure does not exist: Z has a drift beside its "
     "jumps, and the kernel is not integrable",
     "the approximation does not exist: dropping the small jumps at this cutoff leaves a drift "
@@ -78,17 +76,7 @@ class Integrals:
         self.grid, self.measure, self.cutoff = grid, measure, cutoff
         self.gaussian, self.steady = gaussian, steady
         self.model = model_of(grid, measure, cutoff)
-
-    @functools.cached_property
-    def transform(self) -> Transform:
-        transform = self.measure._transform()
-        if not is_tracing() and transform.misfit > WORST_MISFIT:
-            raise ValueError(TOO_ROUGH)
-        return transform
-
-    @functools.cached_property
-    def _laplace(self) -> Laplace:
-        return Laplace(self.transform)
+        self.sources = sources_of(measure, self.model)
 
     @functools.cached_property
     def invalid(self) -> Flag:
@@ -101,13 +89,13 @@ class Integrals:
         if is_tracing():
             return ~holds.all() | validation.has_nan((self.grid, self.measure, self.cutoff))
         if not holds.all():
-            raise ValueError(_REFUSALS[np.argmin(holds)])
+            raise ValueError((self.model.refusal(), *_REFUSALS)[np.argmin(holds)])
         return np.False_
 
     def _totals(
-        self, rate: Rate, arguments: Vector, allowance: int = _ALLOWANCE, panels: int = 32
+        self, terms: list[Rate], arguments: Vector, allowance: int = _ALLOWANCE, panels: int = 32
     ) -> Totals:
-        arms = self.model.geometry.arms
+        rate, arms = Partial(rates.added, tuple(terms)), self.model.geometry.arms
         if self.steady:
             found = steady_totals(rate, arms, arguments)
         else:
@@ -122,30 +110,32 @@ class Integrals:
         """The rows of a rate that has no frequency, on the panels of `cost` and `variance`."""
         pieces = 1 if self.cutoff is None else self.cutoff._pieces()
         panels = panels_per_arm(self.model.geometry, pieces)
-        integrand = Partial(_plain, Partial(rate, self.model, *arguments))
-        return Totals(*(part[:, 0] for part in self._totals(integrand, xp.zeros(1), panels=panels)))
+        terms = [Partial(_plain, Partial(rate, *arguments, each.model)) for each in self.sources]
+        return Totals(*(part[:, 0] for part in self._totals(terms, xp.zeros(1), panels=panels)))
 
     @functools.cached_property
     def summary(self) -> Totals:
         return self._total(rates.summary)
 
-    @functools.cached_property
-    def gaussian_variance(self) -> Scalar:
-        if not self.gaussian:
-            return 0.0
-        residual = self.summary.row(rates.RESIDUAL)
-        return vouched(residual.value, residual.error, "variance of the dropped jumps")
+    def _vouched(self, row: int, what: str) -> Scalar:
+        found = self.summary.row(row)
+        return vouched(found.value, found.error, what)
 
     @functools.cached_property
-    def _exponent_rate(self) -> Rate:
-        psi = self.measure._exponent(lambda: self.transform)
-        tables = None if self.cutoff is None else self.transform
-        return Partial(rates.exponent, self.model, psi, tables)
+    def gaussian_variance(self) -> Scalar:
+        """That of the variable that stands for the dropped jumps."""
+        return self._vouched(rates.RESIDUAL, "dropped jumps' variance") if self.gaussian else 0.0
+
+    @property
+    def _normal_variance(self) -> Scalar:
+        if self.model.sigma is None:
+            return self.gaussian_variance
+        return self.gaussian_variance + self._vouched(rates.DIFFUSION, "Brownian variance")
 
     def exponent(self, log_u: Vector, allowance: int = FIRST_ALLOWANCE) -> Totals:
         """The rows of `rates.exponent`, which leave out the Gaussian part."""
         panels = 16 if self.cutoff is None and not is_tracing() else 32
-        return self._totals(self._exponent_rate, log_u, allowance, panels)
+        return self._totals([source.exponent for source in self.sources], log_u, allowance, panels)
 
     def _characteristic(self, u: Vector, allowance: int) -> tuple[Values, Vector]:
         # At 0 the logarithm has no gradient, so take the one from just beside it.
@@ -165,28 +155,21 @@ class Integrals:
         return vouched(value, error, "characteristic function")
 
     def cumulant(self, u: Vector) -> Vector:
-        kappa = self.measure._cumulant(lambda: self.transform)
-        laplace = None if self.cutoff is None else self._laplace
-        found = self._totals(Partial(rates.cumulant, self.model, kappa, laplace), u).row(0)
-        infinite = rates.cumulant_diverges(*stop_gradient((self.model, kappa)), u)
+        found = self._totals([source.cumulant for source in self.sources], u).row(0)
+        infinite = xp.stack([source.cumulant_diverges(u) for source in self.sources]).any(axis=0)
         value = found.value + self.gaussian_variance * u * u / 2
         value = vouched(value, xp.where(infinite | (u == 0), 0.0, found.error), "cumulant")
         return scaled.held_constant(u == 0, 0.0, xp.where(infinite, np.inf, value))
 
     def heavy_tails(self, power: float) -> Bool[Data, " 2"]:
         """Whether the upper and the lower tail have an infinite moment of this order."""
-        heavy = rates.heavy_tails(stop_gradient(self.model), power)
-        if power > 2 and self.measure._resolution().splits > 0:
-            # A user's steep power law underflows before the tables can see its slope.
-            fit = self._laplace
-            heavy |= np.any(~fit.bounded & (fit.rate == 0) & (fit.power < power + 1e-6))
-        return heavy
+        return xp.stack([source.heavy_tails(power) for source in self.sources]).any(axis=0)
 
     def jump_cumulant(self, order: int) -> Scalar:
         """The cumulant of X of an order from 2 up, given that it is finite."""
         found = self._total(rates.powers, xp.array(float(order)))
         up, down = found.value
-        value = up + (-1) ** order * down + (self.gaussian_variance if order == 2 else 0.0)
+        value = up + (-1) ** order * down + (self._normal_variance if order == 2 else 0.0)
         error = found.absolute_error.sum() / stop_gradient(up + down + 1e-300)
         return vouched(value, error, f"cumulant of order {order}")
 
@@ -201,7 +184,18 @@ class Integrals:
 
     def atom(self) -> tuple[float, float]:
         """The probability that no jump is kept and nothing smooths the law, and X in that case."""
-        cost = self.summary.row(rates.COST)
-        if self.gaussian_variance > 0 or cost.log_scale > LOG_LIMIT or cost.value > 700:
+        count = self.summary.value[[rates.RISES, rates.FALLS]].sum()
+        if self._normal_variance > 0 or count > 700:
             return 0.0, 0.0
-        return float(np.exp(-cost.value)), float(self.summary.value[rates.DRIFT])
+        return float(np.exp(-count)), float(self.summary.value[rates.DRIFT])
+
+    def support(self) -> tuple[float, float]:
+        """Bounds on X, which is at least its drift if no jump can lower it."""
+        rises, falls, drift = self.summary.value[[rates.RISES, rates.FALLS, rates.DRIFT]]
+        # With infinite variation the drift is infinite too.
+        if self._normal_variance > 0 or not np.isfinite(drift):
+            return -np.inf, np.inf
+        return drift if falls == 0 else -np.inf, drift if rises == 0 else np.inf
+
+    def with_measure(self, measure: AbstractMeasure) -> "Integrals":
+        return Integrals(self.grid, measure, self.cutoff, self.gaussian, self.steady)

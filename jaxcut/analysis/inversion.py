@@ -4,21 +4,29 @@ Filon's rule takes each panel of frequencies exactly, so a point far in a tail c
 one in the bulk. An atom is taken out first.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from .._numerics.backend import special
 from .._numerics.oscillatory import NODES, TO_LEGENDRE, WEIGHTS, expansion, filon
-from .._numerics.types import Values, Vector
+from .._numerics.types import Bool, Data, Values, Vector
 from .rates import IMAGINARY, REAL
-from .spectrum import Sample, Spectrum, Table
+from .spectrum import Sample, Sensitivity, Spectrum, Table
 
 STEP = 0.7
 # A frequency, in units of a panel's half width, above any that its polynomial holds.
 _FAST = 12.0
 _MAX_PANELS = 3000
-_TERMS_AT_ONCE = 2**15
+_TERMS_AT_ONCE = 2**13
+# An atom lighter than this is below the accuracy of a density.
+LIGHTEST_ATOM = 1e-9
+# Panels cover this much of log s, and so suit any x down to e^-(_BAND + _STILL). Below s x =
+# e^-_STILL, the factor e^(-isx) is 1.
+_REACH, _BAND, _STILL = 256.0, 286 * STEP, 40.0
+# Cuts in log s, for integrals that have no such factor.
+_FAR_CUTS = np.append(np.arange(_BAND, 2000, _BAND / 50), np.geomspace(2002, 2**40, 400))
 
 
 class Waves(NamedTuple):
@@ -33,38 +41,57 @@ class Waves(NamedTuple):
     unresolved: Vector
     # The mean of ||phi| - atom|, which rounding in the phase does not touch.
     excess: Vector
+    # Whether |phi| is so steep that a peak may lie between the nodes.
+    steep: Bool[Data, " n"]
 
 
-def _waves_on(table: Table, atom: float, drift: float, edges: Values) -> Waves:
+def _log_modulus(table: Table, log_s: Values) -> Values:
+    return table(np.asarray(log_s)).log_modulus()[0]
+
+
+def _waves_on(table: Table, atom: float, drift: float, edges: Values, log_origin: float) -> Waves:
     middle, half = edges.mean(axis=1), np.diff(edges)[:, 0] / 2
     offset = half[:, None] * NODES
     s = middle[:, None] + offset
-    sample = table(np.log(s))
+    sample = table(np.log(s) + log_origin)
     (rows, errors), (log_modulus, log_bound) = sample.values(), sample.log_modulus()
+    if log_origin:
+        log_modulus, log_bound = (log_modulus, log_bound) - _log_modulus(table, log_origin)
     phase, bound = rows[IMAGINARY], np.exp(log_bound)
     slope = (phase[:, -1] - phase[:, 0]) / (offset[:, -1] - offset[:, 0])
     turn = slope[:, None] * offset
-    values = np.exp(log_modulus + 1j * (phase - turn)) - atom * np.exp(1j * (drift * s - turn))
+    gap = log_modulus + 1j * (phase - drift * s)
+    gap = atom * np.expm1(gap - np.log(atom)) if atom > 0.5 else np.exp(gap) - atom
+    values = gap * np.exp(1j * (drift * s - turn))
     error = bound * np.minimum(errors[REAL] + errors[IMAGINARY], 2.0)
     # Rounding in a large phase is no detail of the law, so only the modulus can tell.
     unresolved = np.where(sample.error[REAL] > 1e-8, bound * np.minimum(2 * errors[REAL], 2.0), 0.0)
     means = (x.mean(axis=1) for x in (error, unresolved, np.abs(np.exp(log_modulus) - atom)))
-    return Waves(middle, half, slope, values, *means)
+    stride = np.abs(np.diff(log_modulus)).max(axis=1)
+    steep = (stride > 10) & (log_modulus.max(axis=1) + stride / 2 > -35) & (atom < 1e-16)
+    return Waves(middle, half, slope, values, *means, steep)
 
 
-def waves(spectrum: Spectrum, table: Table, log_start: float) -> Waves:
-    """Panels from s = exp(log_start) up, on each of which the values are a polynomial."""
-    cuts = np.union1d(np.append(table.lattice(STEP), log_start), table.edges[-1])
-    cuts = np.exp(cuts[cuts >= log_start])
+def waves(
+    table: Table, atom: float, drift: float, log_start: float, log_origin: float = 0.0
+) -> Waves:
+    """Panels from s = exp(log_start) up, on each of which the values are a polynomial.
+
+    With a `log_origin`, s and |phi| are in units of their values there.
+    """
+    log_end = min(table.edges[-1], log_origin + _REACH)
+    cuts = np.union1d(table.lattice(STEP, log_start + STEP / 2, log_end), [log_start, log_end])
+    cuts = np.union1d(cuts, table.edges[1:][np.diff(table.edges) < STEP].clip(log_start, log_end))
+    cuts = np.unique(np.exp(cuts - log_origin))
     edges = np.stack([cuts[:-1], cuts[1:]], axis=1)
-    drift = spectrum.drift * np.exp(spectrum.log_unit)
     while True:
-        found = _waves_on(table, spectrum.atom, drift, edges)
+        found = _waves_on(table, atom, drift, edges, log_origin)
         misfit = np.abs(found.values @ TO_LEGENDRE[:, -2:]).sum(axis=1)
-        rough = (
-            misfit > found.error + 1e-11 * np.abs(found.values).max(axis=1) + 1e-15 * spectrum.atom
+        rough = misfit > found.error + 1e-11 * np.abs(found.values).max(axis=1) + 1e-15 * atom * (
+            atom < 1
         )
-        rough &= (misfit * (1 + found.middle) > 1e-14) & (found.half > 1e-5 * found.middle)
+        rough = rough & (misfit * (1 + found.middle) > 1e-14) | found.steep
+        rough &= found.half > 1e-5 * found.middle
         if not rough.any() or len(edges) + rough.sum() > _MAX_PANELS:
             break
         cuts = np.union1d(cuts, found.middle[rough])
@@ -75,14 +102,19 @@ def waves(spectrum: Spectrum, table: Table, log_start: float) -> Waves:
     return Waves(*(part[: np.flatnonzero(alive).max(initial=0) + 2] for part in found))
 
 
-def fourier_integral(found: Waves, power: float, x: Vector) -> tuple[Vector, Vector]:
+def _weights(found: Waves, power: float) -> tuple[Values, Values]:
+    """log s and the weight s^-power ds at each panel's nodes."""
+    log_s = np.log(found.middle[:, None] + found.half[:, None] * NODES)
+    return log_s, np.exp(np.log(found.half)[:, None] - power * log_s)
+
+
+def _wave_integral(found: Waves, power: float, x: Vector) -> tuple[Vector, Vector]:
     """∫ e^(-isx) (phi(s) - atom) s^-power ds from the first panel on, and its error.
 
     Far out the integrand only oscillates, and its rounding error can outgrow it. So each x stops at
     the panel that makes its error least, and takes the rest from the derivatives there.
     """
-    log_s = np.log(found.middle[:, None] + found.half[:, None] * NODES)
-    weight = np.exp(np.log(found.half)[:, None] - power * log_s)
+    log_s, weight = _weights(found, power)
     expanded = expansion(found.values * weight)
     mass, length = np.abs(found.values * weight) @ WEIGHTS, weight @ WEIGHTS
     spent = np.cumsum(found.error * length)
@@ -91,6 +123,9 @@ def fourier_integral(found: Waves, power: float, x: Vector) -> tuple[Vector, Vec
     back = max(int(np.searchsorted(found.middle, found.middle[-1] / 100)) - 1, 0)
     decay = (density[back] - density[-1]) / max(log_s[-1, 0] - log_s[back, 0], STEP)
     mass[-1] += np.exp(density[-1]) / max(decay, 1e-3)
+
+    def waves(self, log_start: float) -> Waves:
+        return waves(self.table, *self._atom, log_start)
 
     def integral(points: Vector) -> tuple[Vector, Vector]:
         omega = (found.slope - points[:, None]) * found.half
@@ -109,32 +144,136 @@ def fourier_integral(found: Waves, power: float, x: Vector) -> tuple[Vector, Vec
     return values, errors + found.unresolved @ length
 
 
-def sensitivity(spectrum: Spectrum, sample: Sample) -> Vector:
-    """How much each row matters to the distribution function and the density."""
-    bound = np.exp(sample.log_modulus()[1])
-    weights = np.zeros_like(sample.factor)
-    weights[[REAL, IMAGINARY]] = bound + np.abs(bound - spectrum.atom) * np.exp(sample.log_s)
-    return np.where(weights > 0, np.log(np.maximum(weights, 1e-320)), -np.inf)
+def _still_integrals(table: Table, power: float, log_gain: float) -> tuple[Values, Vector]:
+    """∫ phi(s) s^-power ds from the first of _FAR_CUTS to each, and the error of the part used."""
+    cuts = np.minimum(_FAR_CUTS, table.edges[-1])
+    half = np.diff(cuts)[:, None] / 2
+    sample = table(cuts[:-1, None] + half * (NODES + 1))
+    rows, errors = sample.values()
+    size = half * np.exp(sample.log_modulus()[0] + (1 - power) * sample.log_s + log_gain)
+    # The cdf takes the imaginary part, which is tiny for a small shape, and the others the real.
+    share = np.abs(np.sin(rows[IMAGINARY])) if power == 1 else 1.0
+    error = size * np.minimum(share * errors[REAL] + errors[IMAGINARY], 2.0)
+    error[-1] += 20 * size[-1]
+    terms = (size * np.exp(1j * rows[IMAGINARY])) @ WEIGHTS, error @ WEIGHTS
+    return np.append(0, np.cumsum(terms[0])), np.append(0, np.cumsum(terms[1]))
 
 
-def invert(spectrum: Spectrum, x: Vector, *, density: bool) -> tuple[Vector, Vector]:
-    """The cdf or the density at finite x, and its error, for a density beside the law's height."""
-    table = spectrum.table(lambda sample: sensitivity(spectrum, sample), spectrum.has_settled)
-    unit, continuous = np.exp(spectrum.log_unit), 1 - spectrum.atom
-    # Below the start phi is 1, and the integrals are elementary.
-    lattice = table.lattice(STEP)
-    sizes = np.abs(table(lattice).values()[0][[REAL, IMAGINARY]]).sum(axis=0)
-    first = max(int(np.argmax(sizes > 1e-13)) - 1, 0)
-    found, start = waves(spectrum, table, lattice[first]), np.exp(lattice[first])
-    # Held where the product with the largest frequency still fits a double.
-    limit = 1e300 / max(found.middle[-1], 1.0)
-    points = np.clip(x * unit, -limit, limit)
-    integral, error = fourier_integral(found, 0.0 if density else 1.0, points)
-    if density:
-        height = (integral.real + continuous * start * np.sinc(start * points / np.pi)) / np.pi
-        return unit * np.maximum(height, 0.0), error / np.pi / np.clip(height, 1.0, None)
-    value = (
-        continuous / 2 + (continuous * special().sici(start * points)[0] - integral.imag) / np.pi
+class Inverse:
+    """Integrals of phi, on a table that is accurate where `sensitivity` says that it must be.
+
+    With `less_one` they are of phi - 1, which has the same density away from 0.
+    """
+
+    def __init__(self, spectrum: Spectrum, sensitivity: Sensitivity, less_one: bool = False):
+        self.spectrum, self._sensitivity = spectrum, sensitivity
+        self.table = spectrum.table(sensitivity, spectrum.has_settled)
+        self._atom = 1.0 if less_one else spectrum.atom, spectrum.drift * np.exp(spectrum.log_unit)
+        self.decays_slowly = spectrum.atom == 0 and self.table.edges[-1] >= _REACH
+
+    @functools.cached_property
+    def far(self) -> Table:
+        return self.spectrum.table(self._sensitivity, self.spectrum.has_settled, far=True)
+
+    def waves(self, log_start: float) -> Waves:
+        return waves(self.table, *self._atom, log_start)
+
+    def integral(
+        self, found: Waves, power: float, x: Vector, log_gain: float = 0.0
+    ) -> tuple[Values, Vector]:
+        """e^log_gain ∫ e^(-iux) (phi - atom) s^-power ds from the first panel on, and its error."""
+        log_x = np.log(np.abs(x)) + self.spectrum.log_unit
+        # Held where the product with the largest frequency still fits a double.
+        limit = 1e300 / max(found.middle[-1], 1.0)
+        points = np.clip(x * np.exp(self.spectrum.log_unit), -limit, limit)
+        value, error = (part * np.exp(log_gain) for part in _wave_integral(found, power, points))
+        bands = np.floor((-_STILL - log_x) / _BAND)
+        if not (self.decays_slowly and (bands > 0).any()):
+            return value, error
+
+        # A tiny x needs frequencies beyond a double, and 0 needs them all.
+        near = Waves(*(part[found.middle < np.exp(_BAND)] for part in found))
+        weight = _weights(near, power)[1] * np.exp(log_gain)
+        first = filon(expansion(near.values * weight), near.slope * near.half).sum()
+        first_error = (near.error + near.unresolved) @ (weight @ WEIGHTS)
+        stills, still_errors = _still_integrals(self.far, power, log_gain)
+        for band in np.unique(bands[bands > 0]):
+            own, log_origin = bands == band, band * _BAND
+            cut = np.argmin(np.abs(_FAR_CUTS - min(log_origin, _FAR_CUTS[-1])))
+            value[own], error[own] = first + stills[cut], first_error + still_errors[cut]
+            if log_origin + STEP < self.far.edges[-1]:
+                last = waves(self.far, *self._atom, log_origin, log_origin)
+                points = np.sign(x[own]) * np.exp(log_x[own] + log_origin)
+                rest, rest_error = _wave_integral(last, power, points)
+                log_size = _log_modulus(self.far, log_origin) + (1 - power) * log_origin
+                value[own] += np.exp(log_size + log_gain) * rest
+                error[own] += np.exp(log_size + log_gain) * rest_error
+        return value, error
+
+
+class Continuous:
+    """The cdf and the density of a law less its atom, at finite x."""
+
+    def __init__(self, spectrum: Spectrum):
+        self._inverse = Inverse(spectrum, functools.partial(_sensitivity, spectrum.atom))
+        self.mass, self.unit = 1 - spectrum.atom, np.exp(spectrum.log_unit)
+        # Below the start phi is 1, and the integrals are elementary.
+        table = self._inverse.table
+        lattice = table.lattice(STEP, high=STEP)
+        sizes = np.abs(table(lattice).values()[0][[REAL, IMAGINARY]]).sum(axis=0)
+        first = max(int(np.argmax(sizes > 1e-15)) - 1, 0)
+        self._start, self._neglected = np.exp(lattice[first]) * self.unit, sizes[first]
+        self._log_start = lattice[first]
+        self._waves = self._inverse.waves(self._log_start)
+
+    @functools.cached_property
+    def _for_density(self) -> tuple[Inverse, Waves, float]:
+        """Also the level of phi below the start. A tiny shape leaves the density in phi - 1."""
+        inverse = self._inverse
+        if not (inverse.decays_slowly and _log_modulus(inverse.table, _REACH) > -0.5):
+            return inverse, self._waves, self.mass
+        inverse = Inverse(inverse.spectrum, functools.partial(_sensitivity, 0.0), less_one=True)
+        return inverse, inverse.waves(self._log_start), 0.0
+
+    def cdf(self, x: Vector) -> tuple[Vector, Vector]:
+        """The values and their errors."""
+        integral, error = self._inverse.integral(self._waves, 1.0, x)
+        slow = self.mass * (np.pi / 2 + special().sici(self._start * x)[0])
+        value = np.clip((slow - integral.imag) / np.pi, 0.0, self.mass)
+        return value, error / np.pi + self._neglected
+
+    def pdf(self, x: Vector, *, bounded_at_zero: bool) -> tuple[Vector, Vector]:
+        """The values, and their errors beside the height of the law."""
+        inverse, found, level = self._for_density
+        integral, error = inverse.integral(found, 0.0, x, np.log(self.unit))
+        slow = level * self._start * np.sinc(np.clip(self._start * x, -1e300, 1e300) / np.pi)
+        value = np.maximum(integral.real + slow, 0.0) / np.pi
+        error = error / np.pi / np.maximum(value, self.unit)
+        if self._inverse.decays_slowly and (x == 0).any():
+            peak = self._peak(bounded_at_zero)
+            if peak is not None:
+                value[x == 0], error[x == 0] = peak, 0.0
+        return value, error
+
+    def _peak(self, bounded: bool) -> float | None:
+        """The density at 0 if the power of phi decides it. At an end it is the limit of u |phi|."""
+        table, log_s = self._inverse.far, np.array([1024.0, 2048.0])
+        levels = _log_modulus(table, log_s) + log_s
+        growth = levels[1] - levels[0] if table.edges[-1] > 2**20 else -np.inf
+        if growth < -1e-6:
+            return 0.0 if bounded else None
+        # A phase that turns without end puts the singular point elsewhere.
+        if np.abs(table(np.array(_REACH)).values()[0][IMAGINARY]) > np.pi:
+            return None
+        return self.unit * np.exp(levels[0]) if bounded and growth < 1e-6 else np.inf
+
+
+def _sensitivity(atom: float, sample: Sample) -> Values:
+    """How much each row matters to the distribution function, and to a density if there is one."""
+    log_bound = sample.log_modulus()[1]
+    log_gap = np.log(np.abs(np.exp(log_bound) - atom)) + np.minimum(sample.log_s, _REACH)
+    logs = np.full_like(sample.factor, -np.inf)
+    logs[[REAL, IMAGINARY]] = (
+        log_bound if atom > LIGHTEST_ATOM else np.logaddexp(log_bound, log_gap)
     )
-    value += spectrum.atom * (x >= spectrum.drift - 1e-12 * abs(spectrum.drift))
-    return np.clip(value, 0.0, 1.0), error / np.pi + sizes[first]
+    return logs

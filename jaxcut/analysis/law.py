@@ -17,12 +17,11 @@ from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff
 from ..grid import Grid, check_plain_grid
 from ..measures.base import AbstractMeasure, check_measure
-from . import inversion, moments
+from . import moments
+from .distribution import Distribution
 from .integrals import WARNING_ERROR, Integrals, is_steady
 from .spectrum import Spectrum
 
-# An atom lighter than this is below the accuracy of a density.
-_LIGHTEST_ATOM = 1e-9
 # An inversion that may be off by more than this gives NaN.
 _USELESS_ERROR = 1e-2
 
@@ -123,20 +122,12 @@ class Law(Printable):
     def _invert(self, name: str, x: ArrayLike) -> Values:
         refuse_tracing(f"Law.{name}")
         points = np.asarray(validation.in_range("x", x, ends="[]"))
-        atom, drift = self._integrals().atom()
-        if name == "pdf" and atom > _LIGHTEST_ATOM:
-            raise ValueError(
-                f"this law has no density: with probability {atom:.3g} no jump is kept, which is "
-                f"an atom at {drift:.6g}; use cdf, more jumps, or small_jumps='gaussian'"
-            )
-        values = np.where(points >= drift, float(name == "cdf"), 0.0)
-        finite = np.isfinite(points)
-        if atom < 1 - 1e-12 and finite.any():
-            spectrum = spectrum_of(self)
-            found, error = inversion.invert(spectrum, points[finite], density=name == "pdf")
-            what = f"{name} at x = {points[finite][np.argmax(error)]:.6g}"
-            values[finite] = usable(found, error, what, atom, relative=name == "pdf")
-        return values
+        if points.size == 0:
+            return points
+        distribution = _distribution_of(self)
+        values, errors = getattr(distribution, name)(points.ravel())
+        what = f"{name} at x = {points.flat[np.argmax(errors)]:.6g}"
+        return usable(values, errors, what, distribution.atom, name == "pdf").reshape(points.shape)
 
     @double_precision
     def absolute_moment(self, p: ArrayLike) -> Values:
@@ -153,11 +144,12 @@ class Law(Printable):
             return math.inf
         if p % 2 == 0:
             return moments.raw_moments(integrals, int(p))[-1]
-        atom, drift = integrals.atom()
-        if atom == 1:
-            return abs(drift) ** p
+        distribution = _distribution_of(self)
+        if distribution.is_discrete:
+            values, masses, _ = distribution.discrete
+            return np.abs(values + distribution.origin) ** p @ masses
         value, error = moments.absolute_moment(spectrum_of(self), p)
-        return usable(value, error, f"absolute moment of order {p:g}", atom)
+        return usable(value, error, f"absolute moment of order {p:g}", distribution.atom)
 
 
 def _checked_time(t: ArrayLike, horizon: Values) -> Values:
@@ -206,6 +198,11 @@ def _evaluate(method: Callable[..., Values], law: Law, steady: bool, *points: Va
     # An empty call still has a type.
     value = method(integrals, xp.ravel(u) if u.size else xp.zeros(1))[: u.size].reshape(u.shape)
     return validation.nan_if(integrals.invalid | xp.isnan(u), value)
+
+
+@cached_by_value
+def _distribution_of(law: Law) -> Distribution:
+    return Distribution(law._integrals())
 
 
 @cached_by_value

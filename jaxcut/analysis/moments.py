@@ -98,19 +98,26 @@ def absolute_moment(spectrum: Spectrum, p: float) -> tuple[float, float]:
         logs[IMAGINARY] = logs[REAL] + np.minimum(log_phase, 0.0)
         return logs
 
-    table = spectrum.table(sensitivity, spectrum.has_settled)
-    unit, lattice = math.exp(spectrum.log_unit), table.lattice(inversion.STEP)
+    inverse = inversion.Inverse(spectrum, sensitivity)
+    table = inverse.table
+    unit, lattice = math.exp(spectrum.log_unit), table.lattice(inversion.STEP, high=190)
     # Up to the last cut nothing oscillates, and 1 - Re phi is taken without cancellation.
-    turn = np.abs(table(lattice).values()[0][IMAGINARY])
-    turn += abs(spectrum.drift) * unit * np.exp(lattice)
-    cuts = lattice[: np.argmax((turn > 2) | (lattice > 0))]
+    rows = np.abs(table(lattice).values()[0])
+    turns = rows[IMAGINARY] + abs(spectrum.drift) * unit * np.exp(lattice) > 2
+    cuts = lattice[: np.argmax(turns | (lattice > 0))]
     cuts = cuts if p < 2 else cuts[-40:]
     if len(cuts) < 8:
         return math.nan, math.inf
     terms, errors = _low_terms(spectrum, table, cuts, p)
-    found = inversion.waves(spectrum, table, cuts[-1])
-    [high], [high_error] = inversion.fourier_integral(found, 1 + p, np.zeros(1))
-    high = (1 - spectrum.atom) * math.exp(-p * cuts[-1]) / p - high.real
+    # With a tiny shape or horizon, phi stays next to 1 far beyond them.
+    detail = table.edges[:-1][np.diff(table.edges) < inversion.STEP].min(initial=lattice[-2])
+    end = np.argmax(turns | (lattice > 0) & ((rows[REAL] > 0.1) | (lattice > detail)))
+    onward = lattice[:end][lattice[:end] >= cuts[-1]]
+    middle, middle_errors = _low_terms(spectrum, table, onward, p)
+    found = inverse.waves(onward[-1])
+    [high], [high_error] = inverse.integral(found, 1 + p, np.zeros(1))
+    high = middle.sum() + (1 - spectrum.atom) * math.exp(-p * onward[-1]) / p - high.real
+    high_error += middle_errors.sum()
 
     if p < 2:
         rest, error = geometric_rest(terms)

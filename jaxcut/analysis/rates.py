@@ -5,6 +5,7 @@ up to r(s) takes the compensated integral over |z| <= r(s) out of psi.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +13,15 @@ import numpy as np
 from .._numerics import scaled
 from .._numerics.backend import xp
 from .._numerics.internals import is_tracing
-from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, LOG_NO_CAP, LOG_ZERO, Scaled, cap_at
+from .._numerics.logspace import (
+    LOG_INFINITY,
+    LOG_LIMIT,
+    LOG_NO_CAP,
+    LOG_ZERO,
+    Scaled,
+    cap_at,
+    safe_log,
+)
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Bool, Data, Scalar, Values, Vector
 from ..measures.base import Cumulant, Exponent
@@ -23,7 +32,7 @@ from ..model import DEEP, Model, diverges
 # The rows of `exponent`. Without a cutoff there are only the first two.
 REAL, IMAGINARY, DROPPED, NON_GAUSSIAN = range(4)
 # The rows of `summary`.
-COST, DRIFT, RESIDUAL, MEAN = range(4)
+RISES, FALLS, DRIFT, RESIDUAL, MEAN, DIFFUSION = range(6)
 
 # A size at which the drift b has reached E Z_1, however slowly it converges.
 _LOG_ALL_JUMPS = 1e50
@@ -54,6 +63,16 @@ def _unless(condition: Values, rows: Scaled) -> Scaled:
 
 def _minus(a: Scaled, b: Scaled) -> Scaled:
     return scaled.add(a, scaled.times(-1.0, b))
+
+
+def added(terms: tuple[Callable[..., Scaled], ...], *arguments: Any) -> Scaled:
+    """The rate of a sum of independent processes. A term's missing last rows are 0."""
+    first, *others = (Scaled(*xp.broadcast_arrays(*term(*arguments))) for term in terms)
+    for other in others:
+        missing = [(0, len(first.factor) - len(other.factor))] + [(0, 0)] * (other.factor.ndim - 1)
+        log_scale = xp.pad(other.log_scale, missing, constant_values=LOG_ZERO)
+        first = scaled.add(first, Scaled(xp.pad(other.factor, missing), log_scale))
+    return first
 
 
 def exponent(
@@ -123,11 +142,17 @@ def cumulant_diverges(model: Model, kappa: Cumulant, u: Vector) -> Bool[Data, " 
 
 
 def summary(model: Model, nodes: Nodes) -> Scaled:
-    """The number of kept jumps, the drift beside them, the dropped variance, and the mean."""
-    sign, log_kernel, _ = _instants(model, nodes)
+    """The rates of the kept jumps that raise X and that lower it, and the drift beside them.
+
+    There follow the dropped variance, the mean, and the variance of the Brownian part.
+    """
+    instants = sign, log_kernel, _ = _instants(model, nodes)
+    counts = [Scaled(xp.ones(()), logs) for logs in _log_powers(model, 0.0, instants)]
     unit_mean = model.primitives.drift(xp.array(_LOG_ALL_JUMPS))
     mean = Scaled(sign * unit_mean.factor, log_kernel + unit_mean.log_scale.clip(-1e3, 1e3))
-    rows = scaled.stack(model.cost(nodes), model.drift(nodes), model.variance(nodes), mean)
+    log_sigma = LOG_ZERO if model.sigma is None else safe_log(model.sigma)
+    diffusion = Scaled(xp.ones(()), 2 * (log_kernel + log_sigma))
+    rows = scaled.stack(*counts, model.drift(nodes), model.variance(nodes), mean, diffusion)
     return _unless(sign == 0, rows)
 
 
@@ -138,7 +163,7 @@ def _log_powers(model: Model, power: Scalar, instants: tuple[Values, Values, Val
     return power * log_kernel + xp.where(sign > 0, logs, logs[::-1])
 
 
-def powers(model: Model, power: Scalar, nodes: Nodes) -> Scaled:
+def powers(power: Scalar, model: Model, nodes: Nodes) -> Scaled:
     """The integral of |g z|^power over the kept jumps that raise X, and those that lower it."""
     return Scaled(xp.ones(()), _log_powers(model, power, _instants(model, nodes)))
 

@@ -4,12 +4,14 @@ Frequencies are s = u / u0, with u0 the one at which the characteristic function
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from .._numerics.logspace import safe_log
 from .._numerics.rules import POINTS, TO_CHEBYSHEV
 from .._numerics.types import Data, Float, Values, Vector
 from .integrals import FIRST_ALLOWANCE, Integrals
@@ -18,6 +20,8 @@ from .rates import IMAGINARY, REAL
 _PROBES = np.array([2.0, 5, 10, 20, 45, 100, 250, 600])
 _DOWNWARD = -(2.0 ** np.arange(1, 10))
 _UPWARD = np.array([1.0, 2, 4, 8, 12, 16, 24, 32, 64, 128, 256])
+# A power of s may fall so slowly that a table must go on from there.
+_ONWARD = 2.0 ** np.arange(9, 41)
 # Jumps of nearly one size make a characteristic function revive, so look at least this far.
 _LEAST_REACH = 12.0
 _LOG_TOLERANCE, _LOG_NEGLIGIBLE = np.log(1e-8), np.log(1e-13)
@@ -25,6 +29,8 @@ _LOG_TOLERANCE, _LOG_NEGLIGIBLE = np.log(1e-8), np.log(1e-13)
 # costs 1, and a panel with ten times the allowance of those integrals costs 4.
 _BUDGET, _STEADY_BUDGET = 24, 400
 _LOG_NOTHING = -1e4
+# The end of a sample, by which a table is judged to be complete.
+_LAST = slice(-20, None)
 
 
 class Sample(NamedTuple):
@@ -83,9 +89,10 @@ class Table:
         log_smoothing = self._log_half_variance + 2 * log_s
         return Sample(log_s, factor, own.roughness + own.noise, line, log_smoothing)
 
-    def lattice(self, step: float) -> Vector:
-        """The multiples of `step` within the table."""
-        return step * np.arange(np.ceil(self.edges[0] / step), np.floor(self.edges[-1] / step) + 1)
+    def lattice(self, step: float, low: float = -np.inf, high: float = np.inf) -> Vector:
+        """The multiples of `step` within the table, and between `low` and `high`."""
+        low, high = max(low, self.edges[0]), min(high, self.edges[-1])
+        return step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)
 
 
 class Spectrum:
@@ -140,16 +147,22 @@ class Spectrum:
         return _Panel(left, right, allowance, coefficients, log_ends, roughness, noise)
 
     def _sample(self, panel: _Panel) -> Sample:
-        log_s = panel.left + (panel.right - panel.left) * POINTS
+        # Finely, since phi can revive in a narrow peak where its logarithm is smooth.
+        log_s = np.linspace(panel.left, panel.right, 200)
         return Table([panel], self._log_half_variance)(log_s)
 
     def has_settled(self, sample: Sample) -> bool:
         """Whether |phi| has reached the mass of the atom, or 0, even for a density's integral."""
-        log_modulus, log_s = sample.log_modulus()[0][-4:], sample.log_s[-1]
+        log_modulus, log_s = sample.log_modulus()[0][_LAST], sample.log_s[-1]
+        if self.atom == 0:
+            return bool(log_modulus.max() + log_s < _LOG_NEGLIGIBLE)
         gap = np.abs(np.exp(log_modulus) - self.atom).max()
-        return bool(gap < max(np.exp(_LOG_NEGLIGIBLE - log_s), min(1e-8, 1e-3 * self.atom)))
+        noise = min(1e-12 if self.integrals.steady else 1e-8, 1e-3 * self.atom)
+        return bool(gap < max(np.exp(_LOG_NEGLIGIBLE - log_s), noise))
 
-    def table(self, sensitivity: Sensitivity, settled: Callable[[Sample], bool] | None) -> Table:
+    def table(
+        self, sensitivity: Sensitivity, settled: Callable[[Sample], bool] | None, far: bool = False
+    ) -> Table:
         """A table for one integral. It ends where `settled` holds, or nothing is left to add."""
 
         def log_effects(panel: _Panel) -> Values:
@@ -158,14 +171,14 @@ class Spectrum:
 
         panels = [self._panel(_DOWNWARD[0], 0.0)]
         log_size = np.delete(log_effects(panels[0]), IMAGINARY, axis=0).max()
-        for right, left in zip(_DOWNWARD, _DOWNWARD[1:], strict=False):
+        for right, left in itertools.pairwise(_DOWNWARD):
             panels.append(self._panel(left, right))
             if log_effects(panels[-1])[:, 0].max() < log_size + _LOG_NEGLIGIBLE:
                 break
-        for left, right in zip([0.0, *_UPWARD], _UPWARD, strict=False):
+        for left, right in itertools.pairwise([0.0, *_UPWARD, *(_ONWARD if far else ())]):
             panels.append(self._panel(left, right))
             sample = self._sample(panels[-1])
-            spent = log_effects(panels[-1])[:, -4:].max() < log_size + _LOG_NEGLIGIBLE
+            spent = log_effects(panels[-1])[:, _LAST].max() < log_size + _LOG_NEGLIGIBLE
             done = spent if settled is None else settled(sample)
             if sample.log_smoothing[-1] > 5 or (done and right >= _LEAST_REACH):
                 break
@@ -175,7 +188,7 @@ class Spectrum:
             effect = log_effects(panel).max(axis=1) + np.log(panel.right - panel.left) - log_size
             rough = panel.roughness * (panel.roughness > 1e-11 + panel.noise / 3)
             noisy = panel.noise / 30 * (panel.noise > 1e-9) * (panel.allowance == FIRST_ALLOWANCE)
-            return (np.log(np.maximum([rough, noisy], 1e-300)) + effect).max(axis=1)
+            return (safe_log(np.array([rough, noisy])) + effect).max(axis=1)
 
         harms = [log_harm(panel) for panel in panels]
         budget = _STEADY_BUDGET if self.integrals.steady else _BUDGET

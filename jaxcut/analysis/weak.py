@@ -13,7 +13,7 @@ from .._numerics.precision import double_precision
 from .._numerics.types import Values
 from ..cutoffs import CutoffLike
 from ..grid import Grid, check_plain_grid
-from ..measures.base import AbstractMeasure, Primitives
+from ..measures.base import AbstractMeasure, Primitives, primitives_of
 from . import rates
 from .law import Law, refuse_tracing, spectrum_of, usable
 from .moments import fourier_constant, geometric_rest
@@ -23,13 +23,15 @@ _STEP = 0.25
 
 
 def _is_symmetric(primitives: Primitives) -> bool:
-    log_sizes = xp.linspace(-100.0, 100.0, 2001)
-    tails = primitives.log_tails(log_sizes)
-    balanced = (xp.abs(tails[0] - tails[1]) < 1e-9) | (tails.max(axis=0) < -200)
-    # The drift at size 1, beside the speed of the jumps around it.
-    one = xp.zeros(())
-    log_speed = xp.logaddexp(primitives.log_tail(one), primitives.log_variance(one))
-    return balanced.all() & (primitives.drift(one).log < log_speed - 20)
+    tails = primitives.log_tails(np.linspace(-100.0, 100.0, 2001))
+    return ((np.abs(tails[0] - tails[1]) < 1e-9) | (tails.max(axis=0) < -200)).all()
+
+
+def _has_drift(primitives: Primitives) -> bool:
+    """At size 1, beside the speed of the jumps around it."""
+    one = np.zeros(())
+    log_speed = np.logaddexp(primitives.log_tail(one), primitives.log_variance(one))
+    return primitives.drift(one).log > max(log_speed - 20, -1e4)
 
 
 def _integrand(sample: Sample, p: float, gaussian: bool) -> tuple[Values, Values]:
@@ -98,13 +100,16 @@ def weak_error(
         raise TypeError("cutoff must be a cutoff such as ConstantCutoff(0.01), got None")
     law = Law(grid, measure, cutoff, small_jumps=small_jumps)
     integrals = law._integrals()
-    if not _is_symmetric(integrals.model.primitives):
+    symmetric = all(_is_symmetric(source.model.primitives) for source in integrals.sources)
+    if not symmetric or _has_drift(primitives_of(measure)):
         raise ValueError(f"weak_error needs a symmetric measure with no drift, got {measure}")
     exact = Law(grid, measure)
 
     def one(power: float) -> float:
         if exact._integrals().heavy_tails(power).any():
             raise ValueError(f"p must leave E|X_T|^p finite, but it is infinite for p = {power:g}")
+        if integrals.sources[0].model.level is None:
+            return 0.0
         atom, _ = integrals.atom()
         if atom == 1:
             return float(exact.absolute_moment(power))

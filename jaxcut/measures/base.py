@@ -19,7 +19,7 @@ from .._numerics.precision import double_precision
 from .._numerics.pytrees import Printable, cached_by_value, short
 from .._numerics.types import Scalar, Values
 from .density import Convention, Density, Tabulated
-from .fourier import ANY_DENSITY, SMOOTH_DENSITY, TOO_ROUGH, Resolution, Transform, transform_of
+from .fourier import ANY_DENSITY, SMOOTH_DENSITY, Resolution, Transform, transform_of
 from .laplace import Laplace
 from .primitives import Added, Primitives, Rescaled
 from .survey import check_density, surveyed
@@ -196,11 +196,7 @@ class AbstractMeasure(Printable):
         >>> jc.Gamma(shape=2, rate=4).cumulant([2.0, 4.0]).round(6).tolist()
         [1.386294, inf]
         """
-        points = validation.in_range("u", u)
-        value = _cumulant_at(self, points)
-        if not is_tracing() and np.isnan(value).any() and not validation.has_nan(self):
-            raise ValueError(TOO_ROUGH)
-        return value
+        return _cumulant_at(self, validation.in_range("u", u))
 
 
 @cached_by_value

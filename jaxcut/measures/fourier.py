@@ -13,6 +13,7 @@ import numpy as np
 
 from .._numerics import scaled
 from .._numerics.backend import hosted, scan, xp
+from .._numerics.internals import is_tracing
 from .._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum
 from .._numerics.moments import both_sides, by_side
 from .._numerics.oscillatory import (
@@ -32,7 +33,7 @@ from .primitives import Primitives
 LOG_REACH = math.log(SERIES_REACH)
 # A density that polynomials fit no better than this is refused.
 WORST_MISFIT = 1e-6
-TOO_ROUGH = (
+_TOO_ROUGH = (
     "the density has too many steps, kinks or peaks for its Fourier and Laplace transforms; "
     "about ten on each side of 0 can be resolved"
 )
@@ -188,4 +189,7 @@ class Transform(eqx.Module):
 @cached_by_value
 @hosted
 def transform_of(primitives: Primitives, resolution: Resolution) -> Transform:
-    return Transform(primitives, resolution)
+    transform = Transform(primitives, resolution)
+    if not is_tracing() and transform.misfit > WORST_MISFIT:
+        raise ValueError(_TOO_ROUGH)
+    return transform

@@ -1,0 +1,158 @@
+"""A concrete law as a discrete variable plus a rest, which Fourier inversion can take.
+
+The discrete variable holds the linear drift, and the jumps that take a few values only. Their
+characteristic function never dies out, and would bury the detail of the rest under its phase.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.backend import special
+from .._numerics.types import Vector
+from ..measures.base import AbstractMeasure, Multiple, Parts
+from ..measures.sizes import Atoms
+from .integrals import Integrals
+from .inversion import LIGHTEST_ATOM, Continuous
+from .sources import assembled
+from .spectrum import Spectrum
+
+# The most values of the discrete variable, alone and beside a rest that is inverted for each.
+_MAX_VALUES, _MAX_INVERSIONS = 1_000_000, 2000
+_LEAST_MASS = 1e-18
+
+
+class Discrete(NamedTuple):
+    """Increasing values and their probabilities. Within `slack` of a value, x counts as on it."""
+
+    values: Vector
+    masses: Vector
+    slack: Vector
+
+
+def _atoms(sizes: AbstractMeasure) -> Atoms | None:
+    if isinstance(sizes, Multiple):
+        inner = _atoms(sizes.measure)
+        return None if inner is None else Atoms(sizes.factor * inner.values, inner.weights)
+    return sizes if isinstance(sizes, Atoms) else None
+
+
+def _merged(values: Vector, masses: Vector, resolution: float) -> tuple[Vector, Vector]:
+    order = np.argsort(values)
+    values, masses = values[order], masses[order]
+    first = np.diff(values, prepend=-np.inf) > 1e-13 * np.maximum(np.abs(values), resolution)
+    return values[first], np.add.reduceat(masses, np.flatnonzero(first))
+
+
+def _poisson_sum(effects: Vector, means: Vector, limit: int) -> tuple[Vector, Vector] | None:
+    """The law of the effects times independent Poisson counts, if it has at most `limit` values."""
+    values, masses, resolution = np.zeros(1), np.ones(1), np.abs(effects).max()
+    for effect, mean in zip(*_merged(effects, means, 0.0), strict=True):
+        reach = 10 * np.sqrt(mean) + 25
+        if len(values) * reach > 30 * limit:
+            return None
+        counts = np.arange(max(np.floor(mean - reach), 0), mean + reach)
+        chances = np.exp(special().xlogy(counts, mean) - mean - special().gammaln(counts + 1))
+        values, masses = np.add.outer(values, effect * counts), np.outer(masses, chances)
+        likely = masses > _LEAST_MASS
+        values, masses = _merged(values[likely], masses[likely], resolution)
+        if len(values) > limit:
+            return None
+    return values, masses / masses.sum()
+
+
+def _effects(whole: Integrals, parts: Parts) -> tuple[Vector, Vector] | None:
+    """What the atoms add to X and how often, if there are any and the kernel has steps only."""
+    found = [(arrival.rate, _atoms(arrival.sizes)) for arrival in parts.arrivals]
+    laws = [(rate * atoms.weights, atoms.values) for rate, atoms in found if atoms is not None]
+    if not laws:
+        return None
+    arms = whole.model.geometry.arms
+    heights = whole.model.kernel(arms.nodes(np.geomspace(1e-9, 30, 400)[:, None])).value
+    if not (np.ptp(heights, axis=0) <= 1e-14 * np.abs(heights[0])).all():
+        return None
+    rates, sizes = (np.concatenate(part) for part in zip(*laws, strict=True))
+    return np.outer(heights[0], sizes).ravel(), np.outer(np.exp(arms.log_length), rates).ravel()
+
+
+def _split(whole: Integrals) -> tuple[Discrete, Integrals]:
+    parts = whole.measure._parts()
+    drift = Parts(None, None, parts.drift, ())
+    shift = whole.with_measure(assembled(drift)).mean() if parts.drift else 0.0
+    parts = parts._replace(drift=np.zeros(()))
+    effects = _effects(whole, parts)
+    if effects is not None:
+        others = tuple(arrival for arrival in parts.arrivals if _atoms(arrival.sizes) is None)
+        rest = whole.with_measure(assembled(parts._replace(arrivals=others)))
+        # A rest that smooths the atoms within a few periods leaves nothing to count.
+        largest = np.abs(effects[0]).max()
+        frequency = np.array([200 if whole.steady else 5]) / max(largest, 1e-300)
+        if np.abs(rest.characteristic_function(frequency)) > 1e-16:
+            found = _poisson_sum(*effects, _MAX_VALUES if rest.atom()[0] == 1 else _MAX_INVERSIONS)
+            if found is not None:
+                sizes = np.abs(found[0]) + abs(shift) + largest * (found[0] != 0)
+                return Discrete(found[0] + shift, found[1], sizes), rest
+    rest = whole.with_measure(assembled(parts)) if drift.drift else whole
+    return Discrete(np.full(1, shift), np.ones(1), np.full(1, abs(shift))), rest
+
+
+class Distribution:
+    """The cdf and the density at any x, each with its error.
+
+    Attributes:
+        atom: the probability that the rest has no jump, and so equals `origin`.
+        low, high: bounds on the rest.
+    """
+
+    def __init__(self, whole: Integrals):
+        discrete, self.rest = _split(whole)
+        self.atom, self.origin = self.rest.atom()
+        self.low, self.high = self.rest.support()
+        # Rounding must not move x off an atom or a singular point.
+        slack = (1e-12 if self.atom else 4e-15) * (discrete.slack + abs(self.origin))
+        self.discrete = discrete._replace(slack=slack)
+        self.is_discrete = self.atom > 1 - 1e-14
+
+    @functools.cached_property
+    def continuous(self) -> Continuous:
+        return Continuous(Spectrum(self.rest))
+
+    def continuous_cdf(self, y: Vector) -> tuple[Vector, Vector]:
+        """That of the rest, less its atom."""
+        value, error = np.where(y >= self.high, 1 - self.atom, 0.0), np.zeros(y.shape)
+        inside = (y > self.low) & (y < self.high)
+        if inside.any() and not self.is_discrete:
+            value[inside], error[inside] = self.continuous.cdf(y[inside])
+        return value, error
+
+    def _rests(self, x: Vector) -> Vector:
+        """What the rest must be, for each x and each value of the discrete variable."""
+        y = x[:, None] - self.discrete.values
+        return np.where(np.abs(y - self.origin) <= self.discrete.slack, self.origin, y)
+
+    def cdf(self, x: Vector) -> tuple[Vector, Vector]:
+        values, masses, slack = self.discrete
+        passed = np.searchsorted(values + self.origin - slack, x, side="right")
+        atoms = np.append(0.0, np.cumsum(masses))[passed]
+        value, error = atoms, np.zeros(x.shape)
+        if not self.is_discrete:
+            spread, error = (part @ masses for part in self.continuous_cdf(self._rests(x)))
+            value = self.atom * atoms + spread
+        return np.where(x == np.inf, 1.0, np.minimum(value, 1.0)), error
+
+    def pdf(self, x: Vector) -> tuple[Vector, Vector]:
+        values, masses, _ = self.discrete
+        if self.atom > LIGHTEST_ATOM:
+            raise ValueError(
+                f"this law has no density: with probability {self.atom * masses.max():.3g} it is "
+                f"at {self.origin + values[masses.argmax()]:.6g}, since no jump need come or their "
+                "sizes are atoms; use cdf, more jumps, or small_jumps='gaussian'"
+            )
+        y = self._rests(x)
+        value, error = np.zeros(y.shape), np.zeros(y.shape)
+        inside = (y >= self.low) & (y <= self.high) & np.isfinite(y)
+        if inside.any():
+            bounded = 0 in (self.low, self.high)
+            value[inside], error[inside] = self.continuous.pdf(y[inside], bounded_at_zero=bounded)
+        return value @ masses, error @ masses

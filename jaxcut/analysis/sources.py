@@ -1,0 +1,81 @@
+"""A driver as the jumps that lose their small ones to a cutoff, and the rest."""
+
+import dataclasses
+import functools
+
+import jax
+from jax.tree_util import Partial
+
+from .._numerics.backend import stop_gradient
+from .._numerics.types import Bool, Data, Vector
+from ..measures.base import AbstractMeasure, Cumulant, Parts, Sum, is_zero
+from ..measures.brownian import Brownian
+from ..measures.fourier import Transform
+from ..measures.laplace import Laplace
+from ..model import Model
+from . import rates
+from .totals import Rate
+
+
+def assembled(parts: Parts) -> AbstractMeasure:
+    """The measure that has these parts."""
+    cut, sigma, drift, arrivals = parts
+    terms = list(arrivals) if cut is None else [cut, *arrivals]
+    if not terms or sigma is not None or not is_zero(drift):
+        terms.append(Brownian(0.0 if sigma is None else sigma, drift))
+    return terms[0] if len(terms) == 1 else Sum(*terms)
+
+
+class Source:
+    """One term of a driver, and its own `Model`. Builds each table when it is first needed."""
+
+    def __init__(self, measure: AbstractMeasure, model: Model):
+        self.measure = measure
+        self.model = dataclasses.replace(model, primitives=measure._primitives(), arrival_rate=None)
+
+    @functools.cached_property
+    def _transform(self) -> Transform:
+        return self.measure._transform()
+
+    @functools.cached_property
+    def _laplace(self) -> Laplace:
+        return Laplace(self._transform)
+
+    @functools.cached_property
+    def _kappa(self) -> Cumulant:
+        return self.measure._cumulant(lambda: self._transform)
+
+    @functools.cached_property
+    def exponent(self) -> Rate:
+        psi = self.measure._exponent(lambda: self._transform)
+        tables = None if self.model.level is None else self._transform
+        return Partial(rates.exponent, self.model, psi, tables)
+
+    @property
+    def cumulant(self) -> Rate:
+        tables = None if self.model.level is None else self._laplace
+        return Partial(rates.cumulant, self.model, self._kappa, tables)
+
+    def cumulant_diverges(self, u: Vector) -> Bool[Data, " n"]:
+        return rates.cumulant_diverges(*stop_gradient((self.model, self._kappa)), u)
+
+    def heavy_tails(self, power: float) -> Bool[Data, " 2"]:
+        heavy = rates.heavy_tails(stop_gradient(self.model), power)
+        if power > 2:
+            # A user's steep power law underflows before the tables can see its slope.
+            for fit in jax.tree.leaves(self._kappa, lambda part: isinstance(part, Laplace)):
+                if isinstance(fit, Laplace):
+                    heavy |= (~fit.bounded & (fit.rate == 0) & (fit.power < power + 1e-6)).any()
+        return heavy
+
+
+def sources_of(measure: AbstractMeasure, model: Model) -> list[Source]:
+    """The term that is cut, if there is one, comes first."""
+    parts = measure._parts()
+    whole = dataclasses.replace(model, level=None)
+    if model.level is None or parts.cut is None:
+        return [Source(measure, whole)]
+    sources = [Source(parts.cut, dataclasses.replace(model, sigma=None))]
+    if parts.sigma is not None or parts.arrivals or not is_zero(parts.drift):
+        sources.append(Source(assembled(parts._replace(cut=None)), whole))
+    return sources
