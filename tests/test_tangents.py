@@ -23,12 +23,12 @@ def paths_and_slopes(process_of, parameters, n_paths=200_000):
     return np.asarray(values), np.asarray(slopes)
 
 
-def put_slopes(case, **options):
+def put_slopes(case, n_paths=200_000, **options):
     """Each path's derivatives of the discounted put."""
     family, given = getattr(jc, case["model"]["name"]), case["model"]["params"]
     parameters = np.array(list(given.values()))
     z, slopes = paths_and_slopes(
-        lambda x: jc.LevyProcess(family(*x), case["T"], **options), parameters
+        lambda x: jc.LevyProcess(family(*x), case["T"], **options), parameters, n_paths
     )
     nudges = 1e-6 * np.eye(len(parameters))
     ahead, behind = ([family(*x).cumulant(1) for x in parameters + s * nudges] for s in (1, -1))
@@ -111,6 +111,16 @@ def uniform_up_to(end, z):
     return jnp.where((z > 0) & (z < end), 2.0, 0.0)
 
 
+def test_an_end_of_the_support_may_move():
+    def process(x):
+        return jc.LevyProcess(jc.CustomMeasure(Partial(uniform_up_to, x[0]), compensated=False), 1)
+
+    # E Z = x^2, and its variance is 2 x^3 / 3.
+    z, slopes = paths_and_slopes(process, [0.7])
+    assert_mean(slopes[:, 0], 2 * 0.7)
+    assert_mean(2 * (z - 0.7**2) * slopes[:, 0], 2 * 0.7**2)
+
+
 def bump(rate, z):
     return rate * jnp.exp(-(((z - 0.3) / 0.01) ** 2))
 
@@ -126,8 +136,10 @@ def stable_integral(grid, cutoff=0.5):
 @pytest.mark.parametrize(
     ("process", "message"),
     [
-        (lambda x: jc.LevyProcess(jc.CustomMeasure(Partial(uniform_up_to, x)), 1), "support"),
-        (lambda x: jc.LevyProcess(jc.CustomMeasure(Partial(bump, x)), 1), "narrow bump"),
+        (
+            lambda x: jc.LevyProcess(jc.CustomMeasure(Partial(bump, x), compensated=False), 1),
+            "narrow bump",
+        ),
         (lambda x: stable_integral(jc.Grid(jc.CustomKernel(Partial(step_at, x)))), "step of the k"),
         (lambda x: stable_integral(jc.Grid(jc.PowerKernel(0), x)), "horizon"),
         (lambda x: stable_integral(jc.Grid(jc.PowerKernel(0)), x), "in its cutoff"),

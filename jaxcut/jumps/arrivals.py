@@ -109,7 +109,7 @@ def arrivals_of(
     cells = time_cells(model, times, tangent=tangent, rate=sum(float(p.rate) for p in parts))
     slopes = [None] * len(parts)
     if tangents and tangents.measure.moves:
-        slopes = tangents.measure.derivative(_parameters)
+        slopes = tangents.of(_parameters)
     return tuple(
         Arrivals(number, part, slope, cells, length, dtype)
         for number, (part, slope) in enumerate(zip(parts, slopes, strict=True))

@@ -20,7 +20,7 @@ _SURVEY = np.arange(-700, _LAST_FREQUENCY + 4, 0.5)
 # Steps in log v, tried in turn, and the most frequencies.
 _STEPS, _MOST_FREQUENCIES = (1 / 16, 1 / 64, 1 / 256), 2**16
 # The error allowed in a probability, and in a derivative relative to its size.
-_TOLERANCE, _TANGENT_TOLERANCE = 3e-13, 1e-8
+_TOLERANCE, _TANGENT_TOLERANCE = 3e-13, 1e-7
 _UPSAMPLING = 4
 
 # log v -> the real and the imaginary part of log φ, and then of its derivatives.

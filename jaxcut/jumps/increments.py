@@ -14,13 +14,13 @@ from jax import Array
 
 from .._numerics import scaled
 from .._numerics.backend import xp
-from .._numerics.compilation import lightly_compiled
 from .._numerics.logspace import Scaled, safe_log
 from .._numerics.piecewise import Piecewise, TooRough
 from .._numerics.rules import POINTS
 from .._numerics.types import Data, Float, Int, Vector
 from ..measures.base import AbstractMeasure
-from .increment_law import IncrementLaw, Unresolved, increment_law
+from .differences import Differences
+from .increment_law import Exponent, IncrementLaw, Unresolved, increment_law
 from .randomness import AliasTable, Stream, staged_words
 from .summation import any_number, staged
 from .tables import on_device, padded, polynomial
@@ -50,33 +50,27 @@ def step_lengths(times: Vector, rounding: float) -> tuple[Vector, Int[Data, " ti
     return np.array(lengths), which
 
 
-def _unit_exponent(measure: AbstractMeasure, log_v: Vector) -> Scaled:
+def _unit_exponent(measure: AbstractMeasure) -> Exponent:
     """Of the part that has a cutoff, and of the Brownian motion."""
-    parts = measure._parts()
-    assert parts.cut is not None
-    jumps = parts.cut._exponent(parts.cut._transform)(log_v)
-    if parts.sigma is None:
-        return jumps
-    brownian = Scaled(np.array(-0.5), 2 * (safe_log(xp.abs(parts.sigma)) + log_v))
-    return scaled.stack(scaled.add(scaled.row(jumps, 0), brownian), scaled.row(jumps, 1))
+    cut, sigma, _, _ = measure._parts()
+    assert cut is not None
+    of_jumps, log_sigma = cut._exponent(cut._transform), safe_log(np.abs(sigma or 0.0))
 
+    def exponent(log_v: Vector) -> Scaled:
+        jumps = Scaled(*np.broadcast_arrays(*of_jumps(log_v)))
+        real = scaled.add(scaled.row(jumps, 0), Scaled(np.array(-0.5), 2 * (log_sigma + log_v)))
+        return scaled.stack(real, scaled.row(jumps, 1))
 
-_compiled_exponent = lightly_compiled(_unit_exponent)
+    return exponent
 
 
 def _outer_drift(measure: AbstractMeasure) -> Data:
     return xp.asarray(measure._parts().drift, float)
 
 
-def _exponent(
-    measure: AbstractMeasure, tangents: Tangents | None, step: float, log_v: Vector
-) -> Scaled:
-    rows = np.resize(log_v, (len(log_v) // 4096 + 1, 4096))
-    found = [np.broadcast_arrays(*_compiled_exponent(measure, row)) for row in rows]
-    factor, log_scale = np.concatenate(found, axis=-1)[:, :, None, : len(log_v)]
-    if tangents is not None:
-        slopes = tangents.measure.slopes(_unit_exponent, log_v)
-        factor = np.concatenate([factor, slopes.factor.swapaxes(1, 2)], axis=1)
+def _over_step(unit: Exponent, slopes: Differences | None, step: float, log_v: Vector) -> Scaled:
+    found = [Scaled(*(x[..., None] for x in unit(log_v)))] + ([slopes(log_v)] if slopes else [])
+    factor, log_scale = np.concatenate(found, axis=-1).swapaxes(2, 3)
     return Scaled(factor, log_scale + np.log(step))
 
 
@@ -115,13 +109,10 @@ def _side(law: IncrementLaw, side: int) -> Pieces:
     return width, rows
 
 
-def _pieces(measure: AbstractMeasure, tangents: Tangents | None, step: float) -> Pieces:
-    drift = np.atleast_1d(_outer_drift(measure))
-    if tangents is not None:
-        drift = np.append(drift, tangents.measure.derivative(_outer_drift))
+def _pieces(unit: Exponent, slopes: Differences | None, drift: Vector, step: float) -> Pieces:
     if step == 0:
         return np.ones(1), np.zeros((1, 4, len(drift)))
-    law = increment_law(functools.partial(_exponent, measure, tangents, step))
+    law = increment_law(functools.partial(_over_step, unit, slopes, step))
     try:
         sides = [_side(law, side) for side in range(2)]
     except TooRough:
@@ -153,7 +144,11 @@ class Increments(eqx.Module):
         tangents: Tangents | None,
     ):
         """`direction` is 1 for a process that never falls, and -1 for one that never rises."""
-        tables = [_pieces(measure, tangents, step) for step in lengths]
+        unit, slopes, drift = _unit_exponent(measure), None, np.atleast_1d(_outer_drift(measure))
+        if tangents is not None:
+            slopes = tangents.differences(_unit_exponent)
+            drift = np.append(drift, tangents.of(_outer_drift))
+        tables = [_pieces(unit, slopes, drift, step) for step in lengths]
         size = max(len(padded(chances, _LEAST_ROWS)) for chances, _ in tables)
         rows = np.concatenate([padded(rows, size) for _, rows in tables])
         if not np.abs(rows).max() < np.finfo(dtype).max / 4 / np.size(which):

@@ -1,11 +1,10 @@
 """Refusing a gradient that following each jump would get wrong.
 
-It sees no step that moves with a parameter, in a density or in a kernel, and no mass that has to
-cross sizes at which jumps hardly occur.
+It sees no step of a kernel that moves with a parameter, and no mass that has to cross sizes at
+which jumps hardly occur.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jax.tree_util import Partial
@@ -16,28 +15,14 @@ from .._numerics.timeaxis import Nodes, split_arms
 from .._numerics.types import Values, Vector
 from ..grid import AbstractGrid
 from .resolution import LOG_SIZES
-from .tangents import Movable, Tangents, measure_terms
+from .tangents import Tangents
 
 # A parameter's relative nudge, and how far the effect of one may be from its derivative's.
-_NUDGE, _RELATIVE, _ABSOLUTE = 1e-5, 0.02, 1e-8
+_NUDGE, _RELATIVE, _ABSOLUTE = 1e-5, 0.02, 1e-10
 # At most the second share of a derivative may come from sizes with the first share of the jumps.
 _RARE, _HIDDEN = 1e-4, 0.01
 
 _REMEDY = "Use Law, which is exact, or differences of estimates"
-
-
-def _misses(movable: Movable, change: Callable[[Any], Values], slopes: Values) -> bool:
-    """Whether `slopes` fail to predict the `change` that nudging a parameter makes."""
-    for index, value in movable.parameters().items():
-        nudge = _NUDGE * (abs(value) or 1e-3)
-        steps = np.outer([1, -1], nudge * (np.arange(movable.size) == index))
-        up, down = change(movable.at(steps[0])), -change(movable.at(steps[1]))
-        # At an end of a parameter's range, one side is NaN.
-        found = (np.where(np.isnan(up), down, up) + np.where(np.isnan(down), up, down)) / 2
-        expected = nudge * slopes[..., index]
-        if (np.abs(found - expected) > _RELATIVE * np.abs(expected) + _ABSOLUTE).any():
-            return True
-    return False
 
 
 def _check_measure(tangents: Tangents, least_level: float, length: float) -> None:
@@ -50,32 +35,15 @@ def _check_measure(tangents: Tangents, least_level: float, length: float) -> Non
         return
     typical, largest = (sizes[np.argmax(log_tail < log_mass + np.log(x))] for x in (0.5, 1e-6))
     log_size = np.linspace(max(sizes[0], typical - 20), largest, 512)
-    before, slopes = measure_terms(measure, log_size), tangents.terms(log_size).factor
-    # Tails that have died away have no relative accuracy, and no say.
-    log_unit = before.log_scale.copy()
-    log_unit[:2] = np.maximum(log_unit[:2], log_mass - 10)
-    log_unit = np.maximum(log_unit, -700)
-
-    def value(terms: Scaled) -> Values:
-        return terms.factor * np.exp(terms.log_scale - log_unit)
-
-    def change(moved: Any) -> Values:
-        return (value(measure_terms(moved, log_size)) - value(before))[:4]
-
-    slopes = slopes * np.exp(before.log_scale - log_unit)[..., None]
-    if _misses(tangents.measure, change, slopes[:4]):
-        raise TypeError(
-            "the gradient of a sample would be biased: an end of the measure's support, or a step "
-            f"of its density, moves with a parameter. {_REMEDY}"
-        )
-    log_weight = log_unit[:2] - log_mass + np.minimum(log_size - typical, 0)
-    flow = np.abs(slopes[:2]) * np.exp(log_weight)[..., None]
+    slopes, log_scale = (x[:2] for x in tangents.terms(log_size))
+    log_weight = np.minimum(log_size - typical, 0)[:, None] - log_mass
+    flow = np.abs(slopes) * np.exp(log_scale + log_weight)
     rare = primitives.log_intensities(log_size) < log_mass + np.log(_RARE)
-    total = flow.sum(axis=(0, 1))
-    scales = np.zeros(tangents.size)
-    for index, parameter in tangents.measure.parameters().items():
-        scales[index] = abs(parameter) or 1.0
-    if ((flow[rare].sum(axis=0) > _HIDDEN * total) & (total * scales > 1e-6)).any():
+    hidden, total = flow[rare].sum(axis=0), flow.sum(axis=(0, 1))
+    if any(
+        hidden[index] > _HIDDEN * total[index] + 1e-4 / (abs(value) or 1.0)
+        for index, value in tangents.measure.parameters().items()
+    ):
         raise TypeError(
             "the gradient of a sample would be biased: a parameter changes the number of jumps "
             "beyond sizes at which the density is nearly 0, as for a narrow bump. Write such "
@@ -107,12 +75,16 @@ def _check_kernel(tangents: Tangents, times: Vector) -> None:
         factor = value * (1 - np.abs(value)) * tangents.log_kernel(nodes).T
         return Scaled(1e-4 * factor, np.full(len(value), np.log(1e4)))
 
-    before = squashed(grid)
-    if _misses(tangents.grid, lambda moved: squashed(moved) - before, means(slope).T):
-        raise TypeError(
-            "the gradient of a sample would be biased: a step of the kernel moves with a "
-            f"parameter, or the kernel is 0 where it depends on one. {_REMEDY}"
-        )
+    slopes = means(slope)
+    for index, value in tangents.grid.parameters().items():
+        nudge = _NUDGE * (abs(value) or 1e-3)
+        up, down = (squashed(tangents.grid.nudged(index, x)) for x in (nudge, -nudge))
+        expected = 2 * nudge * slopes[index]
+        if (np.abs(up - down - expected) > _RELATIVE * np.abs(expected) + _ABSOLUTE).any():
+            raise TypeError(
+                "the gradient of a sample would be biased: a step of the kernel moves with a "
+                f"parameter, or the kernel is 0 where it depends on one. {_REMEDY}"
+            )
 
 
 def check_smoothness(tangents: Tangents, least_level: float, times: Vector) -> None:

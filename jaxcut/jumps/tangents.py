@@ -19,23 +19,24 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from .._numerics import scaled, validation
-from .._numerics.backend import stop_gradient, to_numpy, xp
+from .._numerics.backend import to_numpy
 from .._numerics.compilation import lightly_compiled
 from .._numerics.internals import is_traced, primal
-from .._numerics.logspace import Scaled
+from .._numerics.logspace import LOG_ZERO, Scaled
 from .._numerics.piecewise import fit_polynomials
+from .._numerics.pytrees import cached_by_value
 from .._numerics.rules import POINTS
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Data, Float, Values, Vector
-from ..grid import AbstractGrid
 from ..measures.base import AbstractMeasure
 from ..model import Model
+from .differences import Differences, Movable, Nudge, Prepare, measure_terms, nudges
 from .tables import on_device
 
 T = TypeVar("T")
 
 MAX_PARAMETERS = 256
-# Derivatives are taken at this many points at once, so that each function compiles once.
+# A kernel's derivative is taken at this many points at once, so that it compiles once.
 _CALL_SIZE = 1024
 
 Derivative = Float[Data, "*shape parameters"]
@@ -79,78 +80,18 @@ def fit_derivatives(
     return fit.reshape(-1, count, degree + 1).swapaxes(1, 2), misfit
 
 
-class Movable(eqx.Module):
-    """A concrete pytree, and for each leaf where its entries start in a step, if it has any."""
-
-    tree: Any
-    starts: tuple[int | None, ...] = eqx.field(static=True)
-    size: int = eqx.field(static=True)
-
-    @property
-    def moves(self) -> bool:
-        return any(start is not None for start in self.starts)
-
-    def at(self, step: Vector) -> Any:
-        leaves, structure = jax.tree.flatten(self.tree)
-        return jax.tree.unflatten(
-            structure,
-            [
-                leaf
-                if start is None
-                else leaf + step[start : start + leaf.size].reshape(leaf.shape)
-                for leaf, start in zip(leaves, self.starts, strict=True)
-            ],
-        )
-
-    def parameters(self) -> dict[int, float]:
-        """The value of each of the step's entries that belongs to this tree."""
-        pairs = zip(jax.tree.leaves(self.tree), self.starts, strict=True)
-        moved = ((leaf, start) for leaf, start in pairs if start is not None)
-        return {start + i: value for leaf, start in moved for i, value in enumerate(np.ravel(leaf))}
-
-    def derivative(self, function: Callable[[Any], Any]) -> Any:
-        """Of `function(tree)`, with the parameters along a new last axis."""
-        return to_numpy(jax.jacfwd(lambda step: function(self.at(step)))(np.zeros(self.size)))
-
-    def slopes(self, function: Callable[[Any, Any], Scaled], points: Any) -> Scaled:
-        """The derivative of `function(tree, points)`, as (..., points, parameters).
-
-        It has the function's own scale, so for a factor of 1 it is that of the logarithm.
-        """
-        count, parts = len(jax.tree.leaves(points)[0]), []
-        for start in range(0, count, _CALL_SIZE):
-            index = np.minimum(np.arange(start, start + _CALL_SIZE), count - 1)
-            chosen = jax.tree.map(lambda x, index=index: x[index], points)
-            parts.append(to_numpy(_slopes(function, self, chosen)))
-        found = (np.concatenate(part, axis=-2) for part in zip(*parts, strict=True))
-        return Scaled(*(part[..., :count, :] for part in found))
-
-
 @lightly_compiled
-def _slopes(function: Callable[[Any, Any], Scaled], movable: Movable, points: Any) -> Scaled:
-    def relative(step: Vector) -> tuple[Values, Values]:
-        factor, log_scale = jnp.broadcast_arrays(*function(movable.at(step), points))
-        fixed = stop_gradient(log_scale)
-        return factor + stop_gradient(factor) * log_scale, fixed
+def _kernel_slopes(grid: Movable, nodes: Nodes) -> Float[Data, "n parameters"]:
+    def log_kernel(step: Vector) -> Vector:
+        return grid.at(step)._kernel()(nodes).log_scale
 
-    slope, log_scale = jax.jacfwd(relative, has_aux=True)(jnp.zeros(movable.size))
-    return Scaled(slope, log_scale[..., None])
+    return jax.jacfwd(log_kernel)(jnp.zeros(grid.size))
 
 
-def _kernel_values(grid: AbstractGrid, nodes: Nodes) -> Scaled:
-    return grid._kernel()(nodes)
-
-
-def measure_terms(measure: AbstractMeasure, log_size: Vector) -> Scaled:
-    """As rows: the two tails, the drift, the small jumps' variance and the Brownian one."""
-    primitives, sigma = measure._parts().primitives(), measure._parts().sigma
-    one = xp.ones_like(log_size)
-    return scaled.stack(
-        *(Scaled(one, log_tail) for log_tail in primitives.log_tails(log_size)),
-        primitives.drift(log_size),
-        Scaled(one, primitives.log_variance(log_size)),
-        Scaled(one * (0.0 if sigma is None else sigma**2), 0 * one),
-    )
+@cached_by_value
+def _nudged(measure: Movable, length: float) -> tuple[dict[int, Nudge], Differences]:
+    steps = nudges(measure, length) if measure.moves else {}
+    return steps, Differences(measure_terms, measure, steps)
 
 
 class Tangents(eqx.Module):
@@ -170,57 +111,70 @@ class Tangents(eqx.Module):
 
     def log_kernel(self, nodes: Nodes) -> Float[Data, "n parameters"]:
         """The derivative of log |g|."""
+        count, parts = len(nodes.log_lag), []
         if not self.grid.moves:
-            return np.zeros((len(nodes.log_lag), self.size))
-        sign = _kernel_values(self.grid.tree, nodes).factor[:, None]
-        return np.where(sign == 0, 0.0, sign * self.grid.slopes(_kernel_values, nodes).factor)
+            return np.zeros((count, self.size))
+        for start in range(0, count, _CALL_SIZE):
+            index = np.minimum(np.arange(start, start + _CALL_SIZE), count - 1)
+            chosen = jax.tree.map(lambda x, index=index: x[index], nodes)
+            parts.append(np.asarray(_kernel_slopes(self.grid, chosen)))
+        vanishes = self.grid.tree._kernel()(nodes).factor == 0
+        return np.where(vanishes[:, None], 0.0, np.concatenate(parts)[:count])
+
+    def of(self, function: Callable[[AbstractMeasure], T]) -> T:
+        """The derivative of a few numbers made from the measure, along a new last axis."""
+        derivative = jax.jacfwd(lambda step: function(self.measure.at(step)))
+        return to_numpy(derivative(np.zeros(self.size)))
+
+    def _nudged(self) -> tuple[dict[int, Nudge], Differences]:
+        return _nudged(self.measure, float(self.grid.tree._geometry().length))
+
+    def differences(self, prepare: Prepare) -> Differences:
+        return Differences(prepare, self.measure, self._nudged()[0])
 
     def terms(self, log_size: Vector) -> Scaled:
-        """The derivatives of `measure_terms`."""
-        if not self.measure.moves:
-            return Scaled(*np.zeros((2, 5, len(log_size), self.size)))
+        """The derivatives of `measure_terms`, as (5, n, parameters)."""
         distinct, index = np.unique(log_size, return_inverse=True)
-        return Scaled(*(x[:, index] for x in self.measure.slopes(measure_terms, distinct)))
+        return Scaled(*(x[:, index] for x in self._nudged()[1](distinct)))
 
     def log_size(self, side: int, log_size: Vector) -> Float[Data, "n parameters"]:
         """The derivative of log |z| at a constant tail mass."""
-        slope, log_tail = scaled.row(self.terms(log_size), side)
-        log_intensity = (
-            self.measure.tree._parts().primitives().log_intensities(log_size)[side, :, None]
-        )
+        slope, log_scale = scaled.row(self.terms(log_size), side)
+        log_intensity = self.measure.tree._parts().primitives().log_intensities(log_size)
+        stretch = log_scale - log_intensity[side, :, None]
         # No jump is drawn where there is no density.
-        stretch = log_tail - log_intensity
-        return np.where((stretch < 200) & (log_tail > -1e5), slope * np.exp(stretch), 0.0)
+        return np.where((stretch < 200) & (log_scale > -1e5), slope * np.exp(stretch), 0.0)
 
     def rates(self, model: Model, nodes: Nodes, gaussian: bool) -> Scaled:
         """The derivatives of the drift g b and of the Gaussian variance, as (2, parameters, n)."""
         log_level = np.maximum(model.log_level(nodes), -1e13)
-        values = measure_terms(self.measure.tree, log_level)
+        values = Scaled(*(x[..., None] for x in measure_terms(self.measure.tree)(log_level)))
         kernel_slope, slopes = self.log_kernel(nodes), self.terms(log_level)
         sign, log_kernel = (x[:, None] for x in model.kernel(nodes))
 
-        def moved(row: int, power: int) -> Scaled:
-            factor, log_scale = (x[row, :, None] for x in values)
-            own = slopes.factor[row] + power * factor * kernel_slope
-            return Scaled(sign**power * own, power * log_kernel + log_scale)
+        def weighted(term: Scaled, power: int) -> Scaled:
+            # A term that is 0 throughout may have any scale, which must not swamp the others.
+            log_scale = np.where(term.factor.any(axis=0), term.log_scale, LOG_ZERO)
+            return Scaled(sign**power * term.factor, log_scale + power * log_kernel)
 
-        def crossing(side: int, power: int) -> Scaled:
+        def moved(row: int, power: int) -> list[Scaled]:
+            through_kernel = scaled.times(power * kernel_slope, scaled.row(values, row))
+            return [weighted(term, power) for term in (scaled.row(slopes, row), through_kernel)]
+
+        def crossing(power: int) -> list[Scaled]:
             """The jumps at the cutoff, which would pass it if it stood still."""
-            factor = ((-1) ** side * sign) ** power * slopes.factor[side]
-            log_effect = log_kernel + log_level[:, None]
-            return Scaled(factor, values.log_scale[side, :, None] + power * log_effect)
+            factors = slopes.factor[0], (-1) ** power * slopes.factor[1]
+            log_scales = slopes.log_scale[:2] + power * log_level[:, None]
+            return [
+                weighted(Scaled(*side), power) for side in zip(factors, log_scales, strict=True)
+            ]
 
-        drift = [moved(2, 1), crossing(0, 1), crossing(1, 1)]
-        variance = [moved(4, 2)] + [moved(3, 2), crossing(0, 2), crossing(1, 2)] * gaussian
-        found = scaled.stack(*(scaled.add(*map(_without_zeros, x)) for x in (drift, variance)))
-        # A derivative needs fewer digits than the integrator would try for in a factor near 1.
-        factor, log_scale = (x.swapaxes(1, 2) for x in found)
-        return Scaled(1e-4 * factor, log_scale + np.log(1e4))
-
-
-def _without_zeros(term: Scaled) -> Scaled:
-    """A term that is 0 throughout may have any scale, which must not swamp the others."""
-    return Scaled(term.factor, np.where(term.factor.any(axis=0), term.log_scale, -1e200))
+        drift = scaled.add(*moved(2, 1), *crossing(1))
+        variance = scaled.add(*moved(4, 2), *(moved(3, 2) + crossing(2) if gaussian else []))
+        factor, log_scale = (x.swapaxes(1, 2) for x in scaled.stack(drift, variance))
+        # A derivative has fewer digits than the integrator would try for in a factor near 1.
+        noise = 1e-6 / np.maximum(np.abs(factor).max(axis=-1, keepdims=True), 1.0)
+        return Scaled(noise * factor, log_scale - np.log(noise))
 
 
 @jax.custom_jvp
