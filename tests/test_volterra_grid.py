@@ -126,7 +126,7 @@ def test_the_variance_is_differentiable_in_the_kernel(x64):
         ({"size": 7}, ValueError, "size"),
         ({"kernel": jnp.exp}, TypeError, "kernel"),
         ({"volatility": [1, 2]}, TypeError, "function of s"),
-        ({"volatility": np.cos}, TypeError, "jax.numpy"),
+        ({"volatility": lambda s: jnp.ones(2)}, TypeError, "real number"),
         ({"volatility": lambda s: jnp.sqrt(s - 0.5)}, ValueError, "volatility must be finite"),
         ({"kernel": jc.CustomKernel(lambda t: jnp.sqrt(1.5 - t))}, ValueError, "must be finite"),
         (

@@ -1,5 +1,6 @@
 """The time axis of a Volterra process, graded towards every observation time."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +12,12 @@ from jax.typing import ArrayLike
 from .._numerics import validation
 from .._numerics.backend import xp
 from .._numerics.continuation import Continued
-from .._numerics.functions import call_elementwise, scalar_function
+from .._numerics.functions import call_elementwise, features_of, scalar_function
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import snapped
 from .._numerics.precision import double_precision
 from .._numerics.pytrees import cached_by_value
+from .._numerics.tabulation import on_times
 from .._numerics.timeaxis import Geometry
 from .._numerics.types import Data, Float, Int, Scalar, Vector
 from ..grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid, LogFunction, check_function
@@ -46,10 +48,11 @@ class VolterraGrid(AbstractGrid):
     Args:
         kernel: g.
         times: up to 10,000 increasing observation times, none before `start`.
-        volatility: a(s), a function written with `jax.numpy`, or a number. The default is 1.
+        volatility: a(s), a function or a number. The default is 1.
         start: when the driver starts. A negative one lets the process reach its stationary law.
         breakpoints: the times s of the volatility's steps, zeros and singularities. The grid is
-            graded on both sides of each.
+            graded on both sides of each, and of the narrow windows and the singularities that a
+            scan of the kernel and the volatility finds, in steps of 3e-5 of the interval.
         size: the number of nodes, which carry a free-form cutoff. The default is 64 to 512 for
             each observation time and for each side of a breakpoint.
 
@@ -63,6 +66,8 @@ class VolterraGrid(AbstractGrid):
     volatility: Callable[[Scalar], Scalar] | None
     start: Scalar
     size: int = eqx.field(static=True)
+    # The kernel's breakpoints, with those that its scan found.
+    _lags: tuple[float, ...] = eqx.field(static=True)
     _edges: Vector
     _direction: Float[Data, " arms"]
     _arm_interval: Int[Data, " arms"]
@@ -84,28 +89,33 @@ class VolterraGrid(AbstractGrid):
         validation.instance("kernel", kernel, AbstractKernel, "a kernel such as PowerKernel(0.3)")
         if is_traced((times, start, breakpoints)):
             raise TypeError("times, start and breakpoints shape the grid, so they cannot be traced")
-        self.kernel = kernel
         self.start = validation.scalar("start", start)
-        self.times = _checked_times(times, self.start)
+        self.times = _checked_times(times, start)
         self._idle = int(self.times[0] == self.start)
-        self.volatility = _checked_volatility(volatility)
+        live, end = self._live, self.times[-1]
+        self.kernel = kernel._on(end - self.start)
+        self.volatility = _checked_volatility(volatility, self.start, end)
 
-        live = self._live
+        found = self.kernel._features(end - self.start)
+        self._lags = tuple(sorted(kernel._breakpoints() + found))
         marks = np.ravel(validation.in_range("breakpoints", breakpoints))
         if callable(volatility):
+            found += (more := self._volatility_features(tuple(marks)))
             # A volatility such as sqrt(s) is not smooth at the start.
-            marks = np.append(marks, self.start)
-        marks = np.append(marks, np.subtract.outer(live, kernel._breakpoints()))
-        self._edges, self._direction = _arms(self.start, live, marks)
-        self._arm_interval = np.searchsorted(live, self._edges[1:])
+            marks = np.concatenate([marks, more, [self.start]])
+        marks = np.append(marks, np.subtract.outer(live, self._lags))
+        self._edges, self._direction, self._arm_interval = _arms(self.start, live, marks)
         arms = len(self._direction)
         if arms > MAX_ARMS:
             raise ValueError(
                 f"these times and breakpoints cut the time axis into {arms:,} pieces, and the "
-                f"limit is {MAX_ARMS:,}: each breakpoint of the kernel adds two for every time"
+                f"limit is {MAX_ARMS:,}: each breakpoint of the kernel, listed or found by its "
+                "scan, adds two for every time"
             )
         size = arms * min(max(16_384 // arms, 64), 512) if size is None else size
-        self.size = validation.integer("size", size, MIN_NODES_PER_ARM * arms, MAX_SIZE)
+        # A size that suits the listed breakpoints is raised to suit those that were found.
+        least = MIN_NODES_PER_ARM * (len(live) if found else arms)
+        self.size = max(validation.integer("size", size, least, MAX_SIZE), MIN_NODES_PER_ARM * arms)
 
         self._cells = self._smooth_cells() if len(live) > FEW_TIMES else None
         if self._cells is None and arms * len(live) > MAX_ARMS_BY_TIMES:
@@ -128,9 +138,26 @@ class VolterraGrid(AbstractGrid):
             # As a plain function, since it need not be a power law at every observation time.
             check_function("volatility", volatility.__call__, self._geometry())
 
+    def _volatility_features(self, known: tuple[float, ...]) -> tuple[float, ...]:
+        function, (first, last) = Partial(call_elementwise, self.volatility), self.times[[0, -1]]
+        found = features_of(function, self.start, last, known)
+        # A long past must not make the scan coarse among the times.
+        if 0 < last - first < first - self.start:
+            found += features_of(function, first, last, known + found)
+        return found
+
+    def _marked(self, times: tuple[float, ...]) -> "VolterraGrid":
+        if not times or is_traced(self._edges):
+            return self
+        marks = np.append(self._edges[:-1][self._direction > 0], times)
+        edges, direction, interval = _arms(self.start, self._live, marks)
+        size, marked = max(self.size, MIN_NODES_PER_ARM * len(direction)), copy.copy(self)
+        vars(marked).update(_edges=edges, _direction=direction, _arm_interval=interval, size=size)
+        return marked
+
     def _smooth_cells(self) -> _Layout | None:
         """The cells on which the weight can be tabulated, if it is smooth enough."""
-        if any(point < self.times[-1] - self.start for point in self.kernel._breakpoints()):
+        if any(point < self.times[-1] - self.start for point in self._lags):
             return None
         cells, shape = table_cells(self.start, self._live), self.kernel._power_and_rate()
         if is_tracing():
@@ -155,10 +182,8 @@ class VolterraGrid(AbstractGrid):
         return self.times[self._idle :]
 
     def _response(self) -> Response:
-        kernel, points = self.kernel, np.array(self.kernel._breakpoints())
-        return Response(
-            kernel._function(), kernel._power_and_rate(), points, self.start, self._live
-        )
+        function, shape = self.kernel._function(self._lags), self.kernel._power_and_rate()
+        return Response(function, shape, np.array(self._lags), self.start, self._live)
 
     def _volatility(self) -> Continued | None:
         """a on nodes. Where a lag is lost in rounding, it is the limit from its side."""
@@ -181,8 +206,12 @@ class VolterraGrid(AbstractGrid):
         return Partial(Weight.log_at_each_time, self._weight(self._response()))
 
 
-def _checked_times(times: ArrayLike, start: float) -> Vector:
-    array = validation.increasing_times(times, MAX_TIMES)
+def _checked_times(times: ArrayLike, given_start: ArrayLike) -> Vector:
+    array, start = validation.increasing_times(times, MAX_TIMES), np.float64(given_start)
+    # One number that was given once in float32 and once in float64 is still the same time.
+    single = np.float32 in (np.ravel(times)[0].dtype, np.asarray(given_start).dtype)
+    if single and len(array) > 1 and abs(array[0] - start) <= 2.0**-22 * abs(start):
+        array[0] = start if start < array[1] else array[0]
     if array[0] < start or array[-1] == start:
         raise ValueError(
             f"times must come after start = {start:g} (the first of several may equal it), "
@@ -195,18 +224,18 @@ def _constant(level: Scalar, _time: Scalar) -> Scalar:
     return level
 
 
-def _checked_volatility(volatility: Any) -> Callable[..., Any] | None:
+def _checked_volatility(volatility: Any, start: float, end: float) -> Callable[..., Any] | None:
     if volatility is None:
         return None
     if callable(volatility):
-        return scalar_function("volatility", volatility)
+        return scalar_function("volatility", volatility, lambda it: on_times(it, start, end))
     if np.ndim(volatility) != 0 or isinstance(volatility, str):
         raise TypeError(f"volatility must be a function of s or one number, got {volatility!r:.80}")
     return Partial(_constant, validation.scalar("volatility", volatility))
 
 
-def _arms(start: float, times: Vector, marks: Vector) -> tuple[Vector, Vector]:
-    """Edges and directions of arms graded to the left of each time and to both sides of a mark."""
+def _arms(start: float, times: Vector, marks: Vector) -> tuple[Vector, Vector, Int[Data, " arms"]]:
+    """Edges, directions and intervals of arms graded before each time and around each mark."""
     fixed = np.append(start, times)
     tolerance = rounding(start, times[-1])
     marks = np.sort(marks[(marks >= start - tolerance) & (marks < times[-1])])
@@ -220,4 +249,5 @@ def _arms(start: float, times: Vector, marks: Vector) -> tuple[Vector, Vector]:
     middle = (points[:-1] + points[1:]) / 2
     halved = np.isin(points[:-1], marks) & (middle > points[:-1]) & (middle < points[1:])
     edges = np.union1d(points, middle[halved])
-    return edges, np.where(np.isin(edges[1:], middle[halved]), 1.0, -1.0)
+    direction = np.where(np.isin(edges[1:], middle[halved]), 1.0, -1.0)
+    return edges, direction, np.searchsorted(times, edges[1:])
