@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from harness import best_seconds, print_machine, print_table
+from harness import best_seconds, print_machine, print_table, seconds
 from matplotlib.figure import Figure
 from scipy import fft
 
@@ -80,6 +80,17 @@ def scaling() -> Iterator[list[Any]]:
         before = time
 
 
+def modulated() -> Iterator[list[Any]]:
+    """A rough log-volatility, and a driver with a Brownian part and Gaussian small jumps."""
+    for count in (256, 2048):
+        grid = jc.VolterraGrid(jc.PowerKernel(0.2), even(count))
+        sigma = jc.Volterra(grid, jc.Brownian(0.3)).map(jax.numpy.exp)
+        driver, cutoff = jc.Brownian() + CAUCHY, jc.ConstantCutoff(1 / count)
+        build = partial(jc.Volterra, grid, driver, cutoff, modulation=sigma, small_jumps="gaussian")
+        time = microseconds(partial(jc.simulate, KEY, build()), 2**20 // count)
+        yield [count, 2 * count, seconds(build), f"{time:.0f}", time / count]
+
+
 def cell_means(sigma: float, steps: int) -> np.ndarray:
     """The kernel's mean over each step: the weights of least mean-square error."""
     return np.diff((np.arange(steps + 1) / steps) ** (1 - sigma)) * steps / (1 - sigma)
@@ -140,6 +151,11 @@ def main() -> None:
         "Ten times the times and jumps",
         ["times", "jumps", "microseconds per path", "over the row above"],
         scaling(),
+    )
+    print_table(
+        "With a modulation",
+        ["times", "jumps", "build, s", "microseconds per path", "per time"],
+        modulated(),
     )
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     print_table(

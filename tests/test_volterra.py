@@ -199,6 +199,111 @@ def test_gaussian_small_jumps_with_a_nearly_singular_covariance():
     assert np.abs(paths[:, 7] - paths[:, 6]).max() < 1e-9
 
 
+def window(t, xp=jnp):
+    return xp.where((t > 0.6003) & (t < 0.6005), 1000.0, 1.0)
+
+
+def spike(t, xp=jnp):
+    return xp.abs(t - 0.37) ** -0.45
+
+
+@pytest.mark.parametrize(
+    ("function", "mean", "variance"),
+    [
+        (window, 1 + 999 * 2e-4, 1 + 999_999 * 2e-4),
+        (spike, (0.37**0.55 + 0.63**0.55) / 0.55, (0.37**0.1 + 0.63**0.1) / 0.1),
+    ],
+)
+def test_unlisted_features_of_the_kernel_and_the_volatility_are_found(function, mean, variance):
+    times, flat = np.arange(1, 15) / 14, jc.PowerKernel(0)
+    for grid in (
+        VolterraGrid(jc.CustomKernel(function), times),
+        VolterraGrid(flat, times, volatility=function),
+    ):
+        process = Volterra(grid, jc.Brownian(drift=1.0))
+        assert process.mean[-1] == pytest.approx(mean, rel=1e-8)
+        assert process.covariance[-1, -1] == pytest.approx(variance, rel=1e-7)
+
+
+def test_a_window_is_found_among_the_times_after_a_long_past():
+    grid = VolterraGrid(jc.GammaKernel(0, 1), [0.5, 1], volatility=window, start=-1000)
+    mean = 1 + 999 * (np.exp(-0.3995) - np.exp(-0.3997))
+    assert Volterra(grid, jc.Brownian(drift=1.0)).mean[-1] == pytest.approx(mean, rel=1e-9)
+
+
+def test_a_window_of_the_cutoff_counts():
+    grid = VolterraGrid(jc.PowerKernel(0), [0.5, 1])
+    process = Volterra(grid, CAUCHY, lambda s: 0.01 * window(s))
+    np.testing.assert_allclose(process.residual_variance, [0.01, 0.02 * 1.1998], rtol=1e-9)
+
+
+class Decay(jc.AbstractKernel):
+    rate: float
+
+    def value(self, t):
+        return jnp.exp(-self.rate * t)
+
+
+class LogDecay(jc.AbstractKernel):
+    rate: float
+
+    def log_value(self, log_t):
+        return -self.rate * jnp.exp(log_t)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "volatility", "dtype"),
+    [
+        (Decay(2.0), jnp.cos, np.float32),
+        (LogDecay(2.0), jnp.cos, np.float32),
+        (jc.CustomKernel(lambda t: np.exp(-2 * t)), np.cos, np.float64),
+    ],
+)
+def test_kernels_and_volatilities_of_your_own(kernel, volatility, dtype):
+    grid = VolterraGrid(kernel, np.arange(1, 17) / 8, volatility=volatility)
+    process = Volterra(grid, CAUCHY, jc.ConstantCutoff(0.01), dtype=dtype)
+    terms = effects(process, lambda t: np.exp(-2 * t), np.cos)
+    error = np.abs(process.sample(KEY) - terms.sum(axis=1))
+    tolerance = 1e-8 if dtype == np.float64 else 2e-5
+    np.testing.assert_array_less(error, tolerance * np.abs(terms).sum(axis=1))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_kernel_and_a_volatility_mean_what_they_did_when_handed_over(dtype):
+    scales = np.ones(2)
+
+    def kernel(t):
+        return scales[0] + 0 * t
+
+    def volatility(s):
+        return scales[1] + 0 * s
+
+    def grid():
+        return VolterraGrid(jc.CustomKernel(kernel), [0.5, 1], volatility=volatility)
+
+    before = grid()
+    scales[:] = 2, 3
+    for each, factor in ((before, 1), (grid(), 6)):
+        process = Volterra(each, jc.CompoundPoisson(20, 1.0), dtype=dtype)
+        count = len(process.jumps(KEY).times)
+        assert process.sample(KEY)[-1] == pytest.approx(factor * count, rel=1e-5)
+        assert process.mean[-1] == pytest.approx(factor * 20)
+
+
+def test_dropping_much_of_the_variance_by_default_warns_and_is_printed():
+    grid, measure = VolterraGrid(jc.PowerKernel(0.2), [0.5, 1]), jc.TruncatedStable(alpha=1.0)
+    with pytest.warns(RuntimeWarning, match=r"carry 5\d% of the variance"):
+        Volterra(grid, 100 * measure + jc.Brownian(1), jc.ConstantCutoff(50))
+    chosen = Volterra(grid, measure, jc.ConstantCutoff(0.5), small_jumps="drop")
+    assert "dropped_variance=5" in repr(chosen)
+
+
+@pytest.mark.parametrize("start", [0.1, 0.7])
+def test_a_float32_time_may_be_the_start(start):
+    grid = VolterraGrid(jc.PowerKernel(0.3), np.float32([start, 1]), start=start)
+    assert Volterra(grid, jc.Brownian()).covariance[0, 0] == 0
+
+
 def test_bad_arguments_are_refused():
     grid, cutoff = VolterraGrid(jc.PowerKernel(0.4), [2.0]), jc.ConstantCutoff(0.1)
     with pytest.raises(TypeError, match="VolterraGrid"):

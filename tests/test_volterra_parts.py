@@ -8,9 +8,9 @@ from scipy.special import hyp2f1
 
 import jaxcut as jc
 from jaxcut import VolterraGrid
-from jaxcut.volterra.cells import LagCells
-from jaxcut.volterra.moments import covariance_root, exact_covariance, exact_mean
-from jaxcut.volterra.tree import build_tree
+from jaxcut.volterra.continuous import covariance_root
+from jaxcut.volterra.moments import exact_covariance, exact_mean
+from jaxcut.volterra.tree import plan_tree
 
 RANDOM = np.random.default_rng(0)
 EVEN = np.arange(1, 301) / 300
@@ -20,8 +20,7 @@ GAMMA = jc.Gamma(shape=1.0, rate=1.0)  # Z_1 has mean 1 and variance 1
 
 def tree_of(kernel, start, times):
     with np.errstate(all="ignore"):
-        response = VolterraGrid(kernel, times, start=start)._response()
-        return build_tree(response, LagCells(start, times), 1e-8)
+        return plan_tree(VolterraGrid(kernel, times, start=start)._response(), 1e-8)
 
 
 def mixture(t, xp=jnp):
@@ -39,8 +38,7 @@ def mixture(t, xp=jnp):
     ],
 )
 def test_the_tree_gets_each_single_effect_to_eight_digits(x64, kernel, formula, start, times):
-    cells = LagCells(start, times)
-    tree, expansion = tree_of(kernel, start, times)
+    cells, expansion, tree = tree_of(kernel, start, times)
     # A unit jump at each end of each cell, where the series is worst.
     cell = np.tile(np.arange(len(cells)), 2)
     lag = np.append(0 * cells.width, cells.width)
@@ -57,7 +55,7 @@ def test_the_tree_gets_each_single_effect_to_eight_digits(x64, kernel, formula, 
 def test_the_tree_is_linear_in_size():
     def entries(count):
         times = np.arange(1, count + 1) / count
-        tree, _ = tree_of(jc.PowerKernel(0.45), 0.0, times)
+        tree = tree_of(jc.PowerKernel(0.45), 0.0, times).tree
         return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
     assert entries(4096) < 15 * entries(410)

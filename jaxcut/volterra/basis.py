@@ -5,57 +5,64 @@ summed within groups of nodes; their `probes` are combinations that are as rough
 """
 
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import numpy as np
 
 from .._numerics.timeaxis import Nodes
-from .._numerics.types import Bool, Data, Float, Int, Values, Vector
+from .._numerics.types import Bool, Data, Float, Values, Vector
 from .cells import LagCells
 from .expansion import Expansion, expand
 from .grid import FEW_TIMES, VolterraGrid
+from .tree import Indices, Tree, plan_tree
 from .weight import Response
 
 _TOLERANCE = 1e-12
 _PAIRS_AT_ONCE = 2**17
+# Up to this many times, a sum over all pairs of them is quicker than building a tree.
+_MOST_PAIRED = 128
 
-Indices = Int[Data, " panels"]
-# Factors and logarithmic scales.
-Features = tuple[Float[Data, "panels points features"], Float[Data, "panels points features"]]
-Sums, Products = Float[Data, "groups features"], Float[Data, "groups features features"]
+# The features' factors, and the logarithmic scales that they share with the probes.
+Features: TypeAlias = tuple[
+    Float[Data, "panels points features"], Float[Data, "panels points probes"]
+]
+Sums: TypeAlias = Float[Data, "groups features"]
+Products: TypeAlias = Float[Data, "groups features features"]
 
 
 class PlainBasis:
-    """One feature for each time, in one group: right for any kernel, at a cubic cost."""
+    """One feature for each time: right for any kernel, at a cubic cost."""
 
-    groups = 1
+    scale_of = slice(None)
 
-    def __init__(self, response: Response):
-        self.response = response
-        self.cuts = response.times
+    def __init__(self, response: Response, *, by_interval: bool = False):
+        self.response, self.cuts = response, response.times
         self.size = self.probe_count = len(self.cuts)
+        self.groups = self.size if by_interval else 1
 
     def group(self, piece: Indices) -> Indices:
-        return np.zeros_like(piece)
+        return np.minimum(piece, self.groups - 1)
 
     def features(self, nodes: Nodes, piece: Indices) -> Features:
         """The features on the pieces between `cuts`."""
         columns = Nodes(*(x[..., None] for x in (nodes.anchor, nodes.direction, nodes.log_lag)))
         return self.response(np.arange(self.size), columns, piece[..., None])
 
-    def probes(self, factor: Values, log: Values) -> Features:
-        return factor, log
+    def probes(self, factor: Values) -> Values:
+        return factor
 
-    def add_products(self, products: Products, _group: Indices, roots: Values) -> None:
-        rows = roots.reshape(-1, self.size)
-        products[0] += rows.T @ rows
+    def add_products(self, products: Products, group: Indices, roots: Values) -> None:
+        for own in np.unique(group):
+            rows = roots[group == own].reshape(-1, self.size)[:, own:]
+            products[own, own:, own:] += rows.T @ rows
 
     def reached(self, flagged: Bool[Data, "groups probes"]) -> Bool[Data, " times"]:
         """The times that depend on flagged probes."""
-        return flagged[0]
+        return flagged.any(axis=0)
 
     def spread(self, sums: Sums, products: Products, matrix: bool) -> tuple[Vector, Values]:
         """Integrals of the kernels and of their squares, or of all their products if `matrix`."""
-        return sums[0], products[0] if matrix else np.diagonal(products[0]).copy()
+        return sums.sum(axis=0), products.sum(axis=0) if matrix else np.einsum("gtt->t", products)
 
 
 class SeriesBasis:
@@ -63,10 +70,12 @@ class SeriesBasis:
 
     probe_count = 2
 
-    def __init__(self, cells: LagCells, expansion: Expansion):
-        self.cells, self.expansion, self.times = cells, expansion, expansion.response.times
+    def __init__(self, cells: LagCells, expansion: Expansion, tree: Tree | None = None):
+        self.cells, self.expansion, self.tree = cells, expansion, tree
+        self.times = expansion.response.times
         self.cuts = self.times[cells.interval] - cells.near
         self.groups, self.size = len(cells), 1 + expansion.order
+        self.scale_of = np.minimum(np.arange(self.size), 1)
 
     def group(self, piece: Indices) -> Indices:
         return piece
@@ -77,14 +86,12 @@ class SeriesBasis:
         lag = (self.times[own] - nodes.anchor) - nodes.direction * np.exp(nodes.log_lag)
         terms = self.expansion.terms(lag - self.cells.near[piece], self.cells.width[piece])
         factor = np.concatenate([sign[..., None], terms], axis=-1)
-        log = np.zeros_like(factor)
-        log[..., 0] = log_own
-        return factor, log
+        return factor, np.stack([log_own, np.zeros_like(log_own)], axis=-1)
 
-    def probes(self, factor: Values, log: Values) -> Features:
+    def probes(self, factor: Values) -> Values:
         envelope = self.expansion.envelope
         later = factor[..., 1:] @ (envelope / max(envelope.max(), 1e-300))
-        return np.stack([factor[..., 0], later], axis=-1), log[..., :2]
+        return np.stack([factor[..., 0], later], axis=-1)
 
     def add_products(self, products: Products, group: Indices, roots: Values) -> None:
         np.add.at(products, group, roots.swapaxes(1, 2) @ roots)
@@ -95,6 +102,8 @@ class SeriesBasis:
         return np.isin(index, own) | (index > later.min(initial=len(index)))
 
     def spread(self, sums: Sums, products: Products, matrix: bool) -> tuple[Vector, Values]:
+        if self.tree is not None and not matrix:
+            return self.tree.moments(sums, products)
         count = len(self.times)
         first, second = np.zeros(count), np.zeros((count, count) if matrix else count)
         for block, target, distance in _blocks(self.times, self.cells):
@@ -129,6 +138,8 @@ def basis_of(grid: VolterraGrid) -> Basis:
     response, times = grid._response(), grid._live
     if len(times) <= FEW_TIMES:
         return PlainBasis(response)
+    if len(times) > _MOST_PAIRED and (plan := plan_tree(response, _TOLERANCE, pointwise=False)):
+        return SeriesBasis(*plan)
     cells = LagCells(grid.start, times)
 
     def pairs() -> Iterator[tuple[Values, Values]]:

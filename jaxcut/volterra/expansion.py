@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _POWER_ORDER, _CUSTOM_ORDER = 48, 26
 # Below this a kernel is about to underflow, and has no relative accuracy to keep.
 _TINY = 1e-280
 
-Series = Float[Data, "*shape order"]
+Series: TypeAlias = Float[Data, "*shape order"]
 
 
 def polynomials(position: Values, scale: Values, degrees: Int[Data, " order"]) -> Series:
@@ -53,6 +53,10 @@ class Expansion(NamedTuple):
     @property
     def order(self) -> int:
         return len(self.envelope)
+
+    def extends(self, other: "Expansion") -> bool:
+        """Whether its first terms are all those of another."""
+        return self.rate == other.rate and self.order >= other.order
 
     def terms(self, lag: Values, width: Values) -> Series:
         """The functions that the coefficients multiply, along a new last axis."""

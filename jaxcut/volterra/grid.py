@@ -90,7 +90,7 @@ class VolterraGrid(AbstractGrid):
         if is_traced((times, start, breakpoints)):
             raise TypeError("times, start and breakpoints shape the grid, so they cannot be traced")
         self.start = validation.scalar("start", start)
-        self.times = _checked_times(times, start)
+        self.times = _checked_times(times, self.start, np.asarray(start).dtype)
         self._idle = int(self.times[0] == self.start)
         live, end = self._live, self.times[-1]
         self.kernel = kernel._on(end - self.start)
@@ -206,10 +206,10 @@ class VolterraGrid(AbstractGrid):
         return Partial(Weight.log_at_each_time, self._weight(self._response()))
 
 
-def _checked_times(times: ArrayLike, given_start: ArrayLike) -> Vector:
-    array, start = validation.increasing_times(times, MAX_TIMES), np.float64(given_start)
+def _checked_times(times: ArrayLike, start: float, start_type: np.dtype) -> Vector:
+    array = validation.increasing_times(times, MAX_TIMES)
     # One number that was given once in float32 and once in float64 is still the same time.
-    single = np.float32 in (np.ravel(times)[0].dtype, np.asarray(given_start).dtype)
+    single = np.float32 in (np.ravel(times)[0].dtype, start_type)
     if single and len(array) > 1 and abs(array[0] - start) <= 2.0**-22 * abs(start):
         array[0] = start if start < array[1] else array[0]
     if array[0] < start or array[-1] == start:

@@ -1,5 +1,6 @@
 """The summed effect of a path's jumps at every observation time, on the device."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,20 +13,19 @@ from jax import Array
 from .._numerics.continuation import Continued
 from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Geometry, Nodes
-from ..jumps.stream import Chunk, JumpStream
+from .._numerics.types import Float
+from ..jumps.chunks import AbstractStream, Chunk
 from ..jumps.summation import Compensated, add, staged
 from ..jumps.tables import lookup, on_device
 from ..processes.base import Workload
 from .cells import LagCells
 from .expansion import polynomials
-from .grid import FEW_TIMES, VolterraGrid
-from .tree import Tree, build_tree
+from .grid import VolterraGrid
+from .tree import Plan, Tree
 from .weight import lags_before, rounding
 
 T = TypeVar("T")
 
-# The error of a jump's effect at any time, relative to that effect.
-_TOLERANCE = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-6}
 # With more jumps than this in each sum, float32 needs compensation.
 _PLAIN_SUM = 64
 
@@ -78,13 +78,13 @@ class _Clock(eqx.Module):
 
 
 class JumpSum(eqx.Module):
-    """The sum of g(t_i - s) a(s) z over the jumps before each time t_i.
+    """The sum of g(t_i - s) a(s) sigma_s z over the jumps before each time t_i.
 
     With a tree, each jump adds one row to its cell: its exact effect on its own time, and its
     moments for the later ones. Without, it is evaluated at every time.
     """
 
-    stream: JumpStream
+    streams: tuple[AbstractStream, ...]
     clock: _Clock
     kernel: Callable[[Nodes], Scaled]
     breakpoints: Array
@@ -93,23 +93,27 @@ class JumpSum(eqx.Module):
     # For each interval, the row of `volatility` for its end, if the others are at the start.
     volatility_row: Array | None
     tree: Tree | None
-    cells: LagCells
+    cells: LagCells | None
     rate: Array
     # A number that the compiler cannot know, for `staged`.
     zero: Array
     shape: tuple[int, ...] = eqx.field(static=True)
     compensated: bool = eqx.field(static=True)
 
-    def __init__(self, grid: VolterraGrid, stream: JumpStream, dtype: np.dtype):
+    def __init__(
+        self,
+        grid: VolterraGrid,
+        streams: tuple[AbstractStream, ...],
+        plan: Plan | None,
+        dtype: np.dtype,
+    ):
         """Needs concrete arguments, and x64 on."""
         response, times = grid._response(), grid._live
-        cells = LagCells(grid.start, times)
-        built = build_tree(response, cells, _TOLERANCE[dtype]) if len(times) > FEW_TIMES else None
-        self.stream, self.zero = stream, on_device(0, np.int32)
-        self.tree, self.cells = _cast((built and built[0], cells), dtype)
-        self.rate = on_device(built[1].rate if built else 0.0, dtype)
-        self.shape = (built[0].boxes, 1 + built[1].order) if built else (len(times),)
-        busy = built is None or float(stream.mean_count) > _PLAIN_SUM * len(cells)
+        self.streams, self.zero = streams, on_device(0, np.int32)
+        self.tree, self.cells = _cast((plan.tree, plan.cells), dtype) if plan else (None, None)
+        self.rate = on_device(plan.expansion.rate if plan else 0.0, dtype)
+        self.shape = (plan.tree.boxes, 1 + plan.expansion.order) if plan else (len(times),)
+        busy = plan is None or self._mean_count() > _PLAIN_SUM * len(plan.cells)
         self.compensated = dtype == np.float32 and busy
 
         self.clock = _cast(_Clock(grid, dtype), dtype)
@@ -121,26 +125,30 @@ class JumpSum(eqx.Module):
         only_start = len(grid._direction) == len(times) + 1 and grid._direction[0] > 0
         self.volatility_row = rows if only_start else None
 
-    def __call__(self, key: Array) -> Array:
+    def __call__(self, key: Array, modulation: Float[Array, " times"] | None) -> Array:
+        """The rows for the tree or, if there is none, the sum at each time."""
         zeros = jnp.zeros(self.shape, self.rate.dtype)
-        step = self._add_everywhere if self.tree is None else self._add_rows
+        add_chunk = self._add_everywhere if self.tree is None else self._add_rows
+        step = functools.partial(add_chunk, modulation)
 
         def compensated(sums: Compensated, chunk: Chunk) -> Compensated:
             return add(sums, step(zeros, chunk))
 
-        if self.compensated:
-            sums = self.stream.fold(key, compensated, (zeros, zeros))[0]
-        else:
-            sums = self.stream.fold(key, step, zeros)
-        return sums if self.tree is None else self.tree(sums)
+        sums: Any = (zeros, zeros) if self.compensated else zeros
+        for stream in self.streams:
+            sums = stream.fold(key, compensated if self.compensated else step, sums)
+        return sums[0] if self.compensated else sums
+
+    def _mean_count(self) -> float:
+        return sum(float(stream.mean_count) for stream in self.streams)
 
     def workload(self) -> Workload:
-        jumps, entries = float(self.stream.mean_count), int(np.prod(self.shape))
+        jumps, entries = self._mean_count(), int(np.prod(self.shape))
+        size = max((stream.size for stream in self.streams), default=1)
         if self.tree is None:
-            return Workload(self.stream.size * max(entries, 2), jumps * (1 + entries / 4) + 10)
+            return Workload(max(size * max(entries, 2), 8), jumps * (1 + entries / 4) + 10)
         # A batch of 16 paths shares the tree's matrices and still fits the cache.
-        width = max(2 * self.stream.size, min(entries // 3, 2**11))
-        return Workload(width, jumps + entries / 8)
+        return Workload(max(2 * size, min(entries // 3, 2**11)), jumps + entries / 8)
 
     def _size(self, chunk: Chunk) -> Scaled:
         """a(s) z, with the factor 0 for a masked candidate."""
@@ -161,7 +169,7 @@ class JumpSum(eqx.Module):
         effect = size.factor * sign * jnp.exp(size.log_scale + log_kernel)
         return jnp.where(size.factor == 0, 0, effect).astype(distance.dtype)
 
-    def _add_everywhere(self, sums: Array, chunk: Chunk) -> Array:
+    def _add_everywhere(self, modulation: Array | None, sums: Array, chunk: Chunk) -> Array:
         own = self.clock.to_own_time(chunk)
         interval, nodes = chunk.interval, chunk.nodes
         # Otherwise each jump's size would be worked out again for every time.
@@ -169,15 +177,22 @@ class JumpSum(eqx.Module):
         distance = self.clock.to_all_times(interval) + own[:, None]
         size, nodes = jax.tree.map(lambda x: x[:, None], (size, nodes))
         felt = jnp.arange(len(sums), dtype=np.int32) >= interval[:, None]
-        return sums + jnp.where(felt, self._effect(size, distance, nodes), 0).sum(axis=0)
+        effects = jnp.where(felt, self._effect(size, distance, nodes), 0)
+        if modulation is not None:
+            effects *= lookup(modulation, interval)[:, None]
+        return sums + effects.sum(axis=0)
 
-    def _add_rows(self, sums: Array, chunk: Chunk) -> Array:
+    def _add_rows(self, modulation: Array | None, sums: Array, chunk: Chunk) -> Array:
+        cells: Any = self.cells
+
         def parts() -> tuple[Array, Array, Array, Array]:
             own, size, nodes = self.clock.to_own_time(chunk), self._size(chunk), chunk.nodes
             lag = own - nodes.direction * jnp.exp(nodes.log_lag)
-            cell, lag = self.cells.locate(chunk.interval, lag)
+            cell, lag = cells.locate(chunk.interval, lag)
             scale = size.factor * jnp.exp(size.log_scale - self.rate * lag)
-            return cell, self._effect(size, own, nodes), lag / lookup(self.cells.width, cell), scale
+            sigma = 1 if modulation is None else lookup(modulation, chunk.interval)
+            effect, position = self._effect(size, own, nodes), lag / lookup(cells.width, cell)
+            return cell, sigma * effect, position, sigma * scale
 
         cell, effect, position, scale = staged(self.zero, parts)
         entry = np.arange(self.shape[1], dtype=np.int32)

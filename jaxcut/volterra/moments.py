@@ -1,7 +1,9 @@
-"""The mean and covariance of a Volterra process, and the drift and covariance of its small jumps.
+"""The integrals behind a Volterra process's drift and Gaussian part, and its mean and covariance.
 
 Everything must be concrete, and x64 on. Results cover the times after the start.
 """
+
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -15,25 +17,33 @@ from .basis import Basis, basis_of
 from .grid import VolterraGrid
 from .quadrature import KernelIntegrals
 
-Matrix = Float[Data, "times times"]
-Sides = Bool[Data, " 2"]
+Matrix: TypeAlias = Float[Data, "times times"]
+Sides: TypeAlias = Bool[Data, " 2"]
 
 # Two log sizes so large that any tail has long been a power law, or nothing.
 _FAR = np.array([1e12, 2e12])
 
 
-def integrals(grid: VolterraGrid, basis: Basis, model: Model | None = None) -> KernelIntegrals:
-    """Those of a and a^2; with a model, of a b(r) and a^2 V(r), which its small jumps leave."""
+def integrals(
+    grid: VolterraGrid,
+    basis: Basis,
+    model: Model | None = None,
+    *,
+    dropped: bool = True,
+    sigma: float = 0.0,
+) -> KernelIntegrals:
+    """Those of a and a^2; with a model, of a b(r) and a^2 (sigma^2 + V(r) if `dropped`)."""
     volatility = grid._volatility()
 
-    def densities(nodes: Nodes) -> tuple[Values, Values, Values]:
+    def densities(nodes: Nodes) -> tuple[Values, ...]:
         shape, flat = nodes.log_lag.shape, jax.tree.map(np.ravel, nodes)
         zeros = np.zeros(flat.log_lag.shape)
         factor, log_drift, log_variance = zeros + 1, zeros, zeros
         if model is not None:
             log_level = model.log_level(flat)
             factor, log_drift = model.primitives.drift(log_level)
-            log_variance = model.primitives.log_variance(log_level)
+            log_small = model.primitives.log_variance(log_level) if dropped else zeros + LOG_ZERO
+            log_variance = np.logaddexp(log_small, 2 * np.log(sigma))
         sign, log_scale = (1.0, 0.0) if volatility is None else volatility(flat)
         columns = sign * factor, log_scale + log_drift, 2 * log_scale + log_variance
         return tuple(column.reshape(shape) for column in columns)
@@ -50,6 +60,7 @@ def _driver(measure: AbstractMeasure) -> tuple[float, float, Sides, Sides]:
     (factor, log_mean), log_variance = primitives.drift(_FAR), primitives.log_variance(_FAR)
     mean = 0.0 if heavy.any() or factor[0] == 0 else factor[0] * np.exp(log_mean[0])
     variance = np.inf if log_variance[1] - log_variance[0] > 1e-6 else np.exp(log_variance[0])
+    variance += (measure._parts().sigma or 0.0) ** 2
     return mean, variance, log_tails[:, 2] > -700, heavy
 
 
@@ -68,25 +79,8 @@ def exact_covariance(grid: VolterraGrid, measure: AbstractMeasure) -> Matrix:
     rate = _driver(measure)[1]
     second = integrals(grid, basis_of(grid)).at_times(matrix=True)[1]
     if np.isfinite(rate):
-        return rate * second
+        return rate * second if rate else np.zeros_like(second)
     moves = np.diagonal(second) > 0
     covariance = np.where(np.outer(moves, moves), np.nan, 0.0)
     np.fill_diagonal(covariance, np.where(moves, np.inf, 0.0))
     return covariance
-
-
-def covariance_root(covariance: Matrix) -> Matrix:
-    """A matrix R with R^T R = `covariance`, which may be singular to rounding.
-
-    Pivoted Cholesky stops at the numerical rank, with no jitter. It runs on the correlations, so
-    that a time of tiny variance is as accurate as any other.
-    """
-    from scipy.linalg.lapack import dpstrf
-
-    deviation = np.sqrt(np.maximum(np.diagonal(covariance), 0.0))
-    scale = np.where(deviation > 0, deviation, 1.0)
-    tolerance = 4 * np.finfo(float).eps * np.sqrt(len(scale))
-    factor, order, rank, _ = dpstrf(covariance / scale / scale[:, None], tol=tolerance)
-    root = np.zeros_like(covariance)
-    root[:rank, order - 1] = np.triu(factor)[:rank]
-    return root * deviation

@@ -1,58 +1,81 @@
 """A Lévy-driven Volterra process at its observation times."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import Any, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
+from jax.typing import DTypeLike
 
 from .._numerics import validation
-from .._numerics.functions import user_function
-from .._numerics.types import Values
-from ..cutoffs import CutoffLike, as_cutoff
-from ..jumps.randomness import gaussians, typed_key
-from ..jumps.stream import Jumps
-from ..jumps.tables import on_device
-from ..measures.base import AbstractMeasure, check_measure
-from ..model import model_of
-from ..processes.base import (
-    AbstractJumpProcess,
-    Sampler,
-    Workload,
-    building,
-    check_drift_and_variance,
-    checked_dtype,
-    checked_small_jumps,
-)
-from .basis import basis_of
-from .grid import VolterraGrid
+from .._numerics.backend import to_numpy
+from .._numerics.types import Float, Values, Vector
+from ..cutoffs import CutoffLike
+from ..jumps.arrivals import arrivals_of
+from ..jumps.cells import sampled_model
+from ..jumps.chunks import AbstractStream
+from ..jumps.randomness import Stream, stream_key
+from ..jumps.stream import effect_model
+from ..measures.base import AbstractMeasure
+from ..processes.base import EXACT, AbstractProcess, Levels, Workload, building
+from ..processes.driven import AbstractDrivenProcess
+from ..processes.samplers import Sampler, draw, example_key, path_shapes
+from .continuous import MOST_DENSE, Continuous, continuous_part
+from .grid import FEW_TIMES, VolterraGrid
 from .jumps import JumpSum
-from .moments import covariance_root, exact_covariance, exact_mean, integrals
+from .moments import Matrix, exact_covariance, exact_mean
 from .stream import SegmentedStream
+from .tree import TOLERANCE, plan_tree
+
+_NO_GRADIENT = (
+    "a Volterra sample has no gradient in the parameters of its kernel, its volatility or its "
+    "measure: it draws from tables that do not follow them, so the gradient would be biased. It "
+    "has one in the parameters of its modulation, and of a function given to map"
+)
 
 
 class _Sampler(eqx.Module):
-    """Jumps, drift and Gaussian part at the times after the start."""
+    """Jumps, drift and Gaussian part. They know only the times after the start."""
 
     jumps: JumpSum
-    drift: Array
-    root: Array | None
+    continuous: Continuous
     idle: int = eqx.field(static=True)
+    modulation: Sampler | None = None
 
-    def __call__(self, key: Array) -> Array:
-        path = self.jumps(key) + self.drift
-        if self.root is not None:
-            path += jnp.dot(gaussians(key, path.shape, path.dtype), self.root, precision="highest")
+    @property
+    def streams(self) -> tuple[AbstractStream, ...]:
+        return self.jumps.streams
+
+    def __call__(self, key: Array) -> Float[Array, " times"]:
+        sigma, tree = self._sigma(key), self.jumps.tree
+        sums, rest = self.jumps(key, sigma), self.continuous(key, sigma)
+        if tree is not None and self.continuous.by_cell:
+            path = tree(sums + jnp.pad(rest, ((0, len(sums) - len(rest)), (0, 0))))
+        else:
+            path = (sums if tree is None else tree(sums)) + rest.sum(axis=0)
         return jnp.pad(path, (self.idle, 0))
 
+    def _sigma(self, key: Array) -> Float[Array, " times"] | None:
+        if self.modulation is None:
+            return None
+        sigma, times = self.modulation(key), self.jumps.clock.times
+        return jnp.broadcast_to(jnp.ravel(sigma)[-len(times) :], times.shape).astype(times.dtype)
 
-class Volterra(AbstractJumpProcess):
-    """Y_t = ∫ g(t - s) a(s) dZ_s over start < s < t, at the times of a `VolterraGrid`.
+
+def _on_own_key(sampler: Sampler, key: Array) -> Any:
+    return draw(sampler, stream_key(key, cast(Stream, 0)))
+
+
+class Volterra(AbstractDrivenProcess):
+    """Y_t = ∫ g(t - s) a(s) σ_s dZ_s over start < s < t, at the times of a `VolterraGrid`.
 
     One set of jumps drives all the times, so their joint law is right. The jumps below the cutoff
-    are dropped together with their mean; there is no time-stepping error.
+    are dropped together with their mean. A Brownian part and compound Poisson parts are exact, and
+    there is no time-stepping error.
 
     For a smooth kernel a path costs about jumps + times, on even and uneven times alike, and each
     jump's effect at each time is within a relative 1e-8 (1e-6 in float32, before rounding). A
@@ -61,93 +84,129 @@ class Volterra(AbstractJumpProcess):
     Args:
         grid: the kernel g, the times, the volatility a and the start.
         measure: the Lévy measure of Z.
-        cutoff: any cutoff of finite cost, as a function of s.
+        cutoff: any cutoff of finite cost, as a function of s. A measure with finitely many jumps
+            needs none.
+        modulation: a process, drawn independently of Z, whose sample is σ on each interval that
+            ends at an observation time, or one σ for them all. Its key is `fold_in(key, 0)`.
+            Samples have a gradient in its parameters, and in no others. The default is σ = 1.
         small_jumps: "drop", or "gaussian" to add a Gaussian vector with the covariance matrix of
-            the dropped jumps, at a cost of times^2 per path.
+            the dropped jumps. The default drops them, and warns if they carry over 10% of the
+            variance.
         dtype: float64 or float32.
 
     Attributes:
-        residual_variance: the variance of the dropped jumps at each time.
+        residual_variance: the variance of the dropped jumps at each time, for σ = 1. A stationary
+            modulation multiplies it by E σ^2.
 
     >>> import jaxcut as jc
     >>> grid = jc.VolterraGrid(jc.PowerKernel(0.25), [0, 0.25, 1])
     >>> process = Volterra(grid, jc.Stable(alpha=1.0), jc.ConstantCutoff(0.01))
     >>> process.residual_variance.round(9).tolist()
     [0.0, 0.02, 0.04]
+    >>> rough = Volterra(grid, jc.Brownian())
+    >>> Volterra(grid, jc.Brownian(), modulation=rough.map(jnp.exp)).sample(0).shape
+    (3,)
     """
 
-    grid: VolterraGrid
-    measure: AbstractMeasure
-    cutoff: CutoffLike
-    residual_variance: Values
-    small_jumps: str = eqx.field(static=True)
-    dtype: np.dtype = eqx.field(static=True)
-    _tables: _Sampler
+    times: Vector
+    modulation: AbstractProcess | None
 
     def __init__(
         self,
         grid: VolterraGrid,
         measure: AbstractMeasure,
-        cutoff: CutoffLike,
+        cutoff: CutoffLike | None = None,
         *,
-        small_jumps: str = "drop",
-        dtype: Any = np.float64,
+        modulation: AbstractProcess | None = None,
+        small_jumps: str | None = None,
+        dtype: DTypeLike = np.float64,
     ):
-        validation.instance(
-            "grid", grid, VolterraGrid, "a VolterraGrid (a Grid is for LevyIntegral)"
-        )
-        check_measure(measure)
-        self.small_jumps, self.dtype = checked_small_jumps(small_jumps), checked_dtype(dtype)
-        with building("Volterra", grid, measure, cutoff):
-            self.grid = grid = jax.device_get(grid)
-            level = as_cutoff(grid, cutoff)
-            self.measure, self.cutoff = measure, user_function("cutoff", cutoff)
-            stream = SegmentedStream(grid, measure, level, grid._live, self.dtype)
-            gaussian = small_jumps == "gaussian"
-            small = integrals(grid, basis_of(grid), model_of(grid, measure, level))
-            drift, second = small.at_times(matrix=gaussian)
-            check_drift_and_variance(drift, second, small_jumps)
-            variance = np.diagonal(second) if gaussian else second
-            self.residual_variance = np.pad(variance, (grid._idle, 0))
-            self._tables = _Sampler(
-                JumpSum(grid, stream, self.dtype),
-                on_device(drift, self.dtype),
-                on_device(covariance_root(second), self.dtype) if gaussian else None,
-                grid._idle,
+        example = "a VolterraGrid (a Grid is for LevyIntegral)"
+        validation.instance("grid", grid, VolterraGrid, example)
+        self.times, self.modulation, modulated = grid.times, modulation, modulation is not None
+        if modulation is not None:
+            _check_modulation(modulation, grid)
+        with self._building(grid, measure, cutoff, small_jumps, dtype) as (grid, measure, level):
+            if self._tangents is not None:
+                raise TypeError(_NO_GRADIENT)
+            grid = to_numpy(grid)._marked(level._breakpoints())
+            model, times, dtype = sampled_model(grid, measure, level), grid._live, self.dtype
+            cut = measure._parts().cut is not None
+            kept = [SegmentedStream(grid, measure, level, times, dtype)] if cut else []
+            streams = (*kept, *arrivals_of(effect_model(grid, model), measure, times, dtype))
+            wanted = len(times) > (FEW_TIMES if streams or modulated else MOST_DENSE)
+            plan = plan_tree(grid._response(), TOLERANCE[dtype]) if wanted else None
+            dropping = self.small_jumps if cut else None
+            continuous, residual = continuous_part(
+                grid, model, plan, dtype, small_jumps=dropping, modulated=modulated
             )
+            self.residual_variance = np.pad(residual, (grid._idle, 0))
+            self._tables = _Sampler(JumpSum(grid, streams, plan, dtype), continuous, grid._idle)
 
     @property
-    def times(self) -> Values:
-        return self.grid.times
-
-    @property
-    def mean(self) -> np.ndarray:
+    def mean(self) -> Vector:
         """E Y at each time, which the approximation shares. NaN where it is undefined."""
-        with building("Volterra", self.grid, self.measure):
-            return np.pad(exact_mean(self.grid, self.measure), (self.grid._idle, 0))
+        return self._moment("mean", exact_mean)
 
     @property
-    def covariance(self) -> np.ndarray:
+    def covariance(self) -> Matrix:
         """The covariance matrix of Y itself, with no jump dropped. It is computed at each use.
 
         A time of infinite variance has `inf` on the diagonal, and NaN in its row and column.
         """
-        with building("Volterra", self.grid, self.measure):
-            return np.pad(exact_covariance(self.grid, self.measure), (self.grid._idle, 0))
+        return self._moment("covariance", exact_covariance)
 
-    def jumps(self, key: Array) -> Jumps:
-        """The `times` s and `sizes` z of the jumps behind `sample(key)`, in order of time."""
-        with jax.enable_x64(self._needs_float64() or jax.enable_x64.value):
-            return self._tables.jumps.stream.jumps(typed_key(key), self.grid._live)
+    def _moment(self, name: str, moment: Callable[[Any, AbstractMeasure], Values]) -> Values:
+        if self.modulation is not None:
+            raise ValueError(
+                f"the {name} of a modulated process depends on the law of its modulation: use "
+                "estimate, or take it from the process without one, where σ is 1"
+            )
+        with building("Volterra", self.grid, self.measure):
+            return np.pad(moment(*to_numpy((self.grid, self.measure))), (self.grid._idle, 0))
+
+    def _jump_times(self) -> Vector:
+        return self.grid._live
 
     def _sampler(self) -> Sampler:
-        return self._tables
+        if self.modulation is None:
+            return self._tables
+        sigma = Partial(_on_own_key, self.modulation._checked_sampler())
+        return dataclasses.replace(self._tables, modulation=sigma)
+
+    def _score(self) -> Sampler | None:
+        score = None if self.modulation is None else self.modulation._score()
+        return None if score is None else Partial(_on_own_key, score)
+
+    def _needs_float64(self) -> bool:
+        modulated = self.modulation is not None and self.modulation._needs_float64()
+        return modulated or super()._needs_float64()
+
+    def _levels(self) -> Levels:
+        exact = self.modulation is None or self.modulation._levels() == EXACT
+        return EXACT if exact and not np.any(self.residual_variance) else None
 
     def _workload(self) -> Workload:
         width, work = self._tables.jumps.workload()
-        root = self._tables.root
-        return Workload(width, work + (0 if root is None else root.size / 200))
+        own = Workload(width, work + self._tables.continuous.work())
+        return (
+            own if self.modulation is None else Workload.total([own, self.modulation._workload()])
+        )
 
     def _shown(self) -> dict[str, Any]:
-        shown = {"kernel": self.grid.kernel, "measure": self.measure, "times": self.times}
-        return shown | {"small_jumps": self.small_jumps}
+        modulation = {} if self.modulation is None else {"modulation": self.modulation}
+        return super()._shown() | modulation
+
+
+def _check_modulation(modulation: AbstractProcess, grid: VolterraGrid) -> None:
+    example = "a process such as variance.map(jnp.sqrt) (a function of s is the grid's volatility)"
+    validation.instance("modulation", modulation, AbstractProcess, example)
+    with modulation._precision():
+        sigma = path_shapes(modulation._checked_sampler(), example_key())
+    # A first time that is the start ends no interval, and may have a value or none.
+    shapes = (), (len(grid.times),), (len(grid._live),)
+    if getattr(sigma, "shape", None) not in shapes or sigma.dtype.kind not in "biuf":
+        raise ValueError(
+            f"a sample of the modulation must be one real number for each of the grid's "
+            f"{len(grid.times):,} times, or one for them all, got {sigma!r:.120}; use its map"
+        )

@@ -15,14 +15,16 @@ from .._numerics.rules import POINTS, WEIGHTS, roughness
 from .._numerics.timeaxis import Geometry, Nodes, split_arms
 from .._numerics.types import Bool, Data, Values, Vector
 from ..model import DEEP, diverges
-from .basis import Basis, Indices
+from .basis import Basis
+from .tree import Indices
 
 # Maps nodes to the factor of p, the logarithm of its scale, and log q.
-Densities = Callable[[Nodes], tuple[Values, Values, Values]]
+Densities = Callable[[Nodes], tuple[Values, ...]]
 
 # `roughness` overstates the error of a smooth panel by several digits.
 _TOLERANCE, _WARNING_ERROR = 1e-9, 1e-5
 _VALUES_AT_ONCE = 2**20
+_CHECKS = np.arange(2)[:, None]
 # An integrand also diverges if it is this large.
 _LOG_HUGE = 650.0
 # The edges of the panels of an endless span, down to where the slowest decay has run its course.
@@ -48,7 +50,8 @@ class KernelIntegrals:
         # A narrow window must not fall between a long panel's points.
         self.longest = geometry.length / 64
         self.allowance = 16 * len(self.piece) + 50_000
-        subdivide(*self._first_panels(), self._examine, parts=4)
+        span, left, width = self._first_panels()
+        subdivide(span, left, width, self._examine, parts=4)
         error = (self.error / np.maximum(self.magnitude, 1e-290)).max()
         if error > _WARNING_ERROR:
             validation.warn(
@@ -82,17 +85,16 @@ class KernelIntegrals:
             )
         log_lag = nodes.log_lag[..., None]
         log_p, log_q = np.where(p == 0, LOG_ZERO, log_p + log_lag), log_q + log_lag
-        terms = factor * p * np.exp(np.minimum(log + log_p, _LOG_HUGE))
-        roots = factor * np.exp(np.minimum(log + log_q / 2, _LOG_HUGE / 2))
-        probe, log_probe = self.basis.probes(factor, log)
-        logs = np.stack([log_probe + log_p, 2 * log_probe + log_q])
+        logs, own = np.stack([log + log_p, 2 * log + log_q]), self.basis.scale_of
+        sizes, probe = np.exp(np.minimum(logs, _LOG_HUGE)), self.basis.probes(factor)
+        terms, roots = factor * (p * sizes[0])[..., own], factor * np.sqrt(sizes[1])[..., own]
         return terms, roots, np.stack([probe * p, probe**2]), logs
 
     def _flag(self, span: Indices, infinite: Values, factor: Values) -> None:
         for flags, side in ((self.up, factor > 0), (self.down, factor < 0)):
-            np.logical_or.at(flags, (slice(None), self.group[span]), infinite & side)
+            np.logical_or.at(flags, (_CHECKS, self.group[span]), infinite & side)
 
-    def _first_panels(self) -> tuple[Indices, Vector, Vector]:
+    def _first_panels(self) -> list[Vector]:
         """The finite spans, and ever wider panels on each endless one that has not died out."""
         depth = self.spans.depth
         finite, endless = np.flatnonzero(np.isfinite(depth)), np.flatnonzero(np.isinf(depth))
@@ -101,7 +103,7 @@ class KernelIntegrals:
         alive = endless[(logs > -_LOG_HUGE).any(axis=(0, 2, 3))]
         deep = np.broadcast_arrays(alive[:, None], _DEEP_EDGES[:-1], np.diff(_DEEP_EDGES))
         shallow = finite, np.zeros(len(finite)), depth[finite]
-        return tuple(map(np.append, shallow, deep))
+        return list(map(np.append, shallow, deep))
 
     def _examine(self, span: Indices, left: Vector, width: Vector) -> tuple[Values, tuple[()]]:
         self.allowance -= len(span)
@@ -121,14 +123,14 @@ class KernelIntegrals:
         error = np.maximum(roughness(values.swapaxes(2, 3)) - noise, 0.0)
         error[(self.up | self.down)[:, group]] = 0.0
         total = self.magnitude.copy()
-        np.add.at(total, (slice(None), group), magnitude)
+        np.add.at(total, (_CHECKS, group), magnitude)
 
         rough = (error > _TOLERANCE * np.maximum(total[:, group], 1e-290)).any(axis=(0, 2))
         rough &= (self.allowance > 0) & (width > 1e-13 * (1 + np.abs(log_length)))
         keep = ~rough & (-np.expm1(-width) * np.exp(log_length) <= self.longest)
         group, weights = group[keep], width[keep, None] * WEIGHTS
-        np.add.at(self.magnitude, (slice(None), group), magnitude[:, keep])
-        np.add.at(self.error, (slice(None), group), error[:, keep])
+        np.add.at(self.magnitude, (_CHECKS, group), magnitude[:, keep])
+        np.add.at(self.error, (_CHECKS, group), error[:, keep])
         np.add.at(self.first, group, np.einsum("pn,pnf->pf", weights, terms[keep]))
         self.basis.add_products(self.second, group, roots[keep] * np.sqrt(weights)[..., None])
         return keep

@@ -6,7 +6,7 @@ FFT this needs no even spacing, and a huge jump puts no rounding error on the ti
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -19,12 +19,15 @@ from .cells import SLACK, LagCells
 from .expansion import Expansion, expand, fitting_rule
 from .weight import Response
 
+# The error of a jump's effect at any time, relative to that effect.
+TOLERANCE = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-6}
+
 _RADIX = 4
 _BLOCK = 16
 # The most boxes on the last level.
 _TOP = 8
 
-Indices = Int[Data, " n"]
+Indices: TypeAlias = Int[Data, " n"]
 
 
 class _Boxes(NamedTuple):
@@ -69,6 +72,32 @@ class Tree(eqx.Module):
 
         values = jax.lax.platform_dependent(cpu=block_by_block, default=all_at_once)
         return values.ravel()[: self.count]
+
+    def moments(
+        self, means: Float[Data, "cells entries"], covariances: Float[Data, "cells entries entries"]
+    ) -> tuple[Vector, Vector]:
+        """On the host, the mean and the variance at each time, from those of independent rows."""
+        first, size, room = 0, means.shape[1], (0, self.boxes - len(means))
+        means = np.pad(means, (room, (0, 0)))
+        covariances = np.pad(covariances, (room, (0, 0), (0, 0)))
+        for merge in self.merges:
+            last, maps = first + _RADIX * len(merge), merge.reshape(-1, _RADIX, size, size)
+            parents, children = slice(last, last + len(merge)), slice(first, last)
+            means[parents] = (means[children].reshape(len(merge), 1, -1) @ merge)[:, 0]
+            moved = maps.swapaxes(2, 3) @ covariances[children].reshape(maps.shape) @ maps
+            covariances[parents], first = moved.sum(axis=1), last
+        weights = self.weights.reshape(*self.sources.shape, size, _BLOCK)
+        mean = np.einsum("bse,bset->bt", means[self.sources], weights)
+        variance = np.einsum("bset,bset->bt", covariances[self.sources] @ weights, weights)
+        return mean.ravel()[: self.count], variance.ravel()[: self.count]
+
+
+class Plan(NamedTuple):
+    """A tree, with the cells and the series that its rows are made of."""
+
+    cells: LagCells
+    expansion: Expansion
+    tree: Tree
 
 
 def products(vectors: Float[Data, "b i"], matrices: Float[Data, "b i j"]) -> Float[Data, "b j"]:
@@ -126,11 +155,10 @@ def _merge(times: Vector, boxes: _Boxes, parents: _Boxes, expansion: Expansion) 
     return matrix.reshape(len(matrix), -1, expansion.order + 1)
 
 
-def build_tree(
-    response: Response, cells: LagCells, tolerance: float
-) -> tuple[Tree, Expansion] | None:
+def plan_tree(response: Response, tolerance: float, *, pointwise: bool = True) -> Plan | None:
     """A tree that gets each effect to a relative `tolerance`, or None for a rough kernel."""
-    times, levels = response.times, _levels(response.times, cells)
+    times, cells = response.times, LagCells(response.start, response.times)
+    levels = _levels(times, cells)
     targets = np.arange(-(-len(times) // _BLOCK) * _BLOCK).reshape(-1, 1, _BLOCK)
     targets = np.minimum(targets, len(times) - 1)
     covers = [_cover(times, levels, block[0, 0], block[0, -1]) for block in targets]
@@ -147,11 +175,11 @@ def build_tree(
     def pairs() -> Iterator[tuple[Values, Values]]:
         return ((distance[i : i + 32], width[i : i + 32]) for i in range(0, len(targets), 32))
 
-    expansion = expand(response, pairs, tolerance, pointwise=True)
+    expansion = expand(response, pairs, tolerance, pointwise=pointwise)
     if expansion is None:
         return None
     own = used[..., None] & (targets == interval)
     weights = np.concatenate([own[..., None], expansion.coefficients(distance, width)], axis=-1)
     weights = weights.swapaxes(2, 3).reshape(len(targets), -1, _BLOCK)
     merges = (_merge(times, *pair, expansion) for pair in zip(levels, levels[1:], strict=False))
-    return Tree(tuple(merges), sources, weights, len(times)), expansion
+    return Plan(cells, expansion, Tree(tuple(merges), sources, weights, len(times)))

@@ -12,6 +12,7 @@ from .._numerics.continuation import Continued
 from .._numerics.internals import is_tracing
 from .._numerics.logspace import LOG_ZERO, Scaled, log_sum, safe_log
 from .._numerics.oscillatory import horner
+from .._numerics.pytrees import Machinery
 from .._numerics.timeaxis import Geometry, Nodes
 from .._numerics.types import Data, Float, Int, Scalar, Values, Vector
 from .cells import LagCells, chebyshev_rule
@@ -37,7 +38,7 @@ def lags_before(times: Values, nodes: Nodes, breakpoints: Vector, tolerance: Sca
     return Nodes(*xp.broadcast_arrays(distance, -nodes.direction, nodes.log_lag))
 
 
-class Response(eqx.Module):
+class Response(Machinery):
     """g(t_i - s), for observation times t_i after `start`."""
 
     kernel: Callable[[Nodes], Scaled]
@@ -56,9 +57,10 @@ class Response(eqx.Module):
         times = xp.asarray(self.times)[xp.minimum(target, len(self.times) - 1)]
         lags = lags_before(times, nodes, self.breakpoints, tolerance)
         felt = (target >= interval) & (target < len(self.times))
-        # A negative lag would put NaN in the gradient, so use one that the kernel must accept.
-        harmless = Nodes(0.0, 1.0, xp.log(0.618 * self.span))
-        lags = jax.tree.map(lambda lag, other: xp.where(felt, lag, other), lags, harmless)
+        if is_tracing():
+            # A negative lag would put NaN in the gradient, so use one that the kernel must accept.
+            harmless = Nodes(0.0, 1.0, xp.log(0.618 * self.span))
+            lags = jax.tree.map(lambda lag, other: xp.where(felt, lag, other), lags, harmless)
         sign, log_value = self.kernel(lags)
         return Scaled(xp.where(felt, sign, 0.0), xp.where(felt, log_value, LOG_ZERO))
 
@@ -89,7 +91,7 @@ class Response(eqx.Module):
         return scan(step, xp.full_like(nodes.log_lag, LOG_ZERO), offsets)[0]
 
 
-class _Table(eqx.Module):
+class _Table(Machinery):
     """A logarithm that is smooth on each cell, and LOG_ZERO on the last interval."""
 
     ends: Vector
@@ -126,7 +128,7 @@ def table_cells(start: float, times: Vector) -> tuple[LagCells, LagCells | None]
     return LagCells(start, times), LagCells(start, times[_run_ends(len(times))]) if many else None
 
 
-class TabulatedSquares(eqx.Module):
+class TabulatedSquares(Machinery):
     """`Response.log_squares` at a constant cost: the first term, and a table of all the others.
 
     `errors` holds generous bounds on the error in the logarithm, or NaN.
@@ -160,7 +162,7 @@ class TabulatedSquares(eqx.Module):
         return log_sum(xp.stack([own, self.rest(nodes, first)]))
 
 
-class Weight(eqx.Module):
+class Weight(Machinery):
     """sqrt(w) on any nodes, and NaN outside the grid."""
 
     geometry: Geometry
