@@ -1,5 +1,246 @@
-"""Not built yet."""
+"""A path watched in continuous time: its minimum, its maximum and its first exit.
+
+Between two steps a path is a Brownian bridge in the clock of its own variance. A bridge from x to y
+of variance v has the maximum (x + y + s) / 2, where s² = (y - x)² + 2 v E and E is exponential, and
+likewise the minimum (x + y - s) / 2. The two share E, which matters only if one step holds both of
+a path's extremes or touches both barriers. Steps are short enough that none does.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics import validation
+from .._numerics.internals import is_traced
+from .._numerics.types import Scalar, Values
+from ..jumps.ordered import EvenClock, OrderedStream, Stage
+from ..jumps.ordered_stops import Pace
+from ..jumps.ordered_walk import (
+    NO_EVENT,
+    AbstractScheme,
+    Move,
+    Walk,
+    draws,
+    exponential,
+    normal,
+    root,
+    select,
+)
+from ..jumps.randomness import uniform
+from .base import EXACT, Levels
+from .integral import LevyIntegral
+from .levy import LevyProcess
+from .samplers import refuse_gradient
+from .sde import DEFAULT_STEPS, SDE
+from .sde_equation import Equation, State
+from .sde_levels import FIRST_SHARE, coupled_levels
+from .sde_walks import AbstractWalk, horizon_of, make_walk, ordered_stream
+
+# One of n even steps holds both extremes with a probability of the order of exp(-π √n).
+_EVEN_STEPS = 64
+# A step's variance is at most the square of the distance between the barriers, over this.
+_STEPS_ACROSS = 32
+# The bridges of a vector's entries use the streams from here up, far from the Brownian motions'.
+_BRIDGES = 2**30
+
+_NO_GRADIENT = (
+    "Extremes with barriers cannot be differentiated: a small change can make a path miss a "
+    "barrier, so the gradient of its exit would be biased. Take differences with one key, or leave "
+    "out the barriers and use a continuous function of the minimum and the maximum"
+)
 
 
-class Extremes:
-    """Not built yet."""
+class Watched(NamedTuple):
+    """A sample of `Extremes`."""
+
+    value: Values
+    minimum: Values
+    maximum: Values
+    exit_time: Values
+    exit_value: Values
+
+
+class _Bridge(NamedTuple):
+    """A step from `first` to `last`, with the spread s, and then by a jump to `after`."""
+
+    start: Values
+    end: Values
+    first: Values
+    last: Values
+    variance: Values
+    spread: Values
+    after: Values
+
+    def extremes(self) -> tuple[Values, Values]:
+        excess = jnp.where(self.variance > 0, self.spread - jnp.abs(self.last - self.first), 0) / 2
+        low, high = jnp.minimum(self.first, self.last), jnp.maximum(self.first, self.last)
+        return low - excess, high + excess
+
+    def time_at(self, distance: Values, key: Array) -> Values:
+        """When it first goes `distance` from its start, given the extreme beyond that.
+
+        By reflection, the passages over `distance` and over the rest of the spread take up the
+        whole variance. The ratio of their times is then one of the two roots in Michael, Schucany
+        and Haas's method for the inverse Gaussian law, chosen with a weight of 1 + ratio.
+        """
+        rest = self.spread - distance
+        bits = draws(key, _BRIDGES, NO_EVENT, (2, *rest.shape))
+        choice = uniform(bits[0], bits[1], rest.dtype)
+        half = self.variance * normal(bits[1], rest.dtype) ** 2 / (2 * distance * rest)
+        factor = 1 + half + jnp.sqrt(half * (2 + half))
+        early = choice * (1 + factor) * self.spread < factor * rest + distance
+        share = distance / (distance + jnp.where(early, rest * factor, rest / factor))
+        return self.start + (self.end - self.start) * jnp.where(rest > 0, share, 1)
+
+
+class _Watching(NamedTuple):
+    """`bridge` is the last step that began inside the barriers."""
+
+    path: State
+    minimum: Values
+    maximum: Values
+    bridge: _Bridge | None
+
+
+class _Watch(AbstractScheme):
+    equation: Equation
+    barriers: tuple[Values, Values] | None
+
+    def start(self) -> _Watching:
+        x0 = self.equation.x0
+        zero = np.zeros(x0.shape, x0.dtype)
+        bridge = self.barriers and _Bridge(zero, zero, x0, x0, zero, zero, x0)
+        return _Watching(self.equation.start(), x0, x0, bridge)
+
+    def brownian_shape(self) -> tuple[int, ...] | None:
+        return self.equation.brownian_shape()
+
+    def value(self, state: _Watching) -> Values:
+        return state.path.x
+
+    def _inside(self, state: _Watching) -> Values:
+        assert self.barriers is not None
+        return (state.minimum > self.barriers[0]) & (state.maximum < self.barriers[1])
+
+    def advance(
+        self, state: _Watching, move: Move, stream: OrderedStream, stage: Stage
+    ) -> _Watching:
+        first = state.path.x
+        last, variance = self.equation.glide(state.path, move)
+        path = self.equation.leap(state.path, last, move)
+        bits = stage(lambda: draws(move.key, _BRIDGES, move.event, first.shape))
+        spread = stage(
+            lambda: root((last - first) ** 2 + 2 * variance * exponential(bits, first.dtype))
+        )
+        bridge = _Bridge(move.start, move.end, first, last, variance, spread, path.x)
+        low, high = bridge.extremes()
+        return _Watching(
+            path,
+            jnp.minimum(state.minimum, jnp.minimum(low, path.x)),
+            jnp.maximum(state.maximum, jnp.maximum(high, path.x)),
+            state.bridge and select(self._inside(state), bridge, state.bridge),
+        )
+
+    def _exit(self, state: _Watching, key: Array) -> tuple[Values, Values]:
+        if self.barriers is None or state.bridge is None:
+            return jnp.full_like(state.minimum, jnp.inf), state.path.x
+        (lower, upper), bridge = self.barriers, refuse_gradient(state.bridge, reason=_NO_GRADIENT)
+        low, high = bridge.extremes()
+        down = jnp.where(low <= lower, bridge.first - lower, jnp.inf)
+        up = jnp.where(high >= upper, upper - bridge.first, jnp.inf)
+        distance = jnp.minimum(down, up)
+        creeps = (distance > 0) & jnp.isfinite(distance)
+        time = jnp.where(creeps, bridge.time_at(distance, key), bridge.end)
+        value = jnp.where(creeps, jnp.where(down < up, lower, upper), bridge.after)
+        return jnp.where(self._inside(state), jnp.inf, time), value
+
+    def finish(self, values: Values, state: _Watching, key: Array) -> Watched:
+        found = state.minimum, state.maximum, *self._exit(state, key)
+        return Watched(
+            self.equation.finish(values, state.path, key),
+            *(jnp.where(jnp.isfinite(state.path.x), x, jnp.nan) for x in found),
+        )
+
+
+def _pace(stream: OrderedStream, horizon: Scalar, width: Scalar) -> Pace:
+    """Steps for a noise by itself. Where its drift and variance are not in step, they are short."""
+    steps = _EVEN_STEPS if isinstance(stream.clock, EvenClock) else DEFAULT_STEPS
+    return Pace(horizon / max(steps, _STEPS_ACROSS * stream.total_variance / width**2), "loose")
+
+
+class Extremes(AbstractWalk):
+    """A process watched at every instant from 0 to its last time T, with no bias from the dates.
+
+    Jumps count at their own times, and between them the path is a Brownian bridge. That is exact in
+    law for a `LevyProcess` with nothing to cut, such as Kou's. A sample has:
+
+    - `value`: the process at its times;
+    - `minimum`, `maximum`: over [0, T], the start included;
+    - `exit_time`: the first time that it is at or beyond a barrier, and `inf` if there is none;
+    - `exit_value`: where it then is, or X_T if it stays inside.
+
+    Each entry of a vector is watched by itself, so these have the shape of X.
+
+    Args:
+        process: a `LevyProcess`, a `LevyIntegral` or an `SDE`.
+        lower, upper: the barriers, with lower < upper. For a vector they may have its shape.
+
+    >>> import jaxcut as jc
+    >>> watched = Extremes(jc.LevyProcess(jc.Stable.from_scale(1.5), 1.0), lower=-1, upper=1)
+    >>> paths = jc.simulate(0, watched, 1000)
+    >>> left = (paths.minimum <= -1) | (paths.maximum >= 1)
+    >>> bool((left == (paths.exit_time <= 1)).all())
+    True
+    """
+
+    process: Any
+    lower: Values
+    upper: Values
+    dtype: np.dtype = eqx.field(static=True)
+    _tables: Walk
+
+    def __init__(self, process: Any, *, lower: ArrayLike = -math.inf, upper: ArrayLike = math.inf):
+        kinds: Any = LevyProcess | LevyIntegral | SDE
+        validation.instance("process", process, kinds, "a LevyProcess, a LevyIntegral or an SDE")
+        if is_traced((lower, upper)):
+            raise TypeError(f"barriers set the steps, so they cannot be traced. {_NO_GRADIENT}")
+        self.process, self.dtype = process, process.dtype
+        self.lower = validation.in_range("lower", lower, ends="[)")
+        self.upper = validation.in_range("upper", upper, ends="(]")
+        is_sde = isinstance(process, SDE)
+        equation = process._tables.scheme if is_sde else Equation(np.zeros((), self.dtype))
+        for name, barrier in (("lower", self.lower), ("upper", self.upper)):
+            if barrier.shape not in ((), equation.x0.shape):
+                raise ValueError(
+                    f"{name} must be a number or have the shape of X, {equation.x0.shape}, got "
+                    f"shape {barrier.shape}"
+                )
+        barriers: Any = self.lower.astype(self.dtype), self.upper.astype(self.dtype)
+        if np.any(self.lower >= self.upper):
+            raise ValueError(f"lower must be below upper, got {self.lower} and {self.upper}")
+        scheme = _Watch(equation, barriers if any(np.isfinite(b).any() for b in barriers) else None)
+        if is_sde:
+            self._tables = eqx.tree_at(lambda walk: walk.scheme, process._tables, scheme)
+        else:
+            stream = ordered_stream([process])
+            pace = _pace(stream, horizon_of(process), self.upper - self.lower)
+            self._tables = make_walk(process, stream, scheme, pace)
+
+    @property
+    def times(self) -> Values | None:
+        """Those of the process."""
+        return self.process.times
+
+    def _levels(self) -> Levels:
+        process, walk = self.process, self._tables
+        if isinstance(process, SDE):
+            return process._levels(walk.scheme)
+        if not np.any(process.residual_variance) and isinstance(walk.stream.clock, EvenClock):
+            return EXACT
+        step = horizon_of(process) / DEFAULT_STEPS / FIRST_SHARE
+        return coupled_levels([process], walk.scheme, Pace(step, "graded"))

@@ -27,7 +27,8 @@ from ..jumps.stream import JumpStream
 from ..jumps.tangents import moving
 from ..measures.base import AbstractMeasure
 from ..model import Model
-from .base import Workload, building, check_drift_and_variance
+from . import sde_fold, sde_levels
+from .base import EXACT, AbstractProcess, Levels, Workload, building, check_drift_and_variance
 from .driven import AbstractDrivenProcess
 
 MAX_TIMES = 1_000_000
@@ -58,6 +59,33 @@ class AbstractIntegral(AbstractDrivenProcess):
     """∫ g dZ on a `Grid`, at `times` or, if they are None, at the horizon alone."""
 
     times: Values
+
+    def fold(
+        self,
+        step: Callable[[Any, sde_fold.Step], Any],
+        init: Any,
+        *,
+        max_step: ArrayLike | None = None,
+    ) -> AbstractProcess:
+        """A scheme of your own: the process whose sample is its state at each of `times`.
+
+        The state starts at `init`, any pytree of arrays, and becomes `step(state, event)` at each
+        jump and each of the times, in order, and after `max_step` at the latest. An event has the
+        step's `start` and `end`; this process's `drift` over it, its `gaussian` part and that one's
+        `variance`; the `jump` g z at its end, or 0; a `key` of its own; and `between(s, t)`, the
+        drift and the variance between any two times. For one key the jumps are those that `SDE` and
+        `Extremes` see, and not those of `sample`.
+
+        >>> import jaxcut as jc
+        >>> noise = jc.LevyProcess(jc.CompoundPoisson(rate=3, sizes=[-1, 1]), 1.0)
+        >>> count = noise.fold(lambda n, event: n + (event.jump != 0), 0)
+        >>> round(float(jc.simulate(0, count, 1000).mean()))
+        3
+        """
+        return sde_fold.fold(self, step, init, max_step)
+
+    def _levels(self) -> Levels:
+        return sde_levels.noise_levels(self) if np.any(self.residual_variance) else EXACT
 
     def _ends(self) -> Vector:
         return np.atleast_1d(self.grid.horizon if self.times is None else self.times)

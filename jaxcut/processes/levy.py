@@ -19,7 +19,7 @@ from ..jumps.increments import Increments, step_lengths
 from ..jumps.resolution import cutoff_for, direction, is_finite, resolving_cutoff
 from ..kernels import PowerKernel
 from ..measures.base import AbstractMeasure, check_measure
-from .base import building, checked_small_jumps
+from .base import EXACT, Levels, building, checked_small_jumps
 from .integral import MAX_TIMES, AbstractIntegral
 
 
@@ -111,6 +111,9 @@ class LevyProcess(AbstractIntegral):
 
     def _is_tabulated(self) -> bool:
         return isinstance(self._tables.table, Increments)
+
+    def _levels(self) -> Levels:
+        return EXACT if self._is_tabulated() else super()._levels()
 
     def _jump_times(self) -> Vector:
         if self._is_tabulated():

@@ -1,0 +1,308 @@
+"""The jumps of one or more noises in order of time, with no sort.
+
+A path has a clock, its position, on which candidates arrive at an even rate: exponential spacings
+give them in order. Each takes a source (a side of a measure, or a compound Poisson part) and a tail
+mass below that source's ceiling, and is a jump if its size is beyond the cutoff. Time, drift and
+variance are functions of the position, so jumps at times like e^-1000 keep their order and the
+variance between them, although those times round to 0.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from .._numerics.backend import xp
+from .._numerics.internals import is_traced
+from .._numerics.rules import WEIGHTS
+from .._numerics.types import Data, Flag, Float, Int, Scalar, Values, Vector
+from .cells import MAX_JUMPS, ceilings, too_many
+from .ordered_cells import Cells, Noise, Profile, cubics, running_cubics, shared_cells
+from .randomness import log_uniform, uniform
+from .sizes import InverseTail
+from .stream import whole_shares
+from .tables import lookup, padded, polynomial
+from .tangents import moving
+
+Index = Int[Data, ""]
+# For each cell, a polynomial in the position past its start. A power law is instead one intercept
+# and slope in the log lag, and 0 is None: every lookup costs time at every step.
+Curve = Float[Data, "cells powers"] | Float[Data, "2"] | None
+# Runs a function as one pass over the paths.
+Stage = Callable[[Callable[[], Any]], Any]
+
+# Cells with a smaller share of a path's jumps are beyond the reach of 64 random bits.
+_NEGLIGIBLE = 1e-22
+
+
+class Place(NamedTuple):
+    """A position: its cell, how far past that cell's start it is, and its log lag."""
+
+    cell: Index
+    offset: Scalar
+    log_lag: Scalar
+
+    def read(self, curve: Curve) -> Scalar:
+        if curve is None:
+            return jnp.zeros((), self.offset.dtype)
+        if curve.ndim == 1:
+            return curve[0] + curve[1] * self.log_lag
+        return polynomial(curve, self.cell, range(curve.shape[1]), self.offset)
+
+
+class _Layout(NamedTuple):
+    """Cells, and the whole number of positions that each takes. It turns values into curves."""
+
+    cells: Cells
+    shares: Int[Data, " cells"]
+
+    def rows(self, table: Data) -> Data:
+        return table if len(table) == 1 else padded(table, 2048)
+
+    def polynomials(self, cubic: Float[Data, "kinds cells 4"]) -> tuple[Curve, ...]:
+        cubic = np.clip(cubic, -1e30, 1e30)
+        used = np.abs(cubic) > 1e-12 * np.abs(cubic).max(axis=-1, keepdims=True)
+        powers = np.arange(np.flatnonzero(used.any(axis=(0, 1))).max(initial=-1) + 1)
+        scaled = cubic[..., powers] / self.shares[:, None].astype(float) ** powers
+        return tuple(self.rows(curve) if len(powers) else None for curve in scaled)
+
+    def steps(self, values: Vector) -> Curve:
+        return self.rows(values[:, None]) if values.any() else None
+
+    def logarithms(self, values: Float[Data, "kinds cells points"]) -> tuple[Curve, ...]:
+        if self.cells.change.any():
+            log_lag, flat = self.cells.points()[0].log_lag, values.reshape(len(values), -1, 1)
+            top, bottom = log_lag.argmax(), log_lag.argmin()
+            slope = (flat[:, top] - flat[:, bottom]) / (log_lag[top] - log_lag[bottom])
+            intercept = flat[:, top] - slope * log_lag[top]
+            if np.allclose(intercept + slope * log_lag, flat[..., 0], rtol=1e-13, atol=1e-10):
+                return tuple(np.clip(np.hstack([intercept, slope]), -1e30, 1e30))
+        return self.polynomials(cubics(values))
+
+
+class Track(eqx.Module):
+    """One noise. Levels, drifts and variances come one for each of its cutoffs."""
+
+    sign_less_one: Curve
+    log_kernel: Curve
+    log_levels: tuple[Curve, ...]
+    drifts: tuple[Curve, ...]
+    variances: tuple[Curve, ...]
+    arrivals: tuple[Any, ...]
+    sizes: InverseTail | None
+
+    def __init__(self, noise: Noise, found: Profile, layout: _Layout, dtype: Any):
+        self.sign_less_one = layout.steps(found.sign[:, found.sign.shape[1] // 2] - 1)
+        self.log_levels = layout.logarithms(found.log_levels)
+
+        def running(rates: Values) -> tuple[Curve, ...]:
+            return layout.polynomials(running_cubics(rates))
+
+        def fitted(fit: Callable[[Values], Any], values: Values, slopes: Values | None) -> Any:
+            if slopes is None:
+                return fit(values)
+            curve, *others = fit(np.concatenate([values, slopes]))
+            return (curve if curve is None else moving(curve, np.stack(others, axis=-1), dtype),)
+
+        slopes: Any = [None] * 3 if noise.tangents is None else noise.derivatives(layout.cells)
+        [self.log_kernel] = fitted(layout.logarithms, found.log_kernel[None], slopes[0])
+        self.drifts = fitted(running, found.drifts, slopes[1])
+        self.variances = fitted(running, found.variances, slopes[2])
+        self.arrivals, self.sizes = noise.arrivals, None
+        mass = (found.jumps[-2:] @ WEIGHTS).sum(axis=0)
+        if mass.sum() > 1e-290:
+            least = found.log_levels[0][mass > _NEGLIGIBLE * mass.sum()].min()
+            self.sizes = InverseTail(noise.model, mass.sum(), least, dtype, noise.tangents)
+
+    def sources(self) -> int:
+        return len(self.arrivals) + 2 * (self.sizes is not None)
+
+    def arrival(self, number: int, source: Index, log_mass: Scalar) -> tuple[Flag, Scalar]:
+        """Whether a candidate is a jump of a compound Poisson part, and the level of its size."""
+        level = jnp.exp(log_mass) / jax.lax.stop_gradient(self.arrivals[number].rate)
+        return (source == number) & (level < 1), level
+
+    def effects(self, place: Place, source: Index, log_mass: Scalar, stage: Stage) -> list[Scalar]:
+        """g z under each cutoff, and 0 unless `source` is one of this noise's and is kept."""
+        log_kernel, sign = place.read(self.log_kernel), 1 + place.read(self.sign_less_one)
+        effects = [jnp.zeros_like(log_mass)] * len(self.log_levels)
+        if self.sizes is not None:
+            side = source - len(self.arrivals)
+            log_size = self.sizes(side == 1, log_mass, stage)
+            effect = jnp.where(side == 1, -sign, sign) * jnp.exp(log_kernel + log_size)
+            ours = ((side == 0) | (side == 1)) & (sign != 0)
+            effects = [
+                jnp.where(ours & (log_size > place.read(level)), effect, 0)
+                for level in self.log_levels
+            ]
+        for number, part in enumerate(self.arrivals):
+            kept, level = self.arrival(number, source, log_mass)
+            effect = sign * jnp.exp(log_kernel) * part._size(jnp.where(kept, level, 0.5))
+            effects = [jnp.where(kept, effect.astype(other.dtype), other) for other in effects]
+        return effects
+
+
+def _same(track: Track) -> Track:
+    return track
+
+
+class EvenClock(eqx.Module):
+    """For noises that are the same at all times: one cell, where the position is t / T."""
+
+    horizon: Scalar
+
+    def place(self, position: Scalar, stage: Stage) -> Place:
+        return Place(np.int32(0), position, jnp.zeros((), position.dtype))
+
+    def time(self, place: Place) -> Scalar:
+        return place.offset * self.horizon
+
+    def position(self, time: Values) -> Values:
+        return (time / self.horizon).clip(0, 1)
+
+
+class GradedClock(eqx.Module):
+    """Within a cell, the position is linear in the log lag.
+
+    Attributes:
+        slots: the cell at each whole position.
+        starts: the first position of each cell, and then the end of the last.
+        openings: the first time of each cell.
+    """
+
+    slots: Int[Data, " slots"]
+    starts: Vector
+    openings: Vector
+    log_lags: Float[Data, "cells 2"]
+    anchors: Curve
+    direction_less_one: Curve
+
+    def __init__(self, layout: _Layout, dtype: Any):
+        (anchor, direction, log_lag, change), shares = layout
+        self.slots = np.repeat(np.arange(len(shares), dtype=np.int32), shares)
+        self.log_lags = layout.rows(np.column_stack([log_lag, change / shares]))
+        self.anchors, self.direction_less_one = layout.steps(anchor), layout.steps(direction - 1)
+        self.starts = np.append(0.0, np.cumsum(layout.rows(shares)))
+        # A breakpoint must fall in the last cell before it, and not in one that rounds to it.
+        least = (np.spacing(anchor.astype(dtype)) + np.finfo(dtype).tiny) * (direction > 0)
+        self.openings = np.full(len(self.log_lags), np.inf)
+        self.openings[: len(shares)] = anchor + direction * np.maximum(np.exp(log_lag), least)
+
+    def place(self, position: Scalar, stage: Stage) -> Place:
+        slot = jnp.minimum(position.astype(np.int32), len(self.slots) - 1)
+        cell = stage(lambda: lookup(self.slots, slot))
+        offset = stage(lambda: position - lookup(self.starts, cell))
+        return Place(cell, offset, stage(lambda: polynomial(self.log_lags, cell, range(2), offset)))
+
+    def time(self, place: Place) -> Scalar:
+        direction = 1 + place.read(self.direction_less_one)
+        return place.read(self.anchors) + direction * jnp.exp(place.log_lag)
+
+    def position(self, time: Values) -> Values:
+        cell = xp.maximum(xp.searchsorted(self.openings, time, side="right") - 1, 0)
+        anchor = 0 if self.anchors is None else self.anchors[cell, 0]
+        offset = (xp.log(abs(time - anchor)) - self.log_lags[cell, 0]) / self.log_lags[cell, 1]
+        return xp.clip(self.starts[cell] + offset, self.starts[cell], self.starts[cell + 1])
+
+
+class OrderedStream(eqx.Module):
+    """Built on the host, from concrete arguments and with x64 on.
+
+    Attributes:
+        chances: for each cell, the chance that a candidate is from each source or an earlier one.
+        log_capacity: the tail mass that all the candidates of a cell cover, times the lag.
+        spacing: the mean distance between candidates.
+        activity: for each cutoff and cell, its largest share of a noise's drift or variance.
+        scored: whether a gradient is wanted in the rate of a compound Poisson part.
+    """
+
+    clock: EvenClock | GradedClock
+    # Those with derivatives are functions that give the track, until `settled` calls them.
+    tracks: tuple[Any, ...]
+    chances: Float[Data, "cells sources"] | None
+    log_capacity: Vector
+    spacing: Scalar
+    mean_count: Scalar
+    total_variance: Scalar
+    activity: Float[Data, "cells cutoffs"]
+    scored: bool = eqx.field(static=True)
+
+    def __init__(self, noises: Sequence[Noise], times: Vector, dtype: Any):
+        cells = shared_cells(noises, times)
+        profiles = [noise.profile(cells) for noise in noises]
+        bounds = [ceilings(found.jumps) for found in profiles]
+        total = np.concatenate(bounds).sum(axis=0)
+        if not total.sum() <= 1.1 * MAX_JUMPS:
+            raise too_many(total.sum())
+        if cells.change.any():
+            shares, unit = whole_shares(total)
+            layout, width = _Layout(cells, shares), np.abs(cells.change)
+            self.clock = GradedClock(layout, dtype)
+        else:
+            shares, unit = np.ones(1, int), max(total[0], 1e-290)
+            layout, width = _Layout(cells, shares), np.exp(cells.log_lag)
+            self.clock = EvenClock(width[0])
+        tracks = [Track(*each, layout, dtype) for each in zip(noises, profiles, strict=True)]
+        self.tracks = tuple(
+            track if noise.tangents is None else noise.tangents.follow(Partial(_same, track))
+            for noise, track in zip(noises, tracks, strict=True)
+        )
+        drawn = [bound[: track.sources()] for bound, track in zip(bounds, tracks, strict=True)]
+        chances = np.cumsum(np.concatenate(drawn), axis=0) / (unit * shares)
+        self.chances = layout.rows(chances.T) if len(chances) else None
+        self.log_capacity = layout.rows(np.log(unit * shares / width))
+        self.spacing = np.float64(min(1 / unit, 1e30))
+        self.mean_count = np.float64(unit * shares.sum())
+        self.total_variance = sum((found.variances[0] @ WEIGHTS).sum() for found in profiles)
+        self.scored = is_traced([part.rate for noise in noises for part in noise.arrivals])
+        changes = np.abs([(found.drifts, found.variances) for found in profiles]) @ WEIGHTS
+        changes /= np.maximum(changes.sum(axis=-1, keepdims=True), 1e-300)
+        self.activity = layout.rows(changes.max(axis=(0, 1)).T)
+
+    def settled(self) -> "OrderedStream":
+        """Ready to be read."""
+        tracks = tuple(track if isinstance(track, Track) else track() for track in self.tracks)
+        return eqx.tree_at(lambda stream: stream.tracks, self, tracks)
+
+    def totals(self, place: Place) -> list[list[tuple[Scalar, Scalar]]]:
+        """The drift and the variance since time 0, for each cutoff and each noise."""
+        per_noise = [zip(track.drifts, track.variances, strict=True) for track in self.tracks]
+        return [
+            [(place.read(drift), place.read(variance)) for drift, variance in curves]
+            for curves in zip(*per_noise, strict=True)
+        ]
+
+    def candidate(
+        self, place: Place, high: Index, low: Index, stage: Stage
+    ) -> tuple[Index, Scalar]:
+        """The source and the log tail mass of a candidate, from two random words."""
+        chances: Any = self.chances
+        dtype, count = self.spacing.dtype, chances.shape[1]
+        edges = stage(lambda: [lookup(chances, place.cell, i) for i in range(count)])
+        # Both numbers resolve far more than 32 bits next to 0. The multiplier, 2^32 over the golden
+        # ratio, spreads the second one's low bits evenly over each source.
+        source = stage(lambda: sum((uniform(low, high, dtype) > e).astype(np.int32) for e in edges))
+
+        def log_mass() -> Scalar:
+            chance = edges[0]
+            for number in range(1, count):
+                chance = jnp.where(source == number, edges[number] - edges[number - 1], chance)
+            level = uniform(high, low * np.uint32(0x9E3779B9), dtype)
+            capacity = lookup(self.log_capacity, place.cell) - place.log_lag
+            return log_uniform(level * chance) + capacity
+
+        return source, stage(log_mass)
+
+    def effects(
+        self, place: Place, source: Index, log_mass: Scalar, stage: Stage
+    ) -> list[list[Scalar]]:
+        """A candidate's jump, for each cutoff and each noise. A source of -1 has none."""
+        per_noise = []
+        for track in self.tracks:
+            per_noise.append(track.effects(place, source, log_mass, stage))
+            source -= track.sources()
+        return [list(effects) for effects in zip(*per_noise, strict=True)]
