@@ -12,7 +12,13 @@ from jax.typing import ArrayLike
 from ._numerics import validation
 from ._numerics.backend import hosted, xp
 from ._numerics.continuation import Continued
-from ._numerics.functions import call_elementwise, features_of, is_ours, scalar_function
+from ._numerics.functions import (
+    call_elementwise,
+    features_of,
+    is_ours,
+    refuse_overrides,
+    scalar_function,
+)
 from ._numerics.internals import is_traced, is_tracing, primal
 from ._numerics.interpolation import Interpolant
 from ._numerics.logspace import LOG_NO_CAP, LOG_ZERO, Scaled, cap_at, log_size, safe_log
@@ -39,6 +45,9 @@ class AbstractCutoff(TimeFunction):
     >>> float(Line(slope=0.5)(1.0))
     0.5
     """
+
+    def __check_init__(self) -> None:
+        refuse_overrides(self, AbstractCutoff, ("value", "log_value"))
 
     def _log_level(self) -> LogFunction:
         """log r as a pytree function of nodes. Any tables are built here, once."""
@@ -218,21 +227,23 @@ def as_cutoff(grid: AbstractGrid, cutoff: Any, name: str = "cutoff") -> Abstract
     """Any accepted form of cutoff, ready to pass to a compiled function. Needs x64 on."""
     # A solver's `Solution` stands for its cutoff.
     cutoff = cutoff.cutoff if hasattr(cutoff, "converged") else cutoff
+    edges = grid._geometry().edges
+    start, end = primal((edges[0], edges[-1]))
+    known = () if is_traced(edges) else tuple(edges.tolist())
     if isinstance(cutoff, AbstractCutoff):
-        if cutoff._in_logs() or is_ours(cutoff.value):
+        if is_ours(cutoff.value) and is_ours(cutoff.log_value):
             return thaw(cutoff)
-        cutoff = cutoff.value
+        if cutoff._in_logs() and not features_of(cutoff._on_times(), start, end, known):
+            return cutoff
+        cutoff = cutoff._on_times() if cutoff._in_logs() else cutoff.value
     if not callable(cutoff):
         raise TypeError(
             f"{name} must be a cutoff such as ConstantCutoff(0.01), a Solution or a function of t, "
             f"got {cutoff!r:.80}"
         )
-    edges = grid._geometry().edges
-    start, end = primal((edges[0], edges[-1]))
     function = scalar_function(name, cutoff, lambda it: on_times(it, float(start), float(end)))
-    known = () if is_traced(edges) else tuple(edges.tolist())
     features = features_of(Partial(call_elementwise, function), start, end, known)
-    wrapped = _FunctionCutoff(function, edges, features)
+    wrapped = _FunctionCutoff(function, edges, tuple(time for time in features if time < end))
     if not is_tracing():
         hosted(_FunctionCutoff._continued)(wrapped).warn_if_unsettled(edges[0], edges[-1])
     return wrapped

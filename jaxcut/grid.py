@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from ._numerics import validation
 from ._numerics.backend import hosted, xp
 from ._numerics.continuation import Continued
-from ._numerics.internals import is_traced, is_tracing
+from ._numerics.internals import is_traced, is_tracing, primal
 from ._numerics.logspace import LOG_NO_CAP, Scaled
 from ._numerics.precision import double_precision
 from ._numerics.pytrees import Printable
@@ -23,6 +23,7 @@ from .kernels import AbstractKernel
 
 MAX_SIZE = 2_000_000
 MIN_NODES_PER_ARM = 4
+_NODES_PER_FEATURE = 128
 
 # A pytree that maps nodes to the logarithm of a function of time.
 LogFunction = Callable[[Nodes], Values]
@@ -81,7 +82,7 @@ class Grid(AbstractGrid):
     The nodes carry a free-form cutoff. They are graded towards 0 and towards both sides of each of
     the kernel's breakpoints, which include the narrow windows and the singularities that a scan of
     the kernel finds. Integrals adapt on their own, so their accuracy does not depend on `size`. The
-    default is 512 nodes, and 512 more for each breakpoint.
+    default is 512 nodes, and 512 more for each listed breakpoint.
 
     >>> from jaxcut import PowerKernel
     >>> Grid(PowerKernel(sigma=0.3))
@@ -99,21 +100,21 @@ class Grid(AbstractGrid):
         self.horizon = validation.positive("horizon", horizon)
         self.kernel = kernel._on(self.horizon)
         found = self.kernel._features(self.horizon)
-        points = tuple(sorted(kernel._breakpoints() + found))
+        listed = kernel._breakpoints()
         if is_traced(self.horizon):
             # The number of arms is static, so a traced horizon must lie past every breakpoint.
-            self._breakpoints, self._ends_on_breakpoint = points, False
-            self.horizon = xp.where(self.horizon > max(points, default=0), self.horizon, xp.nan)
+            found = tuple(point for point in found if point < primal(self.horizon))
+            self.horizon = xp.where(self.horizon > max(listed, default=0), self.horizon, xp.nan)
+            self._ends_on_breakpoint = False
         else:
-            self._breakpoints = tuple(point for point in points if point <= self.horizon)
-            self._ends_on_breakpoint = float(self.horizon) in points
-        arms = 2 * len(self._breakpoints) + 1 - self._ends_on_breakpoint
+            listed = tuple(point for point in listed if point <= self.horizon)
+            self._ends_on_breakpoint = float(self.horizon) in listed + found
+        self._breakpoints = tuple(sorted(listed + found))
+        # The size depends on the listed breakpoints alone, unless those found need more nodes.
+        arms = 2 * len(listed) + 1 - (self._ends_on_breakpoint and self._breakpoints[-1] in listed)
         size = 512 * ((arms + 1) // 2) if size is None else size
-        # A size that suits the listed breakpoints is raised to suit those that were found.
-        size = validation.integer(
-            "size", size, MIN_NODES_PER_ARM * max(arms - 2 * len(found), 1), MAX_SIZE
-        )
-        self.size = max(size, MIN_NODES_PER_ARM * arms)
+        size = validation.integer("size", size, MIN_NODES_PER_ARM * arms, MAX_SIZE)
+        self.size = max(size, _NODES_PER_FEATURE * (len(self._breakpoints) + 1) * bool(found))
 
     def __check_init__(self) -> None:
         if not is_tracing():
@@ -126,6 +127,8 @@ class Grid(AbstractGrid):
     def _geometry(self) -> Geometry:
         arrays: Any = xp if is_traced(self.horizon) else np
         anchors = [0.0, *self._breakpoints]
+        if self._ends_on_breakpoint:
+            anchors[-1] = self.horizon
         edges: list[Any] = [0.0]
         for left, right in zip(anchors, anchors[1:], strict=False):
             edges += [(left + right) / 2, right]
@@ -133,10 +136,12 @@ class Grid(AbstractGrid):
         return Geometry(arrays.array(edges), (-1.0) ** np.arange(len(edges) - 1), self.size)
 
     def _marked(self, times: tuple[float, ...]) -> "Grid":
-        if not times or is_traced(self.horizon):
+        if not is_traced(self.horizon):
+            times = tuple(time for time in times if time < self.horizon)
+        if not times:
             return self
         marked = copy.copy(self)
-        points = tuple(sorted({*self._breakpoints, *(t for t in times if t < self.horizon)}))
+        points = tuple(sorted({*self._breakpoints, *times}))
         vars(marked).update(
             _breakpoints=points, size=self.size + 2 * MIN_NODES_PER_ARM * len(times)
         )

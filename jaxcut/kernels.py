@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from ._numerics import validation
 from ._numerics.backend import hosted, xp
-from ._numerics.functions import call_elementwise, features_of, scalar_function
+from ._numerics.functions import call_elementwise, features_of, refuse_overrides, scalar_function
 from ._numerics.internals import eval_context, is_traced, primal
 from ._numerics.logspace import Scaled
 from ._numerics.precision import double_precision
@@ -36,6 +36,9 @@ class AbstractKernel(TimeFunction):
     >>> float(Ramp(slope=2.0)(0.5))
     2.0
     """
+
+    def __check_init__(self) -> None:
+        refuse_overrides(self, AbstractKernel, ("value", "log_value"))
 
     def _breakpoints(self) -> tuple[float, ...]:
         return _checked_breakpoints(getattr(self, "breakpoints", ()))
@@ -152,5 +155,5 @@ class CustomKernel(AbstractKernel):
         if is_traced(end) or self.fn.source is None:
             raise TypeError("a kernel that is not written with jax.numpy needs a concrete horizon")
         with eval_context():
-            table = on_times(self.fn.source.unchanged(), 0.0, float(end))
+            table = on_times(self.fn.source, 0.0, float(end))
         return CustomKernel(Table(table.pieces, self.fn.source), breakpoints=self.breakpoints)

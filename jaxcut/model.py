@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ._numerics.backend import hosted, xp
-from ._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum, safe_log
+from ._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum, log_weight
 from ._numerics.pytrees import Machinery
 from ._numerics.quadrature import Integrand
 from ._numerics.timeaxis import Geometry, Nodes
@@ -68,7 +68,7 @@ class Model(Machinery):
         log_tail = self.primitives.log_tail(log_rho)
         if self.arrival_rate is None:
             return log_tail
-        return log_sum(xp.stack(xp.broadcast_arrays(log_tail, safe_log(self.arrival_rate))))
+        return log_sum(xp.stack(xp.broadcast_arrays(log_tail, log_weight(self.arrival_rate))))
 
     def cost(self, nodes: Nodes) -> Scaled:
         """N(r), the rate of the jumps that are kept."""

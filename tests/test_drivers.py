@@ -106,6 +106,27 @@ def test_what_is_never_cut_costs_its_rate_and_adds_no_error():
     assert jc.cost(grid, 0 * mixed, cutoff) == 0
 
 
+def test_edges_of_multiples():
+    assert (0 * jc.Gamma(1, 1)).tail(0) == (0 * jc.Stable(1)).small_jump_variance(np.inf) == 0
+    assert (10 * jc.CompoundPoisson(1, 2.0)).tail([19.99, 20]).tolist() == [1, 0]
+
+
+def test_gradients_where_a_weight_is_zero(x64):
+    def totals(p):
+        merton = jc.Merton(0.2, p[1], 0, 0.1)
+        tails = [jc.Kou(0.2, 3, p[0], 10, 5), merton, jc.Stable(1.5, 1, p[0])]
+        return jnp.stack([*(measure.tail(0.1) for measure in tails), merton.cumulant(10.0)])
+
+    expected = [
+        [3 / np.e - 3 / np.e**0.5, 0],
+        [0, 2 * stats.norm.sf(1)],
+        [0, 0],
+        [0, np.e**0.5 - 1],
+    ]
+    found = jax.jit(jax.jacfwd(totals))(np.array([1.0, 0.0]))
+    np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
 def test_a_multiple_of_a_stable_process_is_stable():
     multiple, same = np.float64(-1e6) * jc.Stable(1.5, 1, 0.5), jc.Stable(1.5, 1e9, -0.5)
     best = [jc.closed_form_cutoff(GRID, m, budget=100, cap=np.inf) for m in (multiple, same)]

@@ -95,12 +95,32 @@ def test_an_array_that_is_changed_in_place():
 
 def test_what_cannot_be_restored_is_refused(monkeypatch):
     stored = pickle.dumps(jc.CustomKernel(from_settings))
-    untabulated = jc.CustomKernel(lambda t: settings.scale * np.cos(t))
     monkeypatch.setattr(settings, "scale", 2.0)
     with pytest.raises(pickle.UnpicklingError, match="no longer computes"):
         pickle.loads(stored)
-    with pytest.raises(ValueError, match="has changed since"):
-        jc.Grid(untabulated)
+
+
+def test_a_numpy_kernel_keeps_its_closure_and_arrays():
+    levels, kernels = {"all": np.ones(11)}, []
+    for height in (2.0, 10.0):
+        kernels.append(jc.CustomKernel(lambda t: height if 0.4 < t < 0.9 else 1.0))  # noqa: B023
+    kernels.append(jc.CustomKernel(lambda t: np.interp(t, np.linspace(0, 1, 11), levels["all"])))
+    levels["all"][6] = 5
+    assert list(map(square, kernels)) == pytest.approx([2.5, 50.5, 1], rel=1e-9)
+
+
+def test_a_subclass_cannot_change_a_built_in_family():
+    class Tilted(jc.Stable):
+        def log_density(self, z):
+            return super().log_density(z) - abs(z)
+
+    class Flat(jc.PowerKernel):
+        def value(self, t):
+            return 3.0
+
+    for kind in Tilted, Flat:
+        with pytest.raises(TypeError, match="subclass Abstract"):
+            kind(1.5)
 
 
 def window(start, width, t):
@@ -132,9 +152,23 @@ def test_a_window_whose_height_is_traced(x64):
     assert jax.jit(total)(9.0) == pytest.approx(1 + 99 * 2e-4, rel=1e-10)
 
 
-def test_a_window_of_a_cutoff():
-    found = jc.cost(LEVY, CAUCHY, lambda t: 1 / window(0.613, 2e-4, t))
-    assert found == pytest.approx(2 + 18 * 2e-4, rel=1e-10)
+class Dip(jc.AbstractCutoff):
+    def log_value(self, log_t):
+        return -jnp.log(window(0.613, 2e-4, jnp.exp(log_t)))
+
+
+def test_a_window_of_a_cutoff(x64):
+    def cost(mass):
+        return jc.cost(LEVY, jc.Stable(1.0, mass), lambda t: 1 / window(0.613, 2e-4, t))
+
+    found = [cost(1.0), jax.jit(cost)(1.0), jc.cost(LEVY, CAUCHY, Dip())]
+    assert found == pytest.approx([2 + 18 * 2e-4] * 3, rel=1e-10)
+
+
+def test_a_feature_at_a_horizon_that_is_differentiated(x64):
+    cusp = jc.CustomKernel(lambda t: jnp.sqrt(abs(1 - t)))
+    found = jax.jvp(lambda end: jc.Grid(cusp, end).horizon, (1.0,), (1.0,))
+    assert found == (1, 1)
 
 
 @pytest.mark.parametrize(("point", "power"), [(1.0, 0.45), (0.37, 0.2), (0.5, 0.01), (3e-4, 0.4)])
@@ -153,13 +187,13 @@ def test_an_undeclared_singularity(point, power, module):
     [
         lambda t: t**-0.6 * jnp.exp(-30 * t),
         lambda t: jnp.sin(3000 * t),
-        lambda t: jnp.floor(200 * t),
-        lambda t: jnp.where(t < 0.4, 1.0, 2.0),
+        lambda t: jnp.round(200 * t),
+        lambda t: jnp.where(t < 0.95, 1.0, 2.0),
         lambda t: jnp.abs(jnp.sin(7 * t)),
     ],
 )
 def test_what_quadrature_finds_by_itself_gets_no_breakpoint(function):
-    assert jc.Grid(jc.CustomKernel(function)).size == 512
+    assert len(jc.Grid(jc.CustomKernel(function))._geometry().edges) == 2
 
 
 def two_peaks(z):
@@ -192,6 +226,8 @@ def test_a_density_written_with_scipy():
     [
         lambda t: special.k1(t) ** 0.3,
         lambda t: 1 - np.exp(-t),
+        lambda t: math.pow(t, -0.25),
+        lambda t: np.exp(-t) * np.linalg.norm(t),
         lambda t: math.sin(9 * t) if t < 0.5 else 2,
         lambda t: np.interp(t, np.linspace(0, 1, 30), np.arange(30) % 3),
     ],

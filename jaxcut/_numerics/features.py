@@ -69,10 +69,12 @@ def _scan(
             continue
         found, distance = _zoom(function, *x[ends].T)
         across = np.clip(ends[:, :1] + np.diff(ends) * np.arange(-2, 4), 0, len(y) - 1)
-        # Next to an end there is no other side to compare with.
+        # Next to an end there is no other side to compare with, but only the rise.
         at_end = (across[:, 0] == 0) | (across[:, -1] == len(y) - 1)
-        trace = np.where(at_end, 0.0, np.abs(np.diff(y[across], 4)).max(axis=1))
-        points, hidden = np.append(points, found), np.append(hidden, ~(distance <= trace))
+        trace = np.abs(np.where(at_end[:, None], np.diff(y[ends]), np.diff(y[across], 4))).max(1)
+        # At the end itself, a singularity that a table has made finite looks like a step.
+        seen_anyway = np.isfinite(distance) & (distance <= trace) & (ends[:, 1] < len(y) - 1)
+        points, hidden = np.append(points, found), np.append(hidden, ~seen_anyway)
     return points, hidden
 
 
@@ -92,7 +94,8 @@ def hidden_features(
             points, hidden = np.append(points, more[0]), np.append(hidden, more[1])
     order = np.argsort(points)
     points, gaps = points[order], np.diff([start, *points[order], end])
-    near, far = np.minimum(gaps[:-1], gaps[1:]), np.maximum(gaps[:-1], gaps[1:])
+    inner = np.concatenate([[np.inf], gaps[1:-1], [np.inf]])[: len(gaps)]
+    near, far = np.minimum(inner[:-1], inner[1:]), np.maximum(gaps[:-1], gaps[1:])
     # Evenly spaced steps keep the quadrature busy at their own scale.
     window = (near < _NARROW * (end - start)) & (near < far / 2)
     points = points[hidden[order] | window]

@@ -33,7 +33,9 @@ def user_function(name: str, function: Any) -> Callable[..., Any]:
 
     def widen(leaf: Any) -> Any:
         floating = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        return real_array(name, leaf) if floating or isinstance(leaf, float) else leaf
+        if floating or isinstance(leaf, float):
+            return real_array(name, leaf)
+        return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
     return jax.tree.map(widen, function)
 
@@ -94,6 +96,19 @@ def _on_vector(function: Callable[..., Any], x: Values) -> Values:
 
 def is_ours(method: Callable[..., Any]) -> bool:
     return method.__module__.startswith(__name__.split(".")[0] + ".")
+
+
+def refuse_overrides(module: Any, base: type, names: tuple[str, ...]) -> None:
+    """A built-in family has closed forms, which would ignore a subclass's own formula."""
+    kind = type(module)
+    families = (each for each in kind.__mro__ if is_ours(each) and each not in base.__mro__)
+    family = next(families, None)
+    own = [name for name in names if not is_ours(getattr(kind, name))]
+    if family is not None and own:
+        raise TypeError(
+            f"{kind.__name__} cannot change the {own[0]} of {family.__name__}; subclass "
+            f"{base.__name__} in its place"
+        )
 
 
 def hook(method: Callable[..., Any]) -> Callable[[Values], Values]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jax.typing import ArrayLike
 
 from .backend import stop_gradient, xp
-from .internals import is_tracing
+from .internals import is_traced, is_tracing
 from .types import Values
 
 LOG_ZERO = -1e200
@@ -58,6 +58,11 @@ def safe_log(x: ArrayLike) -> Values:
     """log x, with LOG_ZERO at 0. Negative numbers give NaN."""
     zero = xp.equal(x, 0)
     return xp.where(zero, LOG_ZERO, xp.log(xp.where(zero, 1.0, x)))
+
+
+def log_weight(weight: Values) -> Values:
+    """`safe_log`, but a traced 0 becomes a weight too small to matter, which has a gradient."""
+    return safe_log(weight + 1e-150 if is_traced(weight) else weight)
 
 
 def log_size(size: ArrayLike) -> Values:

@@ -4,13 +4,9 @@
 them again when it happens to retrace. Here the function is traced once, and only the trace is run.
 """
 
-import contextlib
 import hashlib
-import pickle
 import re
-import sys
-import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -18,45 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .internals import eval_jaxpr, is_traced, program_contents, with_constants_as_inputs
+from .environments import Globals, changed_since_pickled, globals_of, restored
+from .internals import eval_jaxpr, program_contents, with_constants_as_inputs
 from .pytrees import freeze, thaw
-
-# (module, name) -> value
-Globals = dict[tuple[str, str], Any]
-
-
-def globals_of(function: Any) -> Globals:
-    """Copies of the global numbers and arrays that a function and its helpers name."""
-    found: Globals = {}
-    pending, seen = [function], set()
-    while pending:
-        item = pending.pop()
-        if id(item) in seen or not callable(item) or isinstance(item, type):
-            continue
-        seen.add(id(item))
-        if not isinstance(item, types.FunctionType):
-            pending += [getattr(item, name, None) for name in ("func", "__func__", "__wrapped__")]
-            pending += [vars(type(item)).get("__call__")]
-        elif not re.match(r"(jax|numpy|scipy|equinox)\b", item.__module__ or ""):
-            for name in item.__code__.co_names:
-                value = item.__globals__.get(name)
-                pending.append(value)
-                if eqx.is_array_like(value) and not is_traced(value):
-                    copy = value.copy() if isinstance(value, np.ndarray) else value
-                    found[item.__globals__.get("__name__", ""), name] = copy
-    return found
-
-
-@contextlib.contextmanager
-def restored(values: Globals) -> Iterator[None]:
-    """Globals as `globals_of` found them, for a while."""
-    with contextlib.ExitStack() as undo:
-        for (module, name), value in values.items():
-            space = vars(sys.modules[module]) if module in sys.modules else {}
-            if name in space:
-                undo.callback(space.__setitem__, name, space[name])
-                space[name] = value
-        yield
 
 
 def _shape(value: Any) -> jax.ShapeDtypeStruct:
@@ -119,10 +79,7 @@ def _traced_again(function: Any, arguments: Any, x64: bool, values: Globals, dig
     with restored(values), jax.enable_x64(x64):
         program = _Program(function, arguments)
     if program.digest != digest:
-        raise pickle.UnpicklingError(
-            f"{function!r:.80} no longer computes what it did when it was pickled: its code, an "
-            "object that it reads or the version of JAX has changed"
-        )
+        raise changed_since_pickled(function)
     return program
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from . import validation
 from .backend import xp
+from .environments import Globals, changed_since_pickled, detached, globals_of, restored
 from .piecewise import evaluate, fit_polynomials, subdivide
 from .pytrees import Frozen
 from .rules import POINTS
-from .snapshots import globals_of, restored
 from .types import Data, Values, Vector
 
 _DEGREE, _TOLERANCE = 9, 1e-11
@@ -20,59 +20,63 @@ _DEGREE, _TOLERANCE = 9, 1e-11
 _TINY, _CODE_OF_INFINITY, _CODE_OF_NAN = 1e-305, 2e3, 4e3
 # One of the first pieces that has this many rough parts at once is taken for rounding noise.
 _MOST_ROUGH_PARTS = 128
-_PROBES = np.geomspace(1e-3, 1e3, 13)
+_PROBES = np.geomspace(1e-4, 1e4, 2001)
 
 
 class Source:
-    """The function itself, with what it takes to notice that it has changed since."""
+    """A private copy of the function, and of all that it reads."""
 
     def __init__(self, name: str, function: Callable[..., Any]):
-        self.name, self.function, self.globals = name, function, globals_of(function)
-        self.marks = self._marks()
-
-    def _marks(self) -> list[str]:
-        marks = []
-        for point in _PROBES:
-            try:
-                marks.append(str(self._call(np.array([point]))))
-            except (ValueError, IndexError):
-                # The point is outside its domain.
-                marks.append("")
-        return marks
+        self.name, self.function = name, detached(function)
+        self._original, self._globals = function, globals_of(function)
 
     def _one(self, x: float) -> Any:
         try:
             return self.function(x)
-        except ArithmeticError:
+        except (ArithmeticError, ValueError):
+            # The point is outside the function's domain.
             return np.nan
 
-    def _call(self, x: Vector) -> Vector:
-        with restored(self.globals), np.errstate(all="ignore"):
-            try:
-                values = np.asarray(self.function(x.copy()))
-            except jax.errors.JAXTypeError:
-                raise TypeError(
-                    f"{self.name} is not written with jax.numpy, so it is tabulated on the host "
-                    "and cannot read a traced value: it has no gradient in its own parameters"
-                ) from None
-            except (TypeError, ValueError):
-                values = np.empty(0)
-            if values.shape != x.shape:
-                values = np.array([self._one(point) for point in x])
-        if values.shape != x.shape or values.dtype.kind not in "biuf":
-            raise TypeError(f"{self.name} must return a real number for each argument")
-        return values.astype(float)
+    def _all_at_once(self, x: Vector) -> Vector | None:
+        """The values, if the function takes an array and treats its entries apart."""
+        try:
+            values = np.asarray(self.function(x.copy()))
+            ends = [np.ravel(self.function(x[[index]]))[0] for index in (0, len(x) // 2, -1)]
+            same = np.allclose(values[[0, len(x) // 2, -1]], ends, 1e-6, 0, equal_nan=True)
+        except (TypeError, ValueError, IndexError):
+            return None
+        return values if same and values.shape == x.shape else None
 
     def __call__(self, x: Values) -> Values:
-        return self._call(np.ravel(x).astype(float)).reshape(np.shape(x))
+        flat = np.ravel(x).astype(float)
+        try:
+            with np.errstate(all="ignore"):
+                values = self._all_at_once(flat)
+                values = (
+                    np.array([self._one(point) for point in flat]) if values is None else values
+                )
+        except jax.errors.JAXTypeError:
+            raise TypeError(
+                f"{self.name} is not written with jax.numpy, so it is tabulated on the host and "
+                "cannot read a traced value: it has no gradient in its own parameters"
+            ) from None
+        if values.shape != flat.shape or values.dtype.kind not in "biuf":
+            raise TypeError(f"{self.name} must return a real number for each argument")
+        return values.astype(float).reshape(np.shape(x))
 
-    def unchanged(self) -> "Source":
-        if self._marks() != self.marks:
-            raise ValueError(
-                f"{self.name} has changed since it was handed over; hand it over again, or write "
-                "it with jax.numpy"
-            )
+    def __deepcopy__(self, _: Any) -> "Source":
         return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _source_again, (self.name, self._original, self._globals, self(_PROBES))
+
+
+def _source_again(name: str, function: Any, values: Globals, probed: Vector) -> Source:
+    with restored(values):
+        source = Source(name, function)
+    if not np.allclose(source(_PROBES), probed, 1e-12, 0, equal_nan=True):
+        raise changed_since_pickled(function)
+    return source
 
 
 def _encoded(values: Values) -> Values:
@@ -114,7 +118,7 @@ class Table(eqx.Module):
     def __call__(self, x: Values) -> Values:
         if self.pieces is None:
             assert self.source is not None
-            return self.source.unchanged()(x)
+            return self.source(x)
         x = xp.asarray(x)
         left, width, sign, logs = (xp.asarray(part, x.dtype) for part in self.pieces.tree)
         piece = xp.searchsorted(left[1:], x, side="right")

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
 from .._numerics.backend import hosted, xp
-from .._numerics.functions import hook, is_ours
+from .._numerics.functions import hook, is_ours, refuse_overrides
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_ZERO, Scaled, log_size, log_sum, safe_log
 from .._numerics.precision import double_precision
@@ -91,11 +91,13 @@ class AbstractMeasure(Printable):
         """The rates at which the density decays exponentially, upwards and downwards.
 
         With `unit_mean`, they promise a smooth density that is a power law at 0, which needs no
-        survey for steps and peaks and is several times quicker.
+        survey for steps and peaks and is several times quicker. A side with no jumps repeats the
+        other's rate.
         """
         return None
 
     def __check_init__(self) -> None:
+        refuse_overrides(self, AbstractMeasure, ("log_density", "unit_mean"))
         if not is_tracing() and not is_ours(self.log_density):
             _check(self)
 
@@ -168,12 +170,12 @@ class AbstractMeasure(Printable):
     @double_precision
     def tail(self, rho: ArrayLike) -> Values:
         """N(rho): the expected number of jumps with |z| > rho in unit time."""
-        return _evaluate(self, Partial(Primitives.log_tail), _checked_size(rho))
+        return _evaluate(self, "log_tail", _checked_size(rho))
 
     @double_precision
     def small_jump_variance(self, rho: ArrayLike) -> Values:
         """V(rho): the variance of the jumps with |z| <= rho in unit time."""
-        return _evaluate(self, Partial(Primitives.log_variance), _checked_size(rho))
+        return _evaluate(self, "log_variance", _checked_size(rho))
 
     @double_precision
     def small_jump_moment(self, rho: ArrayLike, p: ArrayLike) -> Values:
@@ -185,8 +187,8 @@ class AbstractMeasure(Printable):
         >>> round(float(jc.Stable(alpha=1.0).small_jump_moment(0.5, p=3)), 9)
         0.25
         """
-        moment = Partial(_log_moment, validation.scalar("p", p, 0, ends="[)"))
-        return _evaluate(self, moment, _checked_size(rho))
+        power = validation.scalar("p", p, 0, ends="[)")
+        return _evaluate(self, "log_moment", _checked_size(rho), power)
 
     @double_precision
     def cumulant(self, u: ArrayLike) -> Values:
@@ -208,11 +210,9 @@ def _tabulated(density: Density, rates: Values | None, convention: Convention) -
 
 @double_precision
 def _check(measure: AbstractMeasure) -> None:
+    if measure.decay_rates() is not None:
+        validation.in_range("decay_rates()", measure.decay_rates(), 0)
     check_density(measure._density())
-
-
-def _log_moment(power: Scalar, primitives: Primitives, log_rho: Values) -> Values:
-    return log_sum(primitives.log_moments(power, log_rho, beyond=False))
 
 
 @hosted
@@ -233,10 +233,8 @@ def _checked_size(rho: ArrayLike) -> Values:
 
 
 @hosted
-def _evaluate(
-    measure: AbstractMeasure, log_function: Callable[[Primitives, Values], Values], rho: Values
-) -> Values:
-    value = xp.exp(log_function(measure._primitives(), log_size(rho)))
+def _evaluate(measure: AbstractMeasure, method: str, rho: Values, *power: Scalar) -> Values:
+    value = xp.exp(getattr(measure._primitives(), method)(log_size(rho), *power))
     return validation.nan_if(validation.has_nan(measure) | xp.isnan(rho), value)
 
 

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from .._numerics import validation
 from .._numerics.backend import xp
 from .._numerics.internals import is_tracing
-from .._numerics.logspace import Scaled, safe_log
+from .._numerics.logspace import LOG_LIMIT, Scaled
 from .._numerics.types import Scalar, Values
 from .base import AbstractMeasure, Cumulant, Exponent, Multiple, Parts, is_zero
 from .custom import CustomMeasure
@@ -79,7 +79,8 @@ class _MultipleSizes(Multiple, AbstractSizes):
 
 def _at_rate(function: Callable[[Any], Scaled], rate: Scalar, argument: Any) -> Scaled:
     factor, log_scale = function(argument)
-    return Scaled(xp.where(rate == 0, 0.0, factor), log_scale + safe_log(rate))
+    absent = (rate == 0) & (log_scale > LOG_LIMIT)
+    return Scaled(factor * rate, xp.where(absent, 0.0, log_scale))
 
 
 def _law_of(sizes: Any) -> AbstractSizes:

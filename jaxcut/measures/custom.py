@@ -100,7 +100,8 @@ class CustomMeasure(AbstractMeasure):
             )
 
     def log_density(self, z: Values) -> Values:
-        return xp.log(call_elementwise(self.density, z))
+        inside = (z >= self.support[0]) & (z <= self.support[1])
+        return xp.where(inside, xp.log(call_elementwise(self.density, z)), -np.inf)
 
     def _support(self) -> tuple[float, float]:
         return self.support

@@ -4,7 +4,7 @@ import abc
 
 from .._numerics import scaled
 from .._numerics.backend import xp
-from .._numerics.logspace import LOG_ZERO, Scaled, log_sum, safe_log
+from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, Scaled, log_sum, log_weight, safe_log
 from .._numerics.moments import Sides
 from .._numerics.pytrees import Machinery
 from .._numerics.types import Scalar, Values
@@ -36,6 +36,9 @@ class Primitives(Machinery):
 
     def log_variance(self, log_rho: Values) -> Values:
         return log_sum(self.log_second_moments(log_rho))
+
+    def log_moment(self, log_rho: Values, power: Scalar) -> Values:
+        return log_sum(self.log_moments(power, log_rho, beyond=False))
 
 
 class Added(Primitives):
@@ -82,7 +85,8 @@ class Rescaled(Primitives):
 
     def _outer(self, power: Scalar, logs: Sides) -> Sides:
         logs = xp.where(self.factor < 0, logs[::-1], logs) + power * self._log_factor
-        return xp.where(self.speed == 0, LOG_ZERO, logs + safe_log(self.speed))
+        absent = (self.factor == 0) | ((self.speed == 0) & (logs > LOG_LIMIT))
+        return xp.where(absent, LOG_ZERO, logs + log_weight(self.speed))
 
     def log_intensities(self, log_z: Values) -> Sides:
         return self._outer(0.0, self.inner.log_intensities(log_z - self._log_factor))
@@ -99,5 +103,5 @@ class Rescaled(Primitives):
 
     def drift(self, log_rho: Values) -> Scaled:
         factor, log_scale = self.inner.drift(log_rho - self._log_factor)
-        log_scale += self._log_factor + safe_log(self.speed)
+        log_scale += self._log_factor + log_weight(self.speed)
         return Scaled(xp.sign(self.factor) * factor, log_scale)

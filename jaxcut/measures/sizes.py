@@ -13,7 +13,15 @@ from jax.tree_util import Partial
 from .._numerics import scaled
 from .._numerics.backend import hosted, to_numpy, xp
 from .._numerics.internals import eval_context, is_traced
-from .._numerics.logspace import LOG_INFINITY, LOG_ZERO, Scaled, bounded_exp, relative, safe_log
+from .._numerics.logspace import (
+    LOG_INFINITY,
+    LOG_ZERO,
+    Scaled,
+    bounded_exp,
+    log_weight,
+    relative,
+    safe_log,
+)
 from .._numerics.moments import Sides, running_sum
 from .._numerics.piecewise import subdivide
 from .._numerics.pytrees import cached_by_value
@@ -98,7 +106,9 @@ class _AtomPrimitives(Primitives):
         turn = -1 if beyond else 1
         terms = (self.log_weights + power * self.log_sizes)[:, ::turn]
         totals = running_sum(xp.concatenate([xp.full((2, 1), LOG_ZERO), terms], axis=1))
-        return totals[:, ::turn][:, xp.searchsorted(self.log_sizes, log_rho, side="right")]
+        # An atom that equals rho but for the rounding of a multiple is not beyond it.
+        within = xp.searchsorted(self.log_sizes, log_rho + 1e-14, side="right")
+        return totals[:, ::turn][:, within]
 
     def drift(self, log_rho: Values) -> Scaled:
         logs = self.log_moments(1.0, log_rho, beyond=False)
@@ -173,7 +183,7 @@ class ExponentialSizes(_AbstractExplicitSizes):
 
     def log_density(self, z: Values) -> Values:
         rate, chance = xp.where(z > 0, *self.rates), xp.where(z > 0, self.p, 1 - self.p)
-        return safe_log(chance * rate) - rate * xp.abs(z)
+        return log_weight(chance) + xp.log(rate) - rate * xp.abs(z)
 
     def decay_rates(self) -> tuple[Scalar, Scalar]:
         return self.rates[0], self.rates[1]

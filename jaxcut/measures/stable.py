@@ -17,6 +17,7 @@ from .._numerics.logspace import (
     Scaled,
     cap_at,
     log_exprel,
+    log_sum,
     safe_log,
 )
 from .._numerics.moments import Sides
@@ -64,6 +65,21 @@ class _PowerLaw(Primitives):
             log_rho > LOG_ZERO / 2, LOG_INFINITY, LOG_INFINITY if beyond else LOG_ZERO
         )
         return self._times_mass(xp.where(gap > 0, logs, diverges))
+
+    def log_tail(self, log_rho: Values) -> Values:
+        return log_sum(self._balanced().log_tails(log_rho))
+
+    def log_variance(self, log_rho: Values) -> Values:
+        return log_sum(self._balanced().log_second_moments(log_rho))
+
+    def log_moment(self, log_rho: Values, power: Scalar) -> Values:
+        return log_sum(self._balanced().log_moments(power, log_rho, beyond=False))
+
+    def _balanced(self) -> "_PowerLaw":
+        """Totals do not depend on beta, but at ±1 the empty side would lose its gradient."""
+        if not is_traced(self.beta):
+            return self
+        return _PowerLaw(self.alpha, self.M, np.zeros(()), self.truncated)
 
     def drift(self, log_rho: Values) -> Scaled:
         cauchy = self.alpha == 1

@@ -5,6 +5,7 @@ from jax.typing import ArrayLike
 
 from .._numerics import validation
 from .._numerics.backend import special, xp
+from .._numerics.logspace import log_weight
 from .._numerics.types import Scalar
 from .tempered import AbstractTemperedStable, TwoSides
 
@@ -45,7 +46,7 @@ class TemperedStable(AbstractTemperedStable):
         self.alpha_down = validation.scalar("alpha_down", alpha_down, 0, 2, "[)")
 
     def _sides(self) -> TwoSides:
-        constants = xp.stack([self.C_up, self.C_down])
+        constants = xp.exp(xp.stack([log_weight(self.C_up), log_weight(self.C_down)]))
         indices = xp.stack([self.alpha_up, self.alpha_down])
         rates = xp.stack([self.rate_up, self.rate_down])
         gap = xp.where(indices == 1, 1.0, 1 - indices)
