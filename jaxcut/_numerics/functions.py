@@ -119,15 +119,17 @@ def hook(method: Callable[..., Any]) -> Callable[[Values], Values]:
 
 
 def call_elementwise(function: Callable[..., Any], x: Values) -> Values:
-    """A `scalar_function`, applied to every entry of `x`."""
+    """A `scalar_function`, applied to every entry of `x`. On the host it may return arrays."""
     if isinstance(function, Table):
         return function(x)
     if is_tracing():
         return _on_vector.__wrapped__(function, jnp.ravel(x)).reshape(jnp.shape(x))  # type: ignore
     size = np.size(x)
-    rows = np.resize(np.asarray(x, float), (size // _CALL_SIZE + 1, _CALL_SIZE))
+    rows = np.resize(
+        np.asarray(x, np.result_type(x, np.float64)), (size // _CALL_SIZE + 1, _CALL_SIZE)
+    )
     values = to_numpy([_on_vector(function, row) for row in rows])
-    return np.concatenate(values)[:size].reshape(np.shape(x))
+    return np.concatenate(values)[:size].reshape(np.shape(x) + values[0].shape[1:])
 
 
 _cached_features = cached_by_value(hidden_features)

@@ -5,18 +5,20 @@ characteristic function never dies out, and would bury the detail of the rest un
 """
 
 import functools
+import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._numerics.backend import special
-from .._numerics.types import Vector
+from .._numerics.types import Data, Int, Vector
 from ..measures.base import AbstractMeasure, Multiple, Parts
 from ..measures.sizes import Atoms
 from .integrals import Integrals
 from .inversion import LIGHTEST_ATOM, Continuous
-from .sources import assembled
 from .spectrum import Spectrum
+from .terms import assembled
 
 # The most values of the discrete variable, alone and beside a rest that is inverted for each.
 _MAX_VALUES, _MAX_INVERSIONS = 1_000_000, 2000
@@ -54,9 +56,8 @@ def _poisson_sum(effects: Vector, means: Vector, limit: int) -> tuple[Vector, Ve
             return None
         counts = np.arange(max(np.floor(mean - reach), 0), mean + reach)
         chances = np.exp(special().xlogy(counts, mean) - mean - special().gammaln(counts + 1))
-        values, masses = np.add.outer(values, effect * counts), np.outer(masses, chances)
-        likely = masses > _LEAST_MASS
-        values, masses = _merged(values[likely], masses[likely], resolution)
+        sums, joint = np.add.outer(values, effect * counts), np.outer(masses, chances)
+        values, masses = _merged(sums[joint > _LEAST_MASS], joint[joint > _LEAST_MASS], resolution)
         if len(values) > limit:
             return None
     return values, masses / masses.sum()
@@ -112,6 +113,7 @@ class Distribution:
         # Rounding must not move x off an atom or a singular point.
         slack = (1e-12 if self.atom else 4e-15) * (discrete.slack + abs(self.origin))
         self.discrete = discrete._replace(slack=slack)
+        self._ends = whole.support()
         self.is_discrete = self.atom > 1 - 1e-14
 
     @functools.cached_property
@@ -156,3 +158,48 @@ class Distribution:
             bounded = 0 in (self.low, self.high)
             value[inside], error[inside] = self.continuous.pdf(y[inside], bounded_at_zero=bounded)
         return value @ masses, error @ masses
+
+    def quantile(self, p: Vector) -> tuple[Vector, Vector]:
+        """The least x with cdf(x) >= p, and its error beside |x| and the spread of the law."""
+        x, inner = np.where(p == 0, *self._ends), (p > 0) & (p < 1)
+        error = np.zeros(p.shape)
+        x[inner] = _least_reaching(lambda x: self.cdf(x)[0], p[inner], flat=self.atom > 0)
+        atoms, slack = self.discrete.values + self.origin, self.discrete.slack
+        index = np.minimum(np.searchsorted(atoms + 2 * slack, x), len(atoms) - 1)
+        on_atom = np.abs(x - atoms[index]) <= 2 * slack[index] + 1e-300 * (self.atom > 0)
+        x = np.where(on_atom, atoms[index], x)
+        if not self.is_discrete:
+            step = 1e-3 * (np.abs(x[inner]) + 1 / self.continuous.unit)
+            (below, _), (above, doubt) = self.cdf(x[inner] - step), self.cdf(x[inner] + step)
+            error[inner] = 2e-3 * (doubt + 2e-16) / np.maximum(above - below, 1e-300)
+        return x, error
+
+
+def _least_reaching(function: Callable[[Vector], Vector], levels: Vector, flat: bool) -> Vector:
+    """Where an increasing function reaches each level, at any scale and across steps.
+
+    Bisection runs over the doubles in their order, and secant steps join it in a narrow bracket.
+    If the function may be `flat`, a point at the level need not be the first.
+    """
+    top = np.array(np.inf).view(np.int64)
+    ranks = np.full((2, len(levels)), [[-top], [top]])
+    excess = np.stack([-levels, 1 - levels])
+    for turn in itertools.count():
+        todo = np.flatnonzero((ranks[0] + 1 < ranks[1]) & (flat | (excess[1] > 1e-15 * levels)))
+        if not todo.size:
+            break
+        (low, high), (under, over) = ranks[:, todo], excess[:, todo]
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        if turn > 16 and turn % 3:
+            secant = low + ((high - low) * np.minimum(under / (under - over), 1)).astype(np.int64)
+            middle = np.clip(secant, low + 1, high - 1)
+        points, index = np.unique(_double(middle), return_inverse=True)
+        found = function(points)[index] - levels[todo]
+        # The margin keeps rounding from moving the level of an atom on to the next.
+        side = (found > -(1e-13 if flat else 1e-15) * levels[todo]).astype(int)
+        ranks[side, todo], excess[side, todo] = middle, found
+    return _double(ranks[1])
+
+
+def _double(rank: Int[Data, " n"]) -> Vector:
+    return np.sign(rank) * np.abs(rank).view(np.float64)

@@ -1,7 +1,7 @@
 """The integrals over time that define one law, each with its error."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax.tree_util import Partial
@@ -9,16 +9,16 @@ from jax.tree_util import Partial
 from .._numerics import scaled, validation
 from .._numerics.backend import stop_gradient, xp
 from .._numerics.internals import is_traced, is_tracing
-from .._numerics.logspace import Scaled
+from .._numerics.logspace import LOG_LIMIT, Scaled
 from .._numerics.timeaxis import Nodes
-from .._numerics.types import Bool, Data, Flag, Scalar, Values, Vector
+from .._numerics.types import Bool, Data, Flag, Float, Scalar, Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, KernelCutoff, refuse_invalid
 from ..functionals import WORST_ERROR, panels_per_arm, refuse_nan
 from ..grid import Grid
 from ..measures.base import AbstractMeasure
 from ..model import model_of
 from . import rates
-from .sources import sources_of
+from .terms import terms_of
 from .totals import Rate, Totals, steady_totals, totals
 
 # Error estimates are bounds, and mostly far above the true error.
@@ -76,7 +76,7 @@ class Integrals:
         self.grid, self.measure, self.cutoff = grid, measure, cutoff
         self.gaussian, self.steady = gaussian, steady
         self.model = model_of(grid, measure, cutoff)
-        self.sources = sources_of(measure, self.model)
+        self.terms = terms_of(measure, self.model)
 
     @functools.cached_property
     def invalid(self) -> Flag:
@@ -93,12 +93,18 @@ class Integrals:
         return np.False_
 
     def _totals(
-        self, terms: list[Rate], arguments: Vector, allowance: int = _ALLOWANCE, panels: int = 32
+        self,
+        parts: Sequence[Rate],
+        arguments: Vector,
+        allowance: int = _ALLOWANCE,
+        panels: int = 0,
     ) -> Totals:
-        rate, arms = Partial(rates.added, tuple(terms)), self.model.geometry.arms
+        rate, arms = Partial(rates.added, tuple(parts)), self.model.geometry.arms
         if self.steady:
             found = steady_totals(rate, arms, arguments)
         else:
+            rate = rate if is_tracing() else Partial(rates.once_each, self.model, rate)
+            panels = panels or (16 if self.cutoff is None and not is_tracing() else 32)
             found = totals(
                 rate, arms, arguments, panels=panels, allowance=allowance * len(arms.anchor)
             )
@@ -110,8 +116,8 @@ class Integrals:
         """The rows of a rate that has no frequency, on the panels of `cost` and `variance`."""
         pieces = 1 if self.cutoff is None else self.cutoff._pieces()
         panels = panels_per_arm(self.model.geometry, pieces)
-        terms = [Partial(_plain, Partial(rate, *arguments, each.model)) for each in self.sources]
-        return Totals(*(part[:, 0] for part in self._totals(terms, xp.zeros(1), panels=panels)))
+        parts = [Partial(_plain, Partial(rate, *arguments, term.model)) for term in self.terms]
+        return Totals(*(part[:, 0] for part in self._totals(parts, xp.zeros(1), panels=panels)))
 
     @functools.cached_property
     def summary(self) -> Totals:
@@ -134,8 +140,7 @@ class Integrals:
 
     def exponent(self, log_u: Vector, allowance: int = FIRST_ALLOWANCE) -> Totals:
         """The rows of `rates.exponent`, which leave out the Gaussian part."""
-        panels = 16 if self.cutoff is None and not is_tracing() else 32
-        return self._totals([source.exponent for source in self.sources], log_u, allowance, panels)
+        return self._totals([term.exponent for term in self.terms], log_u, allowance)
 
     def _characteristic(self, u: Vector, allowance: int) -> tuple[Values, Vector]:
         # At 0 the logarithm has no gradient, so take the one from just beside it.
@@ -155,15 +160,43 @@ class Integrals:
         return vouched(value, error, "characteristic function")
 
     def cumulant(self, u: Vector) -> Vector:
-        found = self._totals([source.cumulant for source in self.sources], u).row(0)
-        infinite = xp.stack([source.cumulant_diverges(u) for source in self.sources]).any(axis=0)
+        found = self._totals([term.cumulant for term in self.terms], u).row(0)
+        infinite = xp.stack([term.cumulant_diverges(u) for term in self.terms]).any(axis=0)
         value = found.value + self.gaussian_variance * u * u / 2
         value = vouched(value, xp.where(infinite | (u == 0), 0.0, found.error), "cumulant")
         return scaled.held_constant(u == 0, 0.0, xp.where(infinite, np.inf, value))
 
+    def _complex_cumulant(self, w: Values) -> tuple[Values, Vector]:
+        found = self._totals([term.cumulant for term in self.terms], w).row(0)
+        return found.value + self.gaussian_variance * w * w / 2, found.absolute_error
+
+    def tilted_characteristic_function(self, u: Values) -> Values:
+        """At complex u, whose imaginary part must leave an exponential moment finite."""
+        if is_tracing():
+            bound, missed = stop_gradient(self.cumulant(-u.imag)), 0.0
+        else:
+            tilts, index = np.unique(-u.imag, return_inverse=True)
+            bound = self.cumulant(tilts)[index]
+            if (bound == np.inf).any():
+                raise ValueError(
+                    "u must lie in the strip where E exp(-Im(u) X) is finite, which "
+                    f"{u[bound.argmax()]} does not; a singular kernel leaves no strip on the side "
+                    "of any jump"
+                )
+            # The same route along the real axis shows what it misses next to the strip's edge.
+            missed = np.abs(self._complex_cumulant(tilts + 0j)[0][index] - bound)
+        logs, error = self._complex_cumulant(xp.where(bound == np.inf, 0.0, 1j * u))
+        error = stop_gradient(error * xp.exp(logs.real - bound)) + missed
+        value = vouched(xp.exp(logs), error, "characteristic function")
+        return validation.nan_if(bound == np.inf, value)
+
+    def jump_tails(self, log_x: Vector) -> Float[Data, "2 n"]:
+        """The expected number of jumps that raise X by more than x, and that lower it by more."""
+        return self._totals([Partial(rates.tails, term.model) for term in self.terms], log_x).value
+
     def heavy_tails(self, power: float) -> Bool[Data, " 2"]:
         """Whether the upper and the lower tail have an infinite moment of this order."""
-        return xp.stack([source.heavy_tails(power) for source in self.sources]).any(axis=0)
+        return xp.stack([term.heavy_tails(power) for term in self.terms]).any(axis=0)
 
     def jump_cumulant(self, order: int) -> Scalar:
         """The cumulant of X of an order from 2 up, given that it is finite."""
@@ -193,7 +226,7 @@ class Integrals:
         """Bounds on X, which is at least its drift if no jump can lower it."""
         rises, falls, drift = self.summary.value[[rates.RISES, rates.FALLS, rates.DRIFT]]
         # With infinite variation the drift is infinite too.
-        if self._normal_variance > 0 or not np.isfinite(drift):
+        if self._normal_variance > 0 or not abs(drift) < LOG_LIMIT:
             return -np.inf, np.inf
         return drift if falls == 0 else -np.inf, drift if rises == 0 else np.inf
 

@@ -69,7 +69,7 @@ def _waves_on(table: Table, atom: float, drift: float, edges: Values, log_origin
     means = (x.mean(axis=1) for x in (error, unresolved, np.abs(np.exp(log_modulus) - atom)))
     stride = np.abs(np.diff(log_modulus)).max(axis=1)
     steep = (stride > 10) & (log_modulus.max(axis=1) + stride / 2 > -35) & (atom < 1e-16)
-    return Waves(middle, half, slope, values, *means, steep)
+    return Waves._make([middle, half, slope, values, *means, steep])
 
 
 def waves(
@@ -125,7 +125,7 @@ def _wave_integral(found: Waves, power: float, x: Vector) -> tuple[Vector, Vecto
     mass[-1] += np.exp(density[-1]) / max(decay, 1e-3)
 
     def waves(self, log_start: float) -> Waves:
-        return waves(self.table, *self._atom, log_start)
+        return waves(self.table, self._atom, self._drift, log_start)
 
     def integral(points: Vector) -> tuple[Vector, Vector]:
         omega = (found.slope - points[:, None]) * found.half
@@ -168,7 +168,8 @@ class Inverse:
     def __init__(self, spectrum: Spectrum, sensitivity: Sensitivity, less_one: bool = False):
         self.spectrum, self._sensitivity = spectrum, sensitivity
         self.table = spectrum.table(sensitivity, spectrum.has_settled)
-        self._atom = 1.0 if less_one else spectrum.atom, spectrum.drift * np.exp(spectrum.log_unit)
+        self._atom = 1.0 if less_one else spectrum.atom
+        self._drift = spectrum.drift * np.exp(spectrum.log_unit)
         self.decays_slowly = spectrum.atom == 0 and self.table.edges[-1] >= _REACH
 
     @functools.cached_property
@@ -176,7 +177,7 @@ class Inverse:
         return self.spectrum.table(self._sensitivity, self.spectrum.has_settled, far=True)
 
     def waves(self, log_start: float) -> Waves:
-        return waves(self.table, *self._atom, log_start)
+        return waves(self.table, self._atom, self._drift, log_start)
 
     def integral(
         self, found: Waves, power: float, x: Vector, log_gain: float = 0.0
@@ -202,7 +203,7 @@ class Inverse:
             cut = np.argmin(np.abs(_FAR_CUTS - min(log_origin, _FAR_CUTS[-1])))
             value[own], error[own] = first + stills[cut], first_error + still_errors[cut]
             if log_origin + STEP < self.far.edges[-1]:
-                last = waves(self.far, *self._atom, log_origin, log_origin)
+                last = waves(self.far, self._atom, self._drift, log_origin, log_origin)
                 points = np.sign(x[own]) * np.exp(log_x[own] + log_origin)
                 rest, rest_error = _wave_integral(last, power, points)
                 log_size = _log_modulus(self.far, log_origin) + (1 - power) * log_origin

@@ -1,29 +1,36 @@
 """The exact law of X_t and of its approximations."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics import validation
 from .._numerics.backend import hosted, to_numpy, xp
-from .._numerics.internals import is_traced, is_tracing
+from .._numerics.functions import call_elementwise, snapshot
+from .._numerics.internals import eval_context, is_traced, is_tracing
 from .._numerics.precision import double_precision
 from .._numerics.pytrees import Printable, cached_by_value
+from .._numerics.tabulation import Source
 from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff
 from ..grid import Grid, check_plain_grid
 from ..measures.base import AbstractMeasure, check_measure
 from . import moments
+from .differences import differentiable
 from .distribution import Distribution
+from .expectation import expectation
 from .integrals import WARNING_ERROR, Integrals, is_steady
 from .spectrum import Spectrum
 
 # An inversion that may be off by more than this gives NaN.
 _USELESS_ERROR = 1e-2
+_SLOW = "the characteristic function decays too slowly, or is too sensitive to rounding"
 
 
 class Law(Printable):
@@ -86,7 +93,17 @@ class Law(Printable):
 
     @double_precision
     def characteristic_function(self, u: ArrayLike) -> Values:
-        """E exp(iuX), for real u."""
+        """E exp(iuX). A complex u must lie in the strip where E exp(-Im(u) X) is finite.
+
+        >>> import jaxcut as jc
+        >>> law = Law(jc.Grid(jc.PowerKernel(0.0)), jc.Gamma(shape=1, rate=2))
+        >>> complex(law.characteristic_function(1 - 1j).round(9))
+        (1+1j)
+        """
+        if xp.iscomplexobj(u):
+            u = xp.asarray(u)
+            points = validation.in_range("u", u.real) + 1j * validation.in_range("u", u.imag)
+            return self._evaluate(Integrals.tilted_characteristic_function, points)
         return self._evaluate(Integrals.characteristic_function, validation.in_range("u", u))
 
     @double_precision
@@ -112,22 +129,50 @@ class Law(Printable):
     @double_precision
     def cdf(self, x: ArrayLike) -> Values:
         """P(X <= x). It includes the atom that a law with finitely many jumps has."""
-        return self._invert("cdf", x)
+        return self._invert("cdf", "x", validation.in_range("x", x, ends="[]"))
 
     @double_precision
     def pdf(self, x: ArrayLike) -> Values:
         """The density. A law with an atom heavier than 1e-9 has none, and is refused."""
-        return self._invert("pdf", x)
+        return self._invert("pdf", "x", validation.in_range("x", x, ends="[]"))
 
-    def _invert(self, name: str, x: ArrayLike) -> Values:
+    @double_precision
+    def quantile(self, p: ArrayLike) -> Values:
+        """The least x with cdf(x) >= p, for p in [0, 1]. At 0 and 1 it gives the bounds of X.
+
+        >>> import jaxcut as jc
+        >>> law = Law(jc.Grid(jc.PowerKernel(0.0)), jc.CompoundPoisson(3, 1))
+        >>> law.quantile([0.5, 0.99]).tolist()
+        [3.0, 8.0]
+        """
+        return self._invert("quantile", "p", validation.in_range("p", p, 0, 1, "[]"))
+
+    def _invert(self, name: str, argument: str, points: Values) -> Values:
         refuse_tracing(f"Law.{name}")
-        points = np.asarray(validation.in_range("x", x, ends="[]"))
         if points.size == 0:
             return points
         distribution = _distribution_of(self)
         values, errors = getattr(distribution, name)(points.ravel())
-        what = f"{name} at x = {points.flat[np.argmax(errors)]:.6g}"
-        return usable(values, errors, what, distribution.atom, name == "pdf").reshape(points.shape)
+        what = f"{name} at {argument} = {points.flat[np.argmax(errors)]:.6g}"
+        return usable(values, errors, what, distribution.atom, name != "cdf").reshape(points.shape)
+
+    @double_precision
+    def expect(self, function: Callable[..., Any]) -> Values:
+        """E function(X), for a function from one number to a number or an array.
+
+        It may have kinks and steps, as puts, calls and digitals do. An infinite expectation is
+        refused. `jax.grad` and `jacfwd` give the derivatives in the law's parameters and in any
+        that the function reads, the place of a step included; `jit` and `vmap` are refused.
+
+        >>> import jaxcut as jc
+        >>> law = Law(jc.Grid(jc.PowerKernel(0.0)), jc.Gamma(shape=1, rate=2))
+        >>> round(float(law.expect(lambda x: jnp.maximum(jnp.exp(x) - 2, 0))), 9)
+        0.5
+        """
+        pair = self, _payoff(function)
+        if not is_tracing():
+            return _expect(pair)
+        return differentiable(pair, function=_expect, name="Law.expect")
 
     @double_precision
     def absolute_moment(self, p: ArrayLike) -> Values:
@@ -167,19 +212,58 @@ def refuse_tracing(user: str) -> None:
         )
 
 
-def usable(value: Values, errors: Values, what: str, atom: float, relative: bool = True) -> Values:
+def usable(
+    value: Values, errors: Values, what: str, atom: float, relative: bool = True, cause: str = _SLOW
+) -> Values:
     """`value`, with a warning if it is inexact and NaN where it says nothing."""
     error = np.max(errors)
     if not error <= WARNING_ERROR:
-        cause = (
-            f"the law has an atom of mass {atom:.2g}, so its characteristic function never dies out"
-            if atom > 1e-16
-            else "the characteristic function decays too slowly, or is too sensitive to rounding"
-        )
+        if atom > 1e-16:
+            cause += f"; the law has an atom of mass {atom:.2g}"
         outcome = "" if error <= _USELESS_ERROR else ", and is NaN"
         size = f"{'a relative ' * relative}{error:.0e}"
         validation.warn(f"the {what} may be off by {size}{outcome}: {cause}")
     return np.where(errors <= _USELESS_ERROR, value, np.nan)
+
+
+def _payoff(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A snapshot of the function, or the function itself if it is written with NumPy."""
+    try:
+        taken = snapshot("function", function, np.float64(0))
+    except TypeError as error:
+        if error.__cause__ is None:
+            raise
+        with eval_context():
+            return Source("function", function)
+    [program] = taken.programs
+    found = program.structure.unflatten([atom.aval for atom in program.jaxpr.outvars])
+    if program.structure != jax.tree.structure(0) or found.dtype.kind == "c":
+        raise TypeError(f"function must return one real number or array, got {found}")
+    return taken
+
+
+@double_precision
+def _expect(pair: tuple[Law, Callable[..., Any]]) -> Values:
+    law, function = pair
+    integrals = law._integrals()
+    _ = integrals.invalid
+    distribution = _distribution_of(law)
+    call = (
+        function if isinstance(function, Source) else functools.partial(call_elementwise, function)
+    )
+    shape = call(np.zeros(1)).shape[1:]
+
+    def rows(x: Values) -> Values:
+        return call(x).reshape(len(x), -1).T
+
+    value, error = expectation(integrals, distribution, rows)
+    if not np.isfinite(value).all():
+        raise ValueError(
+            "the expectation is infinite or undefined: so is the function, where X may be"
+        )
+    error /= np.maximum(np.abs(value), 1.0)
+    cause = f"the function is singular, or grows too fast for the tail of X, or {_SLOW}"
+    return usable(value, error, "expectation", distribution.atom, cause=cause).reshape(shape)
 
 
 @cached_by_value
@@ -196,7 +280,9 @@ def _evaluate(method: Callable[..., Values], law: Law, steady: bool, *points: Va
         return validation.nan_if(integrals.invalid, method(integrals))
     [u] = points
     # An empty call still has a type.
-    value = method(integrals, xp.ravel(u) if u.size else xp.zeros(1))[: u.size].reshape(u.shape)
+    value = method(integrals, xp.ravel(u) if u.size else xp.zeros(1, u.dtype))[: u.size].reshape(
+        u.shape
+    )
     return validation.nan_if(integrals.invalid | xp.isnan(u), value)
 
 

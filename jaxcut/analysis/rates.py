@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._numerics import scaled
-from .._numerics.backend import xp
+from .._numerics.backend import stop_gradient, xp
 from .._numerics.internals import is_tracing
 from .._numerics.logspace import (
     LOG_INFINITY,
@@ -75,6 +75,14 @@ def added(terms: tuple[Callable[..., Scaled], ...], *arguments: Any) -> Scaled:
     return first
 
 
+def once_each(model: Model, rate: Callable[..., Scaled], argument: Values, nodes: Nodes) -> Scaled:
+    """A rate on the host, computed once for a run of nodes with the same kernel and cutoff."""
+    instants = np.stack(np.broadcast_arrays(*_instants(model, nodes)))
+    first = np.append(True, (instants[:, 1:] != instants[:, :-1]).any(axis=0))
+    found = rate(argument, Nodes(*(part[first] for part in nodes)))
+    return Scaled(*(part[..., np.cumsum(first) - 1] for part in found))
+
+
 def exponent(
     model: Model, psi: Exponent, transform: Transform | None, log_u: Values, nodes: Nodes
 ) -> Scaled:
@@ -122,13 +130,14 @@ def cumulant(
         split = LOG_REACH - w.log_scale
         by_series = _minus(whole, laplace.small_jumps(w, cap_at(log_level, split)))
         infinite = (whole.log_scale >= LOG_INFINITY) & (log_level < LOG_NO_CAP)
-        infinite &= ~laplace.bounded[(w.factor < 0).astype(int)]
+        infinite &= ~laplace.bounded[(w.factor.real < 0).astype(int)]
         beyond = (log_level > split) & ~infinite
         log_rho = xp.where(beyond, log_level, split)
         value = _where_any(beyond, lambda: laplace.large_jumps(w, log_rho), by_series)
-    return _unless(
-        sign == 0, Scaled(*(part.reshape(1, len(u), -1) for part in scaled.stack(value)))
-    )
+    factor, log_scale = (part.reshape(1, len(u), -1) for part in scaled.stack(value))
+    # The integrator measures its error by the scale.
+    size = stop_gradient(1 + xp.abs(factor))
+    return _unless(sign == 0, Scaled(factor / size, log_scale + xp.log(size)))
 
 
 def cumulant_diverges(model: Model, kappa: Cumulant, u: Vector) -> Bool[Data, " n"]:
@@ -166,6 +175,14 @@ def _log_powers(model: Model, power: Scalar, instants: tuple[Values, Values, Val
 def powers(power: Scalar, model: Model, nodes: Nodes) -> Scaled:
     """The integral of |g z|^power over the kept jumps that raise X, and those that lower it."""
     return Scaled(xp.ones(()), _log_powers(model, power, _instants(model, nodes)))
+
+
+def tails(model: Model, log_x: Values, nodes: Nodes) -> Scaled:
+    """The rates of the kept jumps that raise X by more than x, and that lower it by more."""
+    sign, log_kernel, log_level = _instants(model, nodes)
+    log_sizes = xp.maximum(log_level, log_x - log_kernel)
+    logs = _log_powers(model, 0.0, (sign, log_kernel, log_sizes))
+    return Scaled(xp.ones(logs.shape), logs)
 
 
 def heavy_tails(model: Model, power: float) -> Bool[Data, " 2"]:

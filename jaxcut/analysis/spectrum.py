@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev
 
 from .._numerics.logspace import safe_log
 from .._numerics.rules import POINTS, TO_CHEBYSHEV
-from .._numerics.types import Data, Float, Values, Vector
+from .._numerics.types import Data, Float, Scalar, Values, Vector
 from .integrals import FIRST_ALLOWANCE, Integrals
 from .rates import IMAGINARY, REAL
 
@@ -62,8 +62,8 @@ Sensitivity = Callable[[Sample], Values]
 class _Panel(NamedTuple):
     """Each row is a Chebyshev series times the exponential of a line."""
 
-    left: float
-    right: float
+    left: Scalar
+    right: Scalar
     allowance: int
     coefficients: Float[Data, "rows 17"]
     log_ends: Float[Data, "rows 2"]
@@ -76,13 +76,13 @@ class Table:
 
     def __init__(self, panels: list[_Panel], log_half_variance: float):
         ordered = sorted(panels, key=lambda panel: panel.left)
-        self._panels = _Panel(*(np.array(part).T for part in zip(*ordered, strict=True)))
+        self._panels = _Panel._make(np.array(part).T for part in zip(*ordered, strict=True))
         self._log_half_variance = log_half_variance
         self.edges = np.append(self._panels.left, self._panels.right[-1])
 
     def __call__(self, log_s: Values) -> Sample:
         index = np.searchsorted(self.edges[1:-1], log_s)
-        own = _Panel(*(part[..., index] for part in self._panels))
+        own = _Panel._make(np.take(part, index, axis=-1) for part in self._panels)
         share = (log_s - own.left) / (own.right - own.left)
         factor = chebyshev.chebval(2 * share - 1, own.coefficients, tensor=False)
         line = (1 - share) * own.log_ends[0] + share * own.log_ends[1]

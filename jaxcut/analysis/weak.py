@@ -100,7 +100,7 @@ def weak_error(
         raise TypeError("cutoff must be a cutoff such as ConstantCutoff(0.01), got None")
     law = Law(grid, measure, cutoff, small_jumps=small_jumps)
     integrals = law._integrals()
-    symmetric = all(_is_symmetric(source.model.primitives) for source in integrals.sources)
+    symmetric = all(_is_symmetric(term.model.primitives) for term in integrals.terms)
     if not symmetric or _has_drift(primitives_of(measure)):
         raise ValueError(f"weak_error needs a symmetric measure with no drift, got {measure}")
     exact = Law(grid, measure)
@@ -108,7 +108,7 @@ def weak_error(
     def one(power: float) -> float:
         if exact._integrals().heavy_tails(power).any():
             raise ValueError(f"p must leave E|X_T|^p finite, but it is infinite for p = {power:g}")
-        if integrals.sources[0].model.level is None:
+        if integrals.terms[0].model.level is None:
             return 0.0
         atom, _ = integrals.atom()
         if atom == 1:

@@ -12,12 +12,13 @@ from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
 from .._numerics.backend import hosted, xp
-from .._numerics.functions import hook, is_ours, refuse_overrides
+from .._numerics.functions import call_elementwise, hook, is_ours, refuse_overrides, snapshot
 from .._numerics.internals import is_traced, is_tracing
-from .._numerics.logspace import LOG_ZERO, Scaled, log_size, log_sum, safe_log
+from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, Scaled, log_size, log_sum, safe_log
 from .._numerics.precision import double_precision
 from .._numerics.pytrees import Printable, cached_by_value, short
 from .._numerics.types import Scalar, Values
+from . import closed_form
 from .density import Convention, Density, Tabulated
 from .fourier import ANY_DENSITY, SMOOTH_DENSITY, Resolution, Transform, transform_of
 from .laplace import Laplace
@@ -31,7 +32,8 @@ _TEMPERED_MESH = np.concatenate(
 
 # log v -> the real and the imaginary part of log E e^(ivZ_1), as two rows.
 Exponent = Callable[[Values], Scaled]
-# w -> log E e^(wZ_1) for a vector w, with an infinite scale where it diverges.
+# w -> log E e^(wZ_1) for a vector w, with an infinite scale where it diverges. A complex w must
+# have a real part at which it does not.
 Cumulant = Callable[[Scaled], Scaled]
 
 
@@ -68,7 +70,7 @@ class AbstractMeasure(Printable):
     `a + b` and `a - b` are sums of independent processes, and `c * a` is the process c Z.
 
     A family of your own is a frozen Equinox module whose fields are its parameters. It gives
-    `log_density`; `unit_mean` and `decay_rates` are optional.
+    `log_density`; `unit_mean`, `decay_rates` and `log_characteristic` are optional.
 
     >>> class Laplace(AbstractMeasure):
     ...     rate: float
@@ -96,8 +98,16 @@ class AbstractMeasure(Printable):
         """
         return None
 
+    def log_characteristic(self, u: Scalar) -> Scalar | None:
+        """log E exp(iuZ_1) in closed form, at one complex u in its strip, or None.
+
+        It makes `Law` quicker, above all under `jit` and `grad`. It must be continuous in u and
+        agree with `log_density` and `unit_mean`, which is checked.
+        """
+        return None
+
     def __check_init__(self) -> None:
-        refuse_overrides(self, AbstractMeasure, ("log_density", "unit_mean"))
+        refuse_overrides(self, AbstractMeasure, ("log_density", "unit_mean", "log_characteristic"))
         if not is_tracing() and not is_ours(self.log_density):
             _check(self)
 
@@ -159,13 +169,36 @@ class AbstractMeasure(Printable):
     def _transform(self) -> Transform:
         return transform_of(primitives_of(self), self._resolution())
 
+    def _formula(self) -> closed_form.Formula | None:
+        method = self.log_characteristic
+        if type(self).log_characteristic is AbstractMeasure.log_characteristic:
+            return None
+        if is_ours(method):
+            return method
+        return Partial(call_elementwise, snapshot("log_characteristic", method, np.complex128(0)))
+
     def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
         """The characteristic exponent as a pytree. A closed form has no need of `transform`."""
-        return Partial(Transform.exponent, transform())
+        formula = self._formula()
+        if formula is not None and is_tracing():
+            return Partial(closed_form.exponent, formula, None)
+        tables = Partial(Transform.exponent, transform())
+        return tables if formula is None else Partial(closed_form.exponent, formula, tables)
 
     def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
-        """The same on the real axis."""
-        return Partial(Laplace.cumulant, Laplace(transform()))
+        """The same at w = iu."""
+        formula, rates = self._formula(), self.decay_rates()
+        if formula is None or rates is None:
+            return self._off_the_axis(Partial(Laplace.cumulant, Laplace(transform())))
+        tables = None if is_tracing() else Partial(Laplace.cumulant, Laplace(transform()))
+        has_jumps = self._density()(-xp.log(xp.asarray(rates))) > -LOG_LIMIT
+        strip = xp.where(has_jumps, xp.asarray(rates), np.inf)
+        return self._off_the_axis(Partial(closed_form.cumulant, formula, strip, tables))
+
+    def _off_the_axis(self, cumulant: Cumulant) -> Cumulant:
+        """`cumulant`, with the closed form for complex arguments if there is one."""
+        formula = self._formula()
+        return cumulant if formula is None else Partial(closed_form.either, cumulant, formula)
 
     @double_precision
     def tail(self, rho: ArrayLike) -> Values:
@@ -213,6 +246,21 @@ def _check(measure: AbstractMeasure) -> None:
     if measure.decay_rates() is not None:
         validation.in_range("decay_rates()", measure.decay_rates(), 0)
     check_density(measure._density())
+    formula = measure._formula()
+    if formula is None:
+        return
+    v = np.geomspace(1e-6, 1e6, 13)
+    real, imaginary = measure._transform().exponent(np.log(v)).value
+    given, implied = formula(v + 0j), real + 1j * imaginary
+    wrong = np.flatnonzero(~(np.abs(given - implied) < 1e-5 * np.abs(implied) + 1e-8))
+    # Far out a formula may overflow, and the tables then stand in for it.
+    wrong = wrong[np.isfinite(given[wrong])]
+    if wrong.size:
+        raise ValueError(
+            f"log_characteristic is {given[wrong[0]]:.6g} at u = {v[wrong[0]]:g}, but log_density "
+            f"and unit_mean give {implied[wrong[0]]:.6g}; if only the imaginary parts differ, "
+            "unit_mean is missing or wrong"
+        )
 
 
 @hosted

@@ -40,7 +40,7 @@ _TOO_ROUGH = (
 # The tables cover |log z| up to this, and the density is a power law beyond.
 _TABLE_REACH = 125.0
 # Past this v |z| a double has lost the phase, and what oscillates is below rounding.
-_LOG_LAST_PHASE = 34.0
+LOG_LAST_PHASE = 34.0
 _POWERS = np.arange(SERIES_TERMS)
 _FACTORIALS = np.array([float(math.factorial(k + 2)) for k in _POWERS])
 
@@ -57,7 +57,7 @@ ANY_DENSITY = Resolution(splits=24, window=44)
 SMOOTH_DENSITY = Resolution(splits=0, window=8)
 
 
-def _masses(primitives: Primitives, left: Values, right: Values) -> tuple[Values, Values]:
+def log_masses(primitives: Primitives, left: Values, right: Values) -> tuple[Values, Values]:
     """log(z / right) at each panel's nodes, and the log of the density per unit of NODES."""
     half = -xp.expm1(left - right)[..., None] / 2
     offset = xp.log1p(half * (NODES - 1))
@@ -66,7 +66,7 @@ def _masses(primitives: Primitives, left: Values, right: Values) -> tuple[Values
 
 def _panel_moments(primitives: Primitives, left: Values, right: Values) -> Values:
     """The integrals of z^2 (z / right)^k over each panel, with k along a new first axis."""
-    offset, logs = _masses(primitives, left, right)
+    offset, logs = log_masses(primitives, left, right)
     half = -xp.expm1(left - right)[..., None] / 2
     terms = half * WEIGHTS * xp.exp(logs + 2 * (right[..., None] + offset))
     # z / right is linear in the node, so its powers follow from a recurrence.
@@ -75,7 +75,7 @@ def _panel_moments(primitives: Primitives, left: Values, right: Values) -> Value
 
 
 def _panel_expansions(primitives: Primitives, left: Values, right: Values) -> Values:
-    _, logs = _masses(primitives, left, right)
+    _, logs = log_masses(primitives, left, right)
     return xp.moveaxis(expansion(-xp.expm1(left - right)[..., None] / 2 * xp.exp(logs)), -1, 0)
 
 
@@ -153,7 +153,7 @@ class Transform(eqx.Module):
         index = panel[..., None] + np.arange(1, self.window + 1)
         right = take(self.edges, index)
         left = xp.concatenate([inner[..., None], right[..., :-1]], axis=-1)
-        log_frequency = (xp.minimum(log_v + log_rho, _LOG_LAST_PHASE) - inner)[..., None]
+        log_frequency = (xp.minimum(log_v + log_rho, LOG_LAST_PHASE) - inner)[..., None]
         low, high = xp.exp(log_frequency + left), xp.exp(log_frequency + right)
         middle, omega = (high + low) / 2, (high - low) / 2
 

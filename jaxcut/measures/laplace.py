@@ -1,4 +1,4 @@
-"""The Lévy-Khintchine integral at a real argument w, from a measure's primitives.
+"""The Lévy-Khintchine integral at a real or complex w, from a measure's primitives.
 
 Whether it converges is decided far out, where a user's density has underflowed. So the last stretch
 that can be seen is fitted by C z^-power e^(-rate z), and the fit stands in for the rest.
@@ -9,10 +9,18 @@ import numpy as np
 
 from .._numerics import scaled
 from .._numerics.backend import scan, stop_gradient, xp
-from .._numerics.logspace import LOG_INFINITY, LOG_ZERO, Scaled, bounded_exp, log_sum, safe_log
-from .._numerics.oscillatory import NODES, WEIGHTS, horner
+from .._numerics.logspace import (
+    LOG_INFINITY,
+    LOG_ZERO,
+    Scaled,
+    bounded_exp,
+    log_sum,
+    relative,
+    safe_log,
+)
+from .._numerics.oscillatory import NODES, WEIGHTS, expansion, filon, horner
 from .._numerics.types import Bool, Data, Float, Scalar, Values
-from .fourier import LOG_REACH, WORST_MISFIT, Transform, take
+from .fourier import LOG_LAST_PHASE, LOG_REACH, WORST_MISFIT, Transform, log_masses, take
 from .mesh import own_side
 
 # A density is followed down to the first level. If it vanishes from above the second, its support
@@ -106,6 +114,37 @@ class Laplace(eqx.Module):
 
     def large_jumps(self, w: Scaled, log_rho: Values) -> Scaled:
         """w b(rho) + ∫ (e^(wz) - 1) over |z| > rho, for a vector `w` that is normalized."""
+        primitives = self.transform.primitives
+        factor, log_drift = primitives.drift(log_rho)
+        return scaled.add(
+            (self._waves if xp.iscomplexobj(w.factor) else self._exponentials)(w, log_rho),
+            Scaled(-xp.ones(()), primitives.log_tail(log_rho)),
+            Scaled(w.factor * factor, w.log_scale + log_drift),
+        )
+
+    def _waves(self, w: Scaled, log_rho: Values) -> Scaled:
+        """∫ e^(wz) over |z| > rho for a complex w: Filon's rule for the tilted density."""
+        inner, panel = self.transform.locate(log_rho)
+        count = max(self.transform.window, 16)
+        right = (
+            take(self.transform.edges, panel[..., None] + np.arange(1, count + 1))
+            - inner[..., None]
+        )
+        left = xp.concatenate([0 * right[..., :1], right[..., :-1]], axis=-1)
+        offset, logs = log_masses(
+            self.transform.primitives, *(log_rho[:, None] + x for x in (left, right))
+        )
+        at_rho = np.array([[1.0], [-1.0]]) * w.factor
+        at_rho *= xp.exp(xp.minimum(w.log_scale + log_rho, LOG_LAST_PHASE))
+        low, high = at_rho[..., None] * xp.exp(left), at_rho[..., None] * xp.exp(right)
+        logs += high.real[..., None] * xp.exp(offset)
+        top = stop_gradient(logs.max(axis=(0, 2, 3)))
+        values = -xp.expm1(left - right)[..., None] / 2 * relative(logs, top[:, None, None])
+        waves = filon(expansion(values), (high - low).imag / 2, np.arange(count) == count - 1, xp)
+        return Scaled((xp.exp(0.5j * (high + low).imag) * waves).sum(axis=(0, 2)), top)
+
+    def _exponentials(self, w: Scaled, log_rho: Values) -> Scaled:
+        """∫ e^(wz) over |z| > rho for a real w."""
         transform, primitives = self.transform, self.transform.primitives
         unit = np.array([[1.0], [-1.0]]) * w.factor
         grows, log_start = unit > 0, w.log_scale + log_rho
@@ -125,12 +164,7 @@ class Laplace(eqx.Module):
         tilt = unit * bounded_exp(w.log_scale + self.log_end[:, None])
         unseen = self._unseen(tilt, xp.clip(log_rho - self.log_end[:, None], 0.0, 300.0))
         parts = xp.concatenate([_log_integral(edges, logs), xp.where(grows, unseen, LOG_ZERO)])
-        factor, log_drift = primitives.drift(log_rho)
-        return scaled.add(
-            Scaled(xp.ones(()), log_sum(parts)),
-            Scaled(-xp.ones(()), primitives.log_tail(log_rho)),
-            Scaled(w.factor * factor, w.log_scale + log_drift),
-        )
+        return Scaled(xp.ones(()), log_sum(parts))
 
     def cumulant(self, w: Scaled) -> Scaled:
         """log E e^(wZ_1), for a vector `w`."""

@@ -38,3 +38,9 @@ class Meixner(AbstractMeasure):
 
     def unit_mean(self) -> Scalar:
         return self.a * self.d * xp.tan(self.b / 2)
+
+    def log_characteristic(self, u: Values) -> Values:
+        # The cosine is written with the exponential that decays, so that it cannot overflow.
+        angle = (self.b + 1j * self.a * u) * xp.where(u.real < 0, -1.0, 1.0)
+        log_cosine = xp.log((1 + xp.exp(1j * angle)) / 2) - 0.5j * angle
+        return 2 * self.d * (xp.log(xp.cos(self.b / 2)) - log_cosine)

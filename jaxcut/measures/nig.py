@@ -52,11 +52,16 @@ class NIG(AbstractMeasure):
     def unit_mean(self) -> Scalar:
         return self.delta * self.beta / xp.sqrt(math.prod(self.decay_rates()))
 
+    def log_characteristic(self, u: Values) -> Values:
+        (up, down), w = self.decay_rates(), 1j * u
+        roots = xp.sqrt(up * down) + xp.sqrt(up - w) * xp.sqrt(down + w)
+        return self.delta * w * (2 * self.beta + w) / roots
+
     def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
         return Partial(_exponent, self.delta, xp.stack(self.decay_rates()))
 
     def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
-        return Partial(_cumulant, self)
+        return self._off_the_axis(Partial(_cumulant, self))
 
 
 def _exponent(delta: Values, rates: Values, log_v: Values) -> Scaled:

@@ -88,9 +88,10 @@ def _cumulant(sizes: _AbstractExplicitSizes, w: Scaled) -> Scaled:
 
 def _expm1(x: Values) -> Scaled:
     """e^x - 1, with an infinite scale once that is beyond a double."""
-    large = x > 1
-    log_scale = xp.where(x > 1e4, LOG_INFINITY, xp.where(large, x, 0.0))
-    return Scaled(xp.where(large, -1.0, 1.0) * xp.expm1(xp.where(large, -x, x)), log_scale)
+    large = x.real > 1
+    log_scale = xp.where(x.real > 1e4, LOG_INFINITY, xp.where(large, x.real, 0.0))
+    turn = xp.where(large, -xp.exp(x - x.real), 1.0)
+    return Scaled(turn * xp.expm1(xp.where(large, -x, x)), log_scale)
 
 
 class _AtomPrimitives(Primitives):
@@ -207,7 +208,7 @@ class ExponentialSizes(_AbstractExplicitSizes):
 
     def _at_tilt(self, u: Values) -> Scaled:
         tilt, chances = u[..., None] * SIDES, xp.stack([self.p, 1 - self.p])
-        outside = tilt >= self.rates
+        outside = tilt.real >= self.rates
         diverges = (outside & (chances > 0)).any(axis=-1)
         value = (tilt / xp.where(outside, 1.0, self.rates - tilt)) @ chances
         return Scaled(xp.where(diverges, 1.0, value), xp.where(diverges, LOG_INFINITY, 0.0))

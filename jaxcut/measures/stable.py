@@ -25,6 +25,7 @@ from .._numerics.precision import double_precision
 from .._numerics.types import Scalar, Values
 from .base import AbstractMeasure, Cumulant, Exponent, Primitives, is_zero
 from .brownian import Brownian
+from .closed_form import exprel
 from .density import SIDES
 from .fourier import SMOOTH_DENSITY, Resolution, Transform
 
@@ -158,6 +159,14 @@ class Stable(AbstractMeasure):
         mass = self.M * (1 + self.beta * xp.sign(z))
         return xp.log(self.alpha * mass) - (1 + self.alpha) * xp.log(xp.abs(z))
 
+    def log_characteristic(self, u: Values) -> Values:
+        w, gap = 1j * u, self.alpha - 1
+        sine, near = xp.sin(np.pi / 2 * xp.where(gap == 0, 1.0, gap)), xp.abs(gap) < 0.05
+        powers = _both_ways(self.beta, w, lambda log_x: xp.exp(gap * log_x)) / sine
+        pole = xp.where(gap == 0, 0.0, -self.beta * w / sine)
+        shape = xp.where(near, _less_its_pole(self, w) + pole, powers)
+        return xp.exp(_log_spread(self, 0.0)) * shape
+
     def _primitives(self) -> Primitives:
         return _PowerLaw(self.alpha, self.M, self.beta, False)
 
@@ -168,12 +177,25 @@ class Stable(AbstractMeasure):
         return Partial(_exponent, self)
 
     def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
-        return Partial(_cumulant, self)
+        return self._off_the_axis(Partial(_cumulant, self))
 
 
 def _log_spread(measure: Stable, log_v: Values) -> Values:
     """log((scale v)^alpha)."""
     return xp.log(measure.M) + log_scale_per_mass(measure.alpha) + measure.alpha * log_v
+
+
+def _both_ways(beta: Scalar, w: Values, function: Callable[[Values], Values]) -> Values:
+    """x function(log x), at x = -w for the upward jumps and at x = w for the others."""
+    log_up, log_down = (xp.log(xp.where(w == 0, 1.0, x)) for x in (-w, w))
+    return w / 2 * ((1 - beta) * function(log_down) - (1 + beta) * function(log_up))
+
+
+def _less_its_pole(measure: Stable, w: Values) -> Values:
+    """log E e^(wZ_1) at scale 1, less a term linear in w that has a pole at alpha = 1."""
+    gap = measure.alpha - 1
+    powers = _both_ways(measure.beta, w, lambda log_x: log_x * exprel(gap * log_x))
+    return 2 / np.pi * powers / xp.sinc(gap / 2)
 
 
 def _exponent(measure: Stable, log_v: Values) -> Scaled:
@@ -230,6 +252,10 @@ class CentredStable(Stable):
     Both have a pole at alpha = 1, so each formula has the difference worked out.
     """
 
+    def log_characteristic(self, u: Values) -> Values:
+        w = 1j * u * xp.exp(_log_scale(self.alpha, self.M))
+        return _less_its_pole(self, w) - self.beta * w * xp.tan(np.pi * (self.alpha - 1) / 4)
+
     def _primitives(self) -> Primitives:
         return _CentredPowerLaw(self.alpha, self.M, self.beta, False)
 
@@ -237,7 +263,7 @@ class CentredStable(Stable):
         return Partial(_centred_exponent, self)
 
     def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
-        return Partial(_centred_cumulant, self)
+        return self._off_the_axis(Partial(_centred_cumulant, self))
 
 
 def _centred_exponent(measure: CentredStable, log_v: Values) -> Scaled:

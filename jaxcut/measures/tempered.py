@@ -13,7 +13,7 @@ from .._numerics.logspace import safe_log
 from .._numerics.types import Data, Float, Scalar, Values, Vector
 from . import tempered_exponent
 from .base import AbstractMeasure, Cumulant, Exponent, Primitives
-from .density import Convention
+from .density import SIDES, Convention
 from .fourier import Transform
 
 
@@ -61,6 +61,17 @@ class AbstractTemperedStable(AbstractMeasure):
     def unit_mean(self) -> Scalar:
         return self._sides().mean
 
+    def log_characteristic(self, u: Values) -> Values:
+        sides, w = self._sides(), 1j * u
+        convention = sides._convention()
+        up, down = (
+            tempered_exponent.one_side(*parameters, convention.summed, sign * w)
+            for sign, *parameters in zip(
+                SIDES, sides.constants, sides.indices, sides.rates, strict=True
+            )
+        )
+        return up + down + convention.value * w
+
     def _primitives(self) -> Primitives:
         return self._sides()._primitives()
 
@@ -82,7 +93,7 @@ class _AbstractOneIndex(AbstractTemperedStable):
         return Partial(tempered_exponent.exponent, *self._parameters())
 
     def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
-        return Partial(tempered_exponent.cumulant, *self._parameters())
+        return self._off_the_axis(Partial(tempered_exponent.cumulant, *self._parameters()))
 
 
 class CGMY(_AbstractOneIndex):

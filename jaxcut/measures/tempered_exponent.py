@@ -12,7 +12,8 @@ from .._numerics import scaled
 from .._numerics.backend import special, stop_gradient, xp
 from .._numerics.logspace import LOG_INFINITY, Scaled, bounded_exp, log_exprel
 from .._numerics.oscillatory import horner
-from .._numerics.types import Scalar, Values, Vector
+from .._numerics.types import Flag, Scalar, Values, Vector
+from .closed_form import exprel, log1p
 
 # Below this log(v / rate) the exponent is its first Taylor terms.
 _LOG_TINY = -40.0
@@ -120,3 +121,13 @@ def cumulant(constant: Scalar, index: Scalar, rates: Vector, w: Scaled) -> Scale
         xp.where(diverges, 1.0, factor),
         xp.where(diverges, LOG_INFINITY, xp.log(constant) + log_scale),
     )
+
+
+def one_side(constant: Scalar, index: Scalar, rate: Scalar, summed: Flag, w: Values) -> Values:
+    """The value at a complex w for upward jumps, which are summed or else all compensated."""
+    index, x = xp.where(constant > 0, index, 0.0), xp.where(constant > 0, w / rate, 0.0)
+    log_rest, low = log1p(-x), summed | (index < 0.5)
+    below = log_rest * exprel(index * log_rest) + xp.where(summed, 0.0, x)
+    above = (1 - x) * log_rest * exprel((index - 1) * log_rest) + x
+    shape = xp.where(low, below, above) / xp.where(low, index - 1, index)
+    return constant * xp.exp(special().gammaln(2 - index)) * rate**index * shape

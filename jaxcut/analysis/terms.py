@@ -26,7 +26,7 @@ def assembled(parts: Parts) -> AbstractMeasure:
     return terms[0] if len(terms) == 1 else Sum(*terms)
 
 
-class Source:
+class Term:
     """One term of a driver, and its own `Model`. Builds each table when it is first needed."""
 
     def __init__(self, measure: AbstractMeasure, model: Model):
@@ -69,13 +69,13 @@ class Source:
         return heavy
 
 
-def sources_of(measure: AbstractMeasure, model: Model) -> list[Source]:
+def terms_of(measure: AbstractMeasure, model: Model) -> list[Term]:
     """The term that is cut, if there is one, comes first."""
     parts = measure._parts()
     whole = dataclasses.replace(model, level=None)
     if model.level is None or parts.cut is None:
-        return [Source(measure, whole)]
-    sources = [Source(parts.cut, dataclasses.replace(model, sigma=None))]
+        return [Term(measure, whole)]
+    terms = [Term(parts.cut, dataclasses.replace(model, sigma=None))]
     if parts.sigma is not None or parts.arrivals or not is_zero(parts.drift):
-        sources.append(Source(assembled(parts._replace(cut=None)), whole))
-    return sources
+        terms.append(Term(assembled(parts._replace(cut=None)), whole))
+    return terms

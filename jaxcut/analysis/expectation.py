@@ -1,0 +1,163 @@
+"""E f(X) for any function f, by adaptive quadrature against tables of the two tails.
+
+An inverted tail has an absolute accuracy only, which a growing f would magnify. So an exponential
+that f approaches is taken out first, since the cumulant gives its mean.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.logspace import Scaled
+from .._numerics.quadrature import integrate
+from .._numerics.timeaxis import Nodes, Spans
+from .._numerics.types import Data, Float, Vector
+from .distribution import Distribution
+from .integrals import Integrals
+from .tails import Tail
+
+Rows = Float[Data, "outputs n"]
+Outputs = Float[Data, " outputs"]
+Function = Callable[[Vector], Rows]
+
+_LADDER = 2.0 ** np.arange(-200, 200)
+# f is first seen on this many panels of about equal probability.
+_PANELS = 1000
+_ALLOWANCE = 20_000
+
+_tail = functools.lru_cache(maxsize=64)(Tail)
+
+
+class _Growth(NamedTuple):
+    """Far out on one side, f is like |x|^degree or like e^(rate x).
+
+    Where `size` is not 0, f approaches that multiple of the exponential.
+    """
+
+    degree: Outputs
+    rate: Outputs
+    size: Outputs
+
+
+def _growth(function: Function, side: int) -> _Growth:
+    """From the last points of a ladder at which f has not overflowed."""
+    x = side * _LADDER
+    values = function(x)
+    last = len(x) - 1 - np.argmax(np.isfinite(values[:, ::-1]), axis=1)
+    index = np.maximum(last[:, None] + np.arange(-2, 1), 0)
+    x, values = x[index], np.take_along_axis(values, index, axis=1)
+    earlier, degree = np.nan_to_num(np.diff(np.log2(np.abs(values))), posinf=0, neginf=0).T
+    exponential = (degree > 1.2 * earlier) & (degree > 1) & (last < len(_LADDER) - 1)
+    rate = np.where(exponential, degree * np.log(2) / (x[:, 2] - x[:, 1]), 0.0)
+    # Rounding must not push a round rate over the edge of a strip.
+    rate = np.array([float(f"{each:.14g}") for each in rate])
+    pure = exponential & (np.abs(degree - 2 * earlier) < 1e-9 * degree)
+    size = np.where(pure, values[:, 2] * np.exp(-rate * x[:, 2]), 0.0)
+    return _Growth(np.where(exponential, 0.0, degree.round(9)), rate, size)
+
+
+def _exponential_means(whole: Integrals, growth: _Growth, side: int) -> Outputs:
+    """The mean of the exponentials that f approaches. Raises if E |f(X)| is infinite."""
+    towards = f"as x {'rises' if side > 0 else 'falls'}"
+    for degree in np.unique(growth.degree[growth.degree > 0]):
+        if whole.heavy_tails(degree)[int(side < 0)]:
+            raise ValueError(
+                f"the expectation is infinite: the function grows like |x|^{degree:.4g} {towards}, "
+                "and that tail of X has no moment of this order"
+            )
+    if not growth.rate.any():
+        return np.zeros(len(growth.rate))
+    rates, index = np.unique(growth.rate, return_inverse=True)
+    logs = whole.cumulant(rates)[index]
+    if np.isinf(logs).any():
+        rate = growth.rate[np.isinf(logs)][0]
+        raise ValueError(
+            f"the expectation is infinite: the function grows like exp({rate:.4g} x) {towards}, "
+            f"and E exp({rate:.4g} X) is infinite"
+        )
+    return np.where(growth.size == 0, 0.0, growth.size * np.exp(logs))
+
+
+def _least_lag(function: Function, tail: Tail, centre: float, unit: float) -> float:
+    """How near to the centre f is called. exp(x) > 1 means x > 0, and not x > 1e-16."""
+    lag = 1e-14 * min(1.0, 1e6 / unit)
+    at_centre, beside = function(centre + tail.side * np.array([0.0, 1e-4 * lag])).T
+    return max(1e-14 * abs(centre), lag if (at_centre == beside).all() else 1e-300)
+
+
+def _over_tail(
+    function: Function, tail: Tail, centre: float, unit: float, panels: float
+) -> tuple[Outputs, Outputs]:
+    """The integral of f over one side of `centre`, and its error."""
+    least = _least_lag(function, tail, centre, unit)
+
+    def at(log_lag: Vector) -> Rows:
+        return function(centre + tail.side * np.maximum(np.exp(log_lag), least))
+
+    # A power of x overflows before a heavy tail ends.
+    ends = at(tail.edges)
+    count = max(
+        np.argmin(np.append(np.isfinite(ends).all(axis=0) | (tail.levels > 1e-20), False)), 2
+    )
+    edges, levels, ends = tail.edges[:count], tail.levels[:count], ends[:, :count]
+    masses = np.abs(np.diff(levels))
+    typical = (
+        100 * (np.abs(np.nan_to_num(ends[:, 1:], posinf=0, neginf=0)) @ masses)[:, None] + 1e-300
+    )
+
+    def integrand(nodes: Nodes) -> Scaled:
+        values = at(nodes.log_lag) * tail.density(nodes.log_lag)
+        size = np.abs(values) + typical
+        return Scaled(values / size, np.log(size) - nodes.log_lag)
+
+    shares = np.ceil(panels * masses + 1e-9).astype(int)
+    width = np.repeat(np.diff(edges) / shares, shares)
+    rank = np.arange(len(width)) - np.repeat(np.cumsum(shares) - shares, shares)
+    right = np.repeat(edges[1:], shares) - rank * width
+    spans = Spans(0 * width, 1 + 0 * width, right, width)
+    integral = integrate(integrand, spans, panels=4, allowance=_ALLOWANCE)
+
+    value = integral.value.value.sum(axis=1)
+    value += (tail.total - levels[0]) * ends[:, 0] + levels[-1] * ends[:, -1]
+    error = (
+        np.exp(integral.log_error).sum(axis=1) + np.abs(np.diff(ends)) @ tail.errors[: count - 1]
+    )
+    # What lies beyond the table, and before it next to a singularity of f.
+    error += 10 * abs(levels[-1]) * np.abs(ends[:, -1] - ends[:, -2])
+    error += abs(tail.total - levels[0]) * np.abs(at(edges[:1] + 1)[:, 0] - ends[:, 0])
+    return value, error
+
+
+def expectation(
+    whole: Integrals, distribution: Distribution, function: Function
+) -> tuple[Outputs, Outputs]:
+    """E f(X) and its error."""
+    ends = dict(zip((-1, 1), whole.support(), strict=True))
+    growths = {side: _growth(function, side) for side in (1, -1) if np.isinf(ends[side])}
+    value = sum(_exponential_means(whole, growth, side) for side, growth in growths.items())
+
+    def remainder(x: Vector) -> Rows:
+        rest = function(x)
+        for _, rate, size in growths.values():
+            known = size[:, None] * np.exp(np.where(size == 0, 0.0, rate)[:, None] * x)
+            # Far out the difference is rounding.
+            lost = np.isinf(known) | (np.abs(rest - known) < 1e-10 * np.abs(known))
+            rest = np.where(lost, 0.0, rest - known)
+        return rest
+
+    shifts, masses, _ = distribution.discrete
+    error = 1e-15 * np.abs(value) + np.zeros(len(function(np.zeros(1))))
+    if distribution.atom > 0:
+        terms = distribution.atom * masses * remainder(shifts + distribution.origin)
+        # The least likely values stand for those that were left out.
+        value, error = value + terms.sum(axis=1), error + np.abs(terms) @ (masses < 1e-16)
+    for side in () if distribution.is_discrete else (1, -1):
+        degree = growths[side].degree.max() if side in growths else 0.0
+        heavy = degree > 0 and whole.heavy_tails(degree + 3)[int(side < 0)]
+        tail, unit = _tail(distribution, side, bool(heavy)), distribution.continuous.unit
+        for shift, mass in zip(shifts, masses, strict=True) if tail.total > 0 else ():
+            part, doubt = _over_tail(remainder, tail, shift + tail.centre, unit, _PANELS * mass)
+            value, error = value + mass * part, error + mass * doubt
+    return value, error
