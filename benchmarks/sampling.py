@@ -1,22 +1,50 @@
-"""Sampling speed beside NumPy and Numba, and across measures."""
+"""Sampling speed beside NumPy, Numba and a textbook `vmap`, all on the same two cores.
 
+An optional argument scales the number of paths.
+"""
+
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import peers
-from harness import best_in_turns, best_seconds, print_machine, print_table, seconds
+from harness import best_in_turns, best_seconds, print_machine, print_table
 
 import jaxcut as jc
 
-SIGMA, ALPHA, N_TIMES = 0.3, 1.5, 256
+SIGMA, ALPHA, DATES = 0.3, 1.5, 252
 GRID = jc.Grid(jc.PowerKernel(SIGMA))
 DRIVERS = {"stable": jc.Stable.from_scale(ALPHA), "CGMY": jc.CGMY(C=0.1, G=2, M=3.5, Y=ALPHA)}
-KEY = jax.random.key(0)
+SCALE = float(sys.argv[1]) if sys.argv[1:] else 1.0
+
+# A sampler of any number of paths, and how many to time it on.
+Timed = tuple[Callable[[int], Any], float]
+
+
+def spread(sample: Any) -> float:
+    last = np.reshape(sample, (len(sample), -1))[:, -1]
+    return float(np.subtract(*np.percentile(last, [75, 25])))
+
+
+def paths_per_second(samplers: dict[str, Timed]) -> dict[str, float]:
+    """It also checks that all draw the same spread, within five standard errors."""
+    counts = {name: int(count * SCALE) + 2 for name, (_, count) in samplers.items()}
+    calls = {name: partial(samplers[name][0], count) for name, count in counts.items()}
+    spreads = np.array([spread(call()) for call in calls.values()])
+    np.testing.assert_allclose(spreads, spreads[0], rtol=9 / min(counts.values()) ** 0.5)
+    return {name: counts[name] / time for name, time in best_in_turns(calls, 3).items()}
+
+
+def ratios(rates: dict[str, float], names: list[str]) -> list[Any]:
+    """To the fastest peer, and then to each."""
+    found = [rates["jaxcut"] / rates[name] if name in rates else "-" for name in names]
+    return [min((x for x in found if x != "-"), default="-"), *found]
+
+
+def simulator(process: jc.AbstractProcess) -> Callable[[int], Any]:
+    return partial(jc.simulate, 0, process, progress=False)
 
 
 def peer_model(measure: Any, c: float) -> peers.Model:
@@ -27,88 +55,57 @@ def peer_model(measure: Any, c: float) -> peers.Model:
     return peers.Model(ALPHA, SIGMA, c, float(mean), *rates)
 
 
-def spread(sample: Any) -> float:
-    last = np.reshape(sample, (len(sample), -1))[:, -1]
-    return float(np.subtract(*np.percentile(last, [75, 25])))
+def integrals() -> Iterator[list[Any]]:
+    for n_times in (1, 256):
+        times = np.arange(1, n_times + 1) / n_times if n_times > 1 else None
+        for name, budget in [("stable", 1000), ("CGMY", 1000), ("stable", 10)]:
+            best = jc.closed_form_cutoff(GRID, DRIVERS[name], budget=budget)
+            process = jc.LevyIntegral(GRID, DRIVERS[name], best, times=times, small_jumps="drop")
+            model = peer_model(DRIVERS[name], float(best.c))
+            work, recipe = model.mean + n_times, partial(peers.numpy_jumps, model)
+            rates = paths_per_second(
+                {
+                    "jaxcut": (
+                        simulator(process),
+                        (6e7 if work > 1000 and times is None else 2e7) / work,
+                    ),
+                    "NumPy": (partial(peers.in_threads, recipe, n_times, work), 6e6 / work),
+                    "Numba": (partial(peers.numba_jumps, model, n_times), 6e6 / work),
+                    "vmap": (peers.vmapped(partial(peers.jax_jumps, model, n_times)), 2e6 / work),
+                }
+            )
+            sample = "X_T" if times is None else f"{n_times} times"
+            found = ratios(rates, ["NumPy", "Numba", "vmap"])
+            yield [sample, name, budget, rates["jaxcut"] * budget / 1e6, *found]
 
 
-def against_peers(n_times: int) -> Iterator[list[Any]]:
-    times = np.arange(1, n_times + 1) / n_times if n_times else None
-    for (name, measure), budget in product(DRIVERS.items(), (10, 1000, 100_000)):
-        best = jc.closed_form_cutoff(GRID, measure, budget=budget)
-        model = peer_model(measure, float(best.c))
-        samplers: dict[str, Callable[[int], Any]] = {
-            "textbook": partial(peers.numpy_sample, peers.textbook, model, n_times=n_times),
-            "numba": partial(peers.numba_sample, model, n_times=n_times),
-        }
-        if name == "stable":
-            recipe = peers.two_draws if n_times else peers.one_draw
-            samplers["fewest"] = partial(peers.numpy_sample, recipe, model, n_times=n_times)
-        paths = dict.fromkeys(samplers, int(1e7 / (budget + n_times)))
-        first = {}
-        for dtype in ("float64", "float32"):
-            process = jc.LevyIntegral(GRID, measure, best.cutoff, times=times, dtype=dtype)
-            samplers[dtype] = partial(jc.simulate, KEY, process, progress=False)
-            paths[dtype] = int((2e8 if budget > 10 and not n_times else 4e7) / (budget + n_times))
-            first[dtype] = seconds(partial(samplers[dtype], 1000))
-        if budget == 1000:
-            # All must draw the same law, apart from its drift.
-            spreads = np.array([spread(sample(20_000)) for sample in samplers.values()])
-            np.testing.assert_allclose(spreads, spreads[0], rtol=0.06)
-        elapsed = best_in_turns({k: partial(sample, paths[k]) for k, sample in samplers.items()})
-        rates = {k: paths[k] * budget / elapsed[k] / 1e6 for k in samplers}
-        for dtype, compiling in first.items():
-            ratios = [
-                rates[dtype] / rates[peer] if peer in rates else "-"
-                for peer in ("textbook", "fewest", "numba")
-            ]
-            yield [name, budget, dtype, round(rates[dtype]), *ratios, compiling]
-
-
-def meixner(z: jax.Array) -> jax.Array:
-    return 0.6 * jnp.exp(-z) / (z * jnp.sinh(jnp.pi * z / 0.4))
-
-
-def across_measures() -> Iterator[list[Any]]:
-    measures = [
-        DRIVERS["stable"],
-        jc.Stable(0.7, beta=0.6),
-        jc.TruncatedStable(1.2),
-        DRIVERS["CGMY"],
-        jc.VarianceGamma(0.12, 0.2, -0.14),
-        jc.NIG(15, -5, 0.5),
-        jc.Gamma(20, 3),
-        jc.TemperedStableSubordinator(0.6, 1, 2),
-        jc.CustomMeasure(meixner),
+def daily_paths() -> Iterator[list[Any]]:
+    times, nig, merton = np.arange(1, DATES + 1) / DATES, (15, -5, 0.5), (0.12, 0.4, -0.12, 0.18)
+    cases = [
+        (jc.NIG, nig, {"NumPy": peers.numpy_nig}),
+        (jc.VarianceGamma, (0.12, 0.2, -0.14), {"NumPy": peers.numpy_variance_gamma}),
+        (jc.Merton, merton, {"NumPy": peers.numpy_merton, "sparse": peers.numpy_sparse_merton}),
+        (jc.CGMY, (1, 5, 8, 0.5), {}),
     ]
-    builds, samplers = [], {}
-    for index, measure in enumerate(measures):
-        cutoff = jc.closed_form_cutoff(GRID, measure, budget=1000).cutoff
-        build = partial(jc.LevyIntegral, GRID, measure, cutoff)
-        first = seconds(build)
-        paths = best_seconds(partial(build, times=np.arange(1, N_TIMES + 1) / N_TIMES))
-        builds.append([best_seconds(build), paths, first])
-        samplers[index] = partial(jc.simulate, KEY, build(), 200_000, progress=False)
-    elapsed = best_in_turns(samplers)
-    for index, measure in enumerate(measures):
-        yield [measure, elapsed[index] / elapsed[0], *builds[index]]
+    for family, parameters, recipes in cases:
+        build = partial(jc.LevyProcess, family(*parameters), times)
+        samplers = {"jaxcut": (simulator(build()), 50_000.0)}
+        for name, recipe in recipes.items():
+            sampler = partial(peers.in_threads, partial(recipe, *parameters), DATES, DATES)
+            samplers[name] = sampler, 50_000
+        if family is jc.NIG:
+            samplers["vmap"] = peers.vmapped(partial(peers.jax_nig, *nig, DATES)), 10_000
+        rates = paths_per_second(samplers)
+        found = ratios(rates, ["NumPy", "sparse", "vmap"])
+        yield [family.__name__, rates["jaxcut"] * DATES / 1e6, *found, best_seconds(build, 1)]
 
 
 def main() -> None:
     print_machine()
-    header = ["driver", "jumps", "dtype", "jaxcut, M jumps/s"]
-    header += ["× textbook NumPy", "× NumPy, fewest draws", "× Numba", "first call, s"]
-    print_table("X_T", header, against_peers(0))
-    print_table(f"Paths at {N_TIMES} times", header, against_peers(N_TIMES))
-    header = [
-        "measure",
-        "time over stable's",
-        "warm build, s",
-        "with 256 times, s",
-        "first build, s",
-    ]
-    print_table("X_T at 1000 jumps, by measure", header, across_measures())
-    print("\nA stable X_T by itself can be drawn exactly: speed matters for the other measures.")
+    header = ["sample", "driver", "jumps", "M jumps/s", "× fastest", "× NumPy", "× Numba", "× vmap"]
+    print_table("Integrals of t^-0.3, at index 1.5", header, integrals())
+    header = ["process", "M steps/s", "× fastest", "× NumPy", "× NumPy, sparse jumps", "× vmap"]
+    print_table(f"Lévy processes at {DATES} dates", [*header, "build, s"], daily_paths())
 
 
 if __name__ == "__main__":
