@@ -128,10 +128,10 @@ def test_gaussians_are_normal_and_independent(x64, dtype):
 
 def test_gaussians_are_box_and_mullers_to_rounding(x64):
     key = jax.random.key(1)
-    radius, angle = np.asarray(
-        uniform(*words(key, Stream.GAUSSIANS, np.arange(2000)), float)
-    ).reshape(2, -1)
-    exact = np.sqrt(-2 * np.log(radius)) * np.abs([f(np.pi * angle) for f in (np.cos, np.sin)])
+    high, low = np.asarray(words(key, Stream.GAUSSIANS, np.arange(1500)))
+    radius = np.sqrt(-2 * np.log(uniform(high[:1000], low[:1000], float)))
+    angle = np.pi * (np.append(high[1000:], low[1000:]).view(np.int32) | 1) / 2**32
+    exact = radius * np.abs([np.sin(angle), np.cos(angle)])
     found = jax.jit(lambda key: gaussians(key, (2, 1000), np.float64))(key)
     np.testing.assert_allclose(np.abs(found), exact, atol=1e-14, rtol=0)
 

@@ -125,19 +125,26 @@ def staged_words(number: Array, key: Array, stream: int, index: Data) -> tuple[A
 
 
 def gaussians(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Standard normal numbers, by Box and Muller's method, with 64 bits for a radius or an angle.
+    """Standard normal numbers by Box and Muller's method: 64 bits for a radius, 32 for an angle.
 
     On a CPU this takes a third of the time of `jax.random.normal`.
     """
-    size = math.prod(shape)
-    number, index = any_number(key), np.arange(size + size % 2, dtype=np.uint32).reshape(2, -1)
-    high, low = staged_words(number, key, Stream.GAUSSIANS, index)
-    radius = staged(number, lambda: jnp.sqrt(-2 * log_uniform(uniform(high[0], low[0], dtype))))
-    # In quarter turns. The cosine is the sine of the complement, and the last bit is its sign.
-    angle = 2 * uniform(high[1], low[1], dtype) - 1
-    complement = jnp.where(low[1] & 1, 1 - jnp.abs(angle), jnp.abs(angle) - 1)
-    angles = jnp.where(np.array([[True], [False]]), angle, complement)
-    return (radius * angles * horner(_SINE, angles * angles)).ravel()[:size].reshape(shape)
+    size, number = math.prod(shape), any_number(key)
+    pairs = -(-size // 2)
+    high, low = staged_words(number, key, Stream.GAUSSIANS, np.arange(pairs + -(-pairs // 2)))
+    radius = staged(
+        number, lambda: jnp.sqrt(-2 * log_uniform(uniform(high[:pairs], low[:pairs], dtype)))
+    )
+    bits = staged(number, lambda: jnp.append(high[pairs:], low[pairs:])[:pairs].astype(np.int32))
+
+    def both() -> Array:
+        # In quarter turns. The cosine is the sine of the complement, and the last bit is its sign.
+        angle = (bits | 1).astype(dtype) * 2.0**-31
+        complement = (1 - jnp.abs(angle)) * (2 * (bits & 1) - 1).astype(dtype)
+        angles = jnp.where(np.array([[True], [False]]), angle, complement)
+        return radius * angles * horner(_SINE, angles * angles)
+
+    return staged(number, both).ravel()[:size].reshape(shape)
 
 
 def uniform(high: Array, low: Array, dtype: DTypeLike, bits: int = 32) -> Array:
