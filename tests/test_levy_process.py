@@ -195,3 +195,31 @@ def test_refusals(arguments, message):
     good = {"measure": jc.Stable(1.5) + jc.CompoundPoisson(3, 1.0), "times": 1.0}
     with pytest.raises((TypeError, ValueError), match=message):
         jc.LevyProcess(**good | arguments)
+
+
+@pytest.mark.parametrize("horizon", [1e-300, 1e300])
+def test_a_horizon_at_which_the_variance_is_beyond_a_double(horizon):
+    """A stable process is self-similar, and a Gaussian stands in for much of this one."""
+    measure = jc.Stable(1.5)
+    unit, scaled = (
+        jc.simulate(0, jc.LevyProcess(measure, T, budget=5), DRAWS) for T in (1, horizon)
+    )
+    assert stats.ks_2samp(unit, scaled / horizon ** (2 / 3), method="asymp").pvalue > 1e-4
+
+
+def test_limits_at_a_huge_horizon_name_their_cause():
+    with pytest.raises(ValueError, match=r"would have 1e\+300 jumps"):
+        jc.LevyProcess(jc.CompoundPoisson(1, 1.0), 1e300)
+    with pytest.raises(ValueError, match="overflows float64"):
+        jc.LevyProcess(jc.Brownian(drift=1e10), 1e300)
+
+
+def test_a_subordinator_that_is_all_but_gaussian_takes_few_jumps():
+    process = jc.LevyProcess(jc.Gamma(1e10, 1e10), 1.0)
+    assert jc.cost(process.grid, process.measure, process.cutoff) < 1000
+    assert_same_law(jc.simulate(0, process, DRAWS), gamma(1e10, 1e10)[1], 1.0)
+
+
+def test_a_budget_that_drops_much_of_a_subordinator_warns():
+    with pytest.warns(RuntimeWarning, match="of the variance"):
+        jc.LevyProcess(jc.Gamma(1000, 1), 1.0, budget=10)

@@ -22,6 +22,7 @@ from ..measures.base import AbstractMeasure
 from .differences import Differences
 from .increment_law import Exponent, IncrementLaw, Unresolved, increment_law
 from .randomness import AliasTable, Stream, staged_words
+from .resolution import direction
 from .summation import any_number, staged
 from .tables import on_device, padded, polynomial
 from .tangents import Tangents, fit_derivatives, moving
@@ -132,6 +133,7 @@ class Increments(eqx.Module):
     choices: AliasTable
     which: Array
     cubics: Array
+    # A cubic may pass 0 by a hair, which a monotone process must not.
     bounds: Array
 
     def __init__(
@@ -139,11 +141,9 @@ class Increments(eqx.Module):
         measure: AbstractMeasure,
         lengths: Vector,
         which: Int[Data, "*times"],
-        direction: int,
         dtype: np.dtype,
         tangents: Tangents | None,
     ):
-        """`direction` is 1 for a process that never falls, and -1 for one that never rises."""
         unit, slopes, drift = _unit_exponent(measure), None, np.atleast_1d(_outer_drift(measure))
         if tangents is not None:
             slopes = tangents.differences(_unit_exponent)
@@ -157,7 +157,8 @@ class Increments(eqx.Module):
         self.choices = jax.tree.map(lambda *x: on_device(np.stack(x), x[0].dtype), *choices)
         self.which = on_device(which, np.int32)
         self.cubics = moving(rows[..., 0], None if tangents is None else rows[..., 1:], dtype)
-        bounds = [0 if direction > 0 else -np.inf, 0 if direction < 0 else np.inf]
+        sense = direction(measure)
+        bounds = [0 if sense > 0 else -np.inf, 0 if sense < 0 else np.inf]
         self.bounds = on_device(bounds, dtype)
 
     def __call__(self, key: Array) -> Array:

@@ -37,6 +37,22 @@ def default_small_jumps(measure: AbstractMeasure) -> str:
     return "drop" if direction(measure) else "gaussian"
 
 
+def gaussian_would_turn(measure: AbstractMeasure, times: Vector) -> bool:
+    """Whether Gaussian small jumps could turn a monotone process back.
+
+    They cannot under a drift of a thousand deviations a step, and dropping them would then take
+    millions of jumps.
+    """
+    if not direction(measure) or measure._parts().cut is None:
+        return bool(direction(measure))
+    primitives, steps = measure._parts().primitives(), np.diff(times, prepend=0.0)
+    log_level = resolving_cutoff(measure, times, True)._log_level()(Nodes.at(times - steps / 2))
+    log_ratio = (
+        primitives.drift(log_level).log + (np.log(steps) - primitives.log_variance(log_level)) / 2
+    )
+    return not (log_ratio[steps > 0] > np.log(1e3)).all() or is_finite(measure)
+
+
 def is_finite(measure: AbstractMeasure) -> bool:
     """Whether every jump can be kept."""
     return bool(measure._primitives().log_tail(np.array([LOG_ZERO]))[0] < LOG_LIMIT)

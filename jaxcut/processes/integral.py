@@ -1,40 +1,34 @@
 """The integral of a kernel against a Lévy process, at its end or along a path."""
 
 import contextlib
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from .._numerics import scaled, validation
-from .._numerics.logspace import Scaled, safe_log
-from .._numerics.quadrature import Integrand
-from .._numerics.timeaxis import Nodes
-from .._numerics.types import Values, Vector
+from .._numerics import validation
+from .._numerics.types import Data, Float, Values, Vector
 from ..cutoffs import AbstractCutoff, CutoffLike
 from ..functionals import interval_integrals, refuse_nan
 from ..grid import Grid, check_plain_grid
 from ..jumps.arrivals import arrivals_of
 from ..jumps.cells import sampled_model
 from ..jumps.chunks import AbstractStream
+from ..jumps.continuous import Integrals, continuous_part
 from ..jumps.effect_law import TooIntricate
 from ..jumps.effects import EffectSum
+from ..jumps.increments import Increments
 from ..jumps.paths import PathSampler
 from ..jumps.smoothness import check_smoothness
 from ..jumps.stream import JumpStream
 from ..jumps.tangents import moving
 from ..measures.base import AbstractMeasure
-from ..model import Model
 from . import sde_fold, sde_levels
 from .base import EXACT, AbstractProcess, Levels, Workload, building, check_drift_and_variance
 from .driven import AbstractDrivenProcess
 
 MAX_TIMES = 1_000_000
-
-# An integrand -> its integral over each interval, along the last axis.
-Integrals = Callable[[Integrand], Values]
 
 
 def _checked_times(times: ArrayLike, horizon: float) -> Vector:
@@ -45,14 +39,6 @@ def _checked_times(times: ArrayLike, horizon: float) -> Vector:
     if array[:-1].max(initial=0) < horizon < array[-1] <= horizon * (1 + min(rounding, 1e-5)):
         array[-1] = horizon
     return validation.in_range("times", array, 0, horizon, "[]")
-
-
-def _rates(model: Model, nodes: Nodes) -> Scaled:
-    """Of the drift, of the dropped jumps' variance and of the Brownian one."""
-    rows = [model.drift(nodes), model.variance(nodes)]
-    if model.sigma is not None:
-        rows.append(Scaled(np.ones(()), 2 * (safe_log(model.sigma) + model.log_weight(nodes))))
-    return scaled.stack(*rows)
 
 
 class AbstractIntegral(AbstractDrivenProcess):
@@ -96,12 +82,13 @@ class AbstractIntegral(AbstractDrivenProcess):
         measure: AbstractMeasure,
         cutoff: AbstractCutoff,
         integrals: Integrals | None = None,
-        increments: Any = None,
+        increments: Increments | None = None,
     ) -> None:
         """Build the tables. `increments` draws all but the compound Poisson parts, if given."""
         model, ends, tangents = sampled_model(grid, measure, cutoff), self._ends(), self._tangents
         integrals = integrals or (lambda rate: interval_integrals(rate, model.geometry, ends))
-        parts, table = measure._parts(), increments
+        parts = measure._parts()
+        table: Increments | EffectSum | None = increments
         streams: list[AbstractStream] = []
         if parts.cut is not None and table is None and self.times is None and tangents is None:
             with contextlib.suppress(TooIntricate):
@@ -110,44 +97,24 @@ class AbstractIntegral(AbstractDrivenProcess):
             streams.append(JumpStream(grid, measure, cutoff, ends, self.dtype, tangents))
         streams += arrivals_of(model, measure, ends, self.dtype, tangents)
 
-        drift, residual, *brownian = found = integrals(functools.partial(_rates, model))
-        refuse_nan(found, grid, cutoff)
-        check_drift_and_variance(drift, residual, self.small_jumps)
-        self.residual_variance = np.cumsum(residual).reshape(np.shape(self.times))[()]
+        gaussian = self.small_jumps == "gaussian" and parts.cut is not None
+        found = continuous_part(model, integrals, gaussian, None if increments else tangents)
+        refuse_nan(found.totals, grid, cutoff)
+        check_drift_and_variance(found.totals[0], found.totals[1], self.small_jumps)
+        self.residual_variance = found.residual_variance.reshape(np.shape(self.times))[()]
         if tangents is not None:
             check_smoothness(tangents, model.log_level(model.geometry.nodes()).min(), ends)
-        if increments is not None:
-            rest = self._table(np.zeros(len(ends))), None
-        else:
-            gaussian = self.small_jumps == "gaussian" and parts.cut is not None
-            variances = [residual] * gaussian + brownian
-            rest = self._drift_and_deviation(model, integrals, drift, variances)
-        self._tables = PathSampler(table, tuple(streams), *rest)
+        drift = self._table(np.zeros((len(ends), 1)) if increments else found.drift)
+        diffuses = not increments and (gaussian or parts.sigma is not None)
+        deviation = self._table(found.deviation) if diffuses else None
+        self._tables = PathSampler(table, tuple(streams), drift, deviation)
 
-    def _drift_and_deviation(
-        self, model: Model, integrals: Integrals, drift: Vector, variances: list[Vector]
-    ) -> tuple[Any, Any]:
-        deviation, tangents = np.sqrt(sum(variances)), self._tangents
-        if tangents is None:
-            return self._table(drift), self._table(deviation) if variances else None
-        gaussian = self.small_jumps == "gaussian"
-        slopes = integrals(functools.partial(tangents.rates, model, gaussian=gaussian))
-        if not np.isfinite(slopes).all():
-            raise ValueError(
-                "the drift or the variance has no derivative in these parameters; a cutoff that "
-                "falls towards the kernel's singularity, such as closed_form_cutoff's, may help"
-            )
-        growth = np.where(deviation > 0, slopes[1] / (2 * deviation), 0.0)
-        return self._table(drift, slopes[0].T), self._table(
-            deviation, growth.T
-        ) if variances else None
-
-    def _table(self, values: Vector, derivative: Values = None) -> Any:
-        shape = np.shape(self.times)
-        if np.abs(values).max() > np.finfo(self.dtype).max:
+    def _table(self, columns: Float[Data, "times columns"]) -> Any:
+        """From a column of values, and then their derivatives if they have any."""
+        if np.abs(columns[:, 0]).max() > np.finfo(self.dtype).max:
             raise ValueError(f"the drift or the deviation of this process overflows {self.dtype}")
-        derivative = None if derivative is None else derivative.reshape(*shape, -1)
-        return moving(values.reshape(shape), derivative, self.dtype)
+        table = columns.reshape(*np.shape(self.times), -1)
+        return moving(table[..., 0], table[..., 1:] if columns.shape[1] > 1 else None, self.dtype)
 
     def _jump_times(self) -> Vector:
         if self.times is None:

@@ -1,6 +1,6 @@
 """A Lévy process at given times, with a cutoff of its own choosing."""
 
-import contextlib
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .._numerics import validation
 from .._numerics.backend import to_numpy
 from .._numerics.internals import primal
+from .._numerics.logspace import Scaled
 from .._numerics.quadrature import Integrand
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Values, Vector
@@ -16,14 +17,27 @@ from ..cutoffs import AbstractCutoff, ConstantCutoff
 from ..grid import Grid
 from ..jumps.increment_law import Unresolved
 from ..jumps.increments import Increments, step_lengths
-from ..jumps.resolution import cutoff_for, direction, is_finite, resolving_cutoff
+from ..jumps.resolution import cutoff_for, gaussian_would_turn, is_finite, resolving_cutoff
 from ..kernels import PowerKernel
 from ..measures.base import AbstractMeasure, check_measure
-from .base import EXACT, Levels, building, checked_small_jumps
+from .base import EXACT, Levels, building
 from .integral import MAX_TIMES, AbstractIntegral
 
 
-def _cutoff_of_budget(grid: Grid, measure: AbstractMeasure, budget: ArrayLike) -> AbstractCutoff:
+def _at_midpoints(times: Vector, rate: Integrand) -> Values:
+    """The integrals of a rate that is constant on each interval."""
+    steps = np.diff(times, prepend=0.0)
+    factor, log_scale = rate(Nodes.at(times - steps / 2))
+    return Scaled(factor, log_scale + np.log(steps)).value
+
+
+def _cutoff(
+    grid: Grid, measure: AbstractMeasure, times: Vector, budget: ArrayLike | None, gaussian: bool
+) -> AbstractCutoff | None:
+    if measure._parts().cut is None:
+        return None
+    if budget is None:
+        return resolving_cutoff(measure, times, gaussian)
     kept = float(grid.horizon * sum(part.rate for part in measure._parts().arrivals))
     total = validation.scalar("budget", budget, 0, ends="[)")
     if total <= kept:
@@ -80,34 +94,24 @@ class LevyProcess(AbstractIntegral):
             grid = Grid(PowerKernel(0), validation.positive("the last time", ends[-1]))
             if validation.has_nan(known):
                 raise ValueError(f"a parameter is outside its range: {known!r}")
-            sense = direction(known)
-            default = "drop" if sense else "gaussian"
-            choice = checked_small_jumps(default if small_jumps is None else small_jumps)
-            if known._parts().cut is None:
-                cutoff = None
-            elif budget is None:
-                cutoff = resolving_cutoff(known, ends, choice == "gaussian")
-            else:
-                cutoff = _cutoff_of_budget(grid, known, budget)
-        steps = np.diff(ends, prepend=0.0)
+            tabulate = budget is None and small_jumps != "drop" and not is_finite(known)
+            # None still means that they are dropped, with a warning if that loses much.
+            if small_jumps is None and not gaussian_would_turn(known, ends):
+                small_jumps = "gaussian"
+            cutoff = _cutoff(grid, known, ends, budget, small_jumps == "gaussian")
+        with self._building(grid, measure, cutoff, small_jumps, dtype) as (grid, known, level):
+            self.times = ends if np.ndim(times) else None
+            increments = self._increments(known, times) if tabulate else None
+            self._plan(grid, known, level, functools.partial(_at_midpoints, ends), increments)
 
-        def integrals(rate: Integrand) -> Values:
-            """Every rate is constant on each interval."""
-            factor, log_scale = rate(Nodes.at(ends - steps / 2))
-            return np.where(factor == 0, 0.0, factor * np.exp(log_scale + np.log(steps)))
-
-        with self._building(grid, measure, cutoff, choice, dtype) as (grid, known, level):
-            self.times, increments = ends if np.ndim(times) else None, None
-            if budget is None and small_jumps != "drop" and not is_finite(known):
-                with contextlib.suppress(Unresolved):
-                    lengths, which = step_lengths(
-                        ends, np.finfo(np.result_type(np.asarray(times), 1.0)).eps
-                    )
-                    which = which.reshape(np.shape(self.times))
-                    increments = Increments(
-                        known, lengths, which, sense, self.dtype, self._tangents
-                    )
-            self._plan(grid, known, level, integrals, increments)
+    def _increments(self, measure: AbstractMeasure, times: ArrayLike) -> Increments | None:
+        rounding = np.finfo(np.result_type(np.asarray(times), 1.0)).eps
+        try:
+            lengths, which = step_lengths(self._ends(), rounding)
+            which = which.reshape(np.shape(self.times))
+            return Increments(measure, lengths, which, self.dtype, self._tangents)
+        except Unresolved:
+            return None
 
     def _is_tabulated(self) -> bool:
         return isinstance(self._tables.table, Increments)
