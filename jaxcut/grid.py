@@ -11,12 +11,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ._numerics import validation
-from ._numerics.backend import hosted, xp
+from ._numerics.backend import folded, hosted, xp
 from ._numerics.continuation import Continued
 from ._numerics.internals import is_traced, is_tracing, primal
 from ._numerics.logspace import LOG_NO_CAP, Scaled
+from ._numerics.nodal import NodeRule
 from ._numerics.precision import double_precision
-from ._numerics.pytrees import Printable
+from ._numerics.pytrees import Printable, cached_by_value
 from ._numerics.timeaxis import Geometry, Nodes
 from ._numerics.types import Scalar, Values
 from .kernels import AbstractKernel
@@ -50,6 +51,37 @@ class AbstractGrid(Printable):
     def _log_weight(self) -> LogFunction:
         """log |g|."""
         return jax.tree_util.Partial(_log_magnitude, self._kernel())
+
+    @double_precision
+    def integrate(self, values: ArrayLike) -> Values:
+        """The integral over time of a function given at the nodes, along the last axis.
+
+        The nodes are `Grid.times`, which a functional of `optimize_cutoff` receives as `t`. Past
+        the nodes nearest to 0 or to a breakpoint, the function keeps its power law; so it may be
+        singular there, and a divergent integral is `inf`. At the default size the relative error
+        is about 1e-9 for a smooth function or a power, and 1e-5 with a kink.
+
+        >>> import jaxcut as jc
+        >>> grid = jc.Grid(jc.PowerKernel(0.3))
+        >>> round(float(grid.integrate(grid.times**-0.99)), 6)
+        100.0
+        """
+        array, size = validation.real_array("values", values), self._geometry().size
+        if array.shape[-1:] != (size,):
+            raise ValueError(
+                f"values must have one entry for each of the grid's {size} nodes, "
+                f"got shape {array.shape}"
+            )
+        return node_rule(self, rounded=True).integrate(array)
+
+
+def node_rule(grid: AbstractGrid, *, rounded: bool) -> NodeRule:
+    return folded(_node_rule, grid._geometry(), rounded)
+
+
+@cached_by_value
+def _node_rule(geometry: Geometry, rounded: bool) -> NodeRule:
+    return NodeRule(geometry, rounded=rounded)
 
 
 @hosted

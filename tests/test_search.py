@@ -1,17 +1,19 @@
 """The free-form search against the theorem, over the whole range that the docs promise."""
 
-import ast
 import itertools
-from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas
 import pytest
 from jax.tree_util import Partial
-from scipy import integrate
+from scipy import integrate, optimize
 
 import jaxcut as jc
+from jaxcut._numerics.logspace import Scaled
+from jaxcut.model import Model
 
 GRID, STABLE = jc.Grid(jc.PowerKernel(0.3)), jc.Stable(1.5)
 
@@ -177,14 +179,67 @@ def test_history_runs_from_the_start_to_the_solution():
     assert (history.cost[-1], history.variance[-1]) == pytest.approx((found.cost, found.variance))
 
 
-def test_search_knows_nothing_of_the_closed_form():
-    folder = Path(jc.__file__).parent / "optimization"
-    reached, names = ["search"], set()
-    for module in reached:
-        for node in ast.walk(ast.parse((folder / f"{module}.py").read_text())):
-            if isinstance(node, ast.ImportFrom):
-                names |= {alias.name for alias in node.names}
-                if node.level == 1 and node.module not in reached:
-                    reached.append(node.module)
-    assert set(reached) == {"search", "lagrangian", "problem", "solution"}
-    assert not names & {"KernelCutoff", "PowerCutoff", "level_of_effect", "closed_form_cutoff"}
+def test_the_search_follows_a_change_of_the_integrand(monkeypatch):
+    plain = Model.variance
+
+    def fourth_power(model, nodes):
+        factor, log_scale = plain(model, nodes)
+        return Scaled(factor, log_scale + 2 * model.log_weight(nodes))
+
+    monkeypatch.setattr(Model, "variance", fourth_power)
+    grid, measure = jc.Grid(jc.PowerKernel(0.2)), jc.Stable(1.0)
+    found = jc.optimize_cutoff(grid, measure, budget=1000)
+    assert found.converged
+    assert jc.log_distance(grid, found.cutoff, jc.PowerCutoff(1 / 300, 0.4)) < 1e-10
+    assert jc.variance(grid, measure, found.cutoff) == pytest.approx(1 / 90, rel=1e-10)
+
+
+@pytest.mark.parametrize("solve", [jc.optimize_cutoff, jc.closed_form_cutoff])
+@pytest.mark.parametrize(("measure", "budget"), [(STABLE, 2.5), (jc.Gamma(2, 3), 10)])
+def test_every_perturbation_of_equal_cost_is_worse(solve, measure, budget):
+    best = solve(GRID, measure, budget=budget).cutoff
+    t, log_r = GRID.times, np.log(best(GRID.times))
+
+    def moved(bump, shift):
+        return jc.GridCutoff(GRID, log_r + bump + shift * (log_r < 0), cap=1)
+
+    def variance(bump):
+        def excess(shift):
+            return np.log(jc.cost(GRID, measure, moved(bump, shift)) / budget)
+
+        return jc.variance(GRID, measure, moved(bump, optimize.newton(excess, 0, tol=1e-11)))
+
+    least = variance(0 * t)
+    # Small enough that a wrong slope of 0.01 would gain more than the curvature loses.
+    for bump in (0.005 * np.log(t), 0.01 * np.cos(3 * np.log(t)), 0.01 * np.exp(-10 * t)):
+        assert min(variance(bump), variance(-bump)) > least * (1 + 1e-8)
+
+
+@pytest.mark.parametrize("solve", [jc.optimize_cutoff, jc.closed_form_cutoff])
+def test_a_solution_that_is_nan_has_a_nan_gradient(x64, solve):
+    def variance(p):
+        grid = jc.Grid(jc.PowerKernel(p[1]), size=32)
+        return solve(grid, jc.Stable(p[0], p[2]), budget=p[3], cap=np.inf).variance
+
+    value, gradient = jax.jit(jax.value_and_grad(variance))(np.array([1.5, 0.7, 1.0, 1000.0]))
+    assert np.isnan([value, *gradient]).all()
+
+
+@pytest.mark.parametrize("solve", [jc.optimize_cutoff, jc.closed_form_cutoff, jc.fixed_cutoff])
+def test_a_huge_default_budget_warns_unless_the_user_chose(solve):
+    measure = jc.Stable.from_scale(1.5, scale=1e6)
+    with pytest.warns(RuntimeWarning, match=r"3.99e\+08 jumps.*cap=float"):
+        least = solve(GRID, measure).cost - 1000
+    assert least == pytest.approx(measure.tail(1), rel=1e-9)
+    assert solve(GRID, measure, cap=np.inf).cost == pytest.approx(1000)
+    assert solve(GRID, measure, cap=1.0).converged
+    assert solve(GRID, measure, budget=1e9).converged
+
+
+def test_solutions_make_a_table():
+    solvers = jc.optimize_cutoff, jc.closed_form_cutoff, jc.fixed_cutoff
+    rows = [solve(GRID, STABLE, budget=100).to_dict() for solve in solvers]
+    assert {type(value) for row in rows for value in row.values()} == {float, bool, int}
+    table = pandas.DataFrame(rows)
+    np.testing.assert_allclose(table["cost"], 100)
+    assert table["error"].equals(table["variance"]) and table["variance"].idxmax() == 2

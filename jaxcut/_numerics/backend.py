@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .internals import is_tracing
+from .internals import eval_context, is_traced, is_tracing
 from .types import Data, Flag, Int, Vector
 
 P = ParamSpec("P")
@@ -53,6 +53,14 @@ def hosted(function: Callable[P, T]) -> Callable[P, T]:
             return function(*to_numpy(args), **to_numpy(kwargs))
 
     return call
+
+
+def folded(function: Callable[..., T], *arguments: Any) -> T:
+    """Call on the host even under a transformation, unless an argument is traced."""
+    if is_traced(arguments):
+        return function(*arguments)
+    with eval_context(), np.errstate(all="ignore"):
+        return function(*to_numpy(arguments))
 
 
 def stop_gradient(tree: T) -> T:

@@ -36,7 +36,8 @@ class Interpolant(Machinery):
             """The distance, value and freedom of nodes at offsets in rank."""
             near = rank + offsets
             value = values[geometry.index(arm, near)]
-            free = (near >= 0) & (near < count) & (value < log_cap)
+            # NumPy and XLA may disagree on the last bit of the cap's logarithm.
+            free = (near >= 0) & (near < count) & (value < log_cap - 1e-15 * xp.abs(log_cap))
             return geometry.depth(arm, near) - self.origin, value, free
 
         x, y, free = around(np.arange(-3, 5)[:, None])
@@ -63,9 +64,10 @@ class Interpolant(Machinery):
         arm, depth = geometry.locate(nodes)
         rank = xp.floor(xp.minimum(geometry.rank(arm, depth), geometry.size)).astype(int)
         cell = xp.where(rank < 0, geometry.size + arm, geometry.index(arm, rank))
-        return cap_at(
-            _evaluate(self.coefficients[:, cell], depth - self.origin[cell]), self.log_cap
-        )
+        return cap_at(self.uncapped(cell, depth), self.log_cap)
+
+    def uncapped(self, cell: Values, depth: Values) -> Values:
+        return _evaluate(self.coefficients[:, cell], depth - self.origin[cell])
 
 
 def _line(value: Values, slope: Values) -> Values:

@@ -11,10 +11,10 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
-from .._numerics.backend import hosted, xp
+from .._numerics.backend import folded, hosted, xp
 from .._numerics.functions import call_elementwise, hook, is_ours, refuse_overrides, snapshot
 from .._numerics.internals import is_traced, is_tracing
-from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, Scaled, log_size, log_sum, safe_log
+from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, Scaled, log_sum, safe_log
 from .._numerics.precision import double_precision
 from .._numerics.pytrees import Printable, cached_by_value, short
 from .._numerics.types import Scalar, Values
@@ -22,7 +22,7 @@ from . import closed_form
 from .density import Convention, Density, Tabulated
 from .fourier import ANY_DENSITY, SMOOTH_DENSITY, Resolution, Transform, transform_of
 from .laplace import Laplace
-from .primitives import Added, Primitives, Rescaled
+from .primitives import Added, Moment, Primitives, Rescaled
 from .survey import check_density, surveyed
 
 # Panel edges in log(rate z). Below them the tempering is lost in rounding; above, e^(-rate z) is 0.
@@ -203,12 +203,12 @@ class AbstractMeasure(Printable):
     @double_precision
     def tail(self, rho: ArrayLike) -> Values:
         """N(rho): the expected number of jumps with |z| > rho in unit time."""
-        return _evaluate(self, "log_tail", _checked_size(rho))
+        return _evaluate(self, "log_tail", 0.0, rho)
 
     @double_precision
     def small_jump_variance(self, rho: ArrayLike) -> Values:
         """V(rho): the variance of the jumps with |z| <= rho in unit time."""
-        return _evaluate(self, "log_variance", _checked_size(rho))
+        return _evaluate(self, "log_variance", 2.0, rho)
 
     @double_precision
     def small_jump_moment(self, rho: ArrayLike, p: ArrayLike) -> Values:
@@ -221,7 +221,7 @@ class AbstractMeasure(Printable):
         0.25
         """
         power = validation.scalar("p", p, 0, ends="[)")
-        return _evaluate(self, "log_moment", _checked_size(rho), power)
+        return _evaluate(self, "log_moment", power, rho)
 
     @double_precision
     def cumulant(self, u: ArrayLike) -> Values:
@@ -276,14 +276,10 @@ def _cumulant_at(measure: AbstractMeasure, u: Values) -> Values:
     return validation.nan_if(validation.has_nan(measure) | xp.isnan(u), value)
 
 
-def _checked_size(rho: ArrayLike) -> Values:
-    return validation.in_range("rho", rho, 0, math.inf, "[]")
-
-
-@hosted
-def _evaluate(measure: AbstractMeasure, method: str, rho: Values, *power: Scalar) -> Values:
-    value = xp.exp(getattr(measure._primitives(), method)(log_size(rho), *power))
-    return validation.nan_if(validation.has_nan(measure) | xp.isnan(rho), value)
+def _evaluate(measure: AbstractMeasure, method: str, power: Scalar, rho: ArrayLike) -> Values:
+    sizes = validation.in_range("rho", rho, 0, math.inf, "[]")
+    value = Moment(folded(primitives_of, measure), power, method)(sizes)
+    return validation.nan_if(folded(validation.has_nan, measure) | xp.isnan(sizes), value)
 
 
 def check_measure(measure: Any) -> None:

@@ -1,10 +1,23 @@
 """What the package needs to know of a measure's jumps, as functions of the logarithm of a size."""
 
 import abc
+from typing import Any
+
+import equinox as eqx
+import jax
 
 from .._numerics import scaled
-from .._numerics.backend import xp
-from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, Scaled, log_sum, log_weight, safe_log
+from .._numerics.backend import hosted, xp
+from .._numerics.internals import is_tracing
+from .._numerics.logspace import (
+    LOG_LIMIT,
+    LOG_ZERO,
+    Scaled,
+    log_size,
+    log_sum,
+    log_weight,
+    safe_log,
+)
 from .._numerics.moments import Sides
 from .._numerics.pytrees import Machinery
 from .._numerics.types import Scalar, Values
@@ -39,6 +52,47 @@ class Primitives(Machinery):
 
     def log_moment(self, log_rho: Values, power: Scalar) -> Values:
         return log_sum(self.log_moments(power, log_rho, beyond=False))
+
+
+class Moment(Machinery):
+    """rho -> the integral of |z|^power whose logarithm a `method` of `Primitives` gives.
+
+    Its derivative in rho comes from the density: that of a saturated table is lost in rounding.
+    """
+
+    primitives: Primitives
+    power: Scalar
+    method: str = eqx.field(static=True)
+
+    @hosted
+    def __call__(self, rho: Values) -> Values:
+        return with_known_slope(self, rho) if is_tracing() else self.value(rho)
+
+    def value(self, rho: Values) -> Values:
+        power = [self.power] * (self.method == "log_moment")
+        return xp.exp(getattr(self.primitives, self.method)(log_size(rho), *power))
+
+    def slope(self, rho: Values, _: Values) -> Values:
+        inside = (rho > 0) & (rho < xp.inf)
+        log_rho = xp.log(xp.where(inside, rho, 1.0))
+        logs = log_sum(self.primitives.log_intensities(log_rho)) + (self.power - 1) * log_rho
+        return xp.where(inside, (-1 if self.method == "log_tail" else 1) * xp.exp(logs), 0.0)
+
+
+@eqx.filter_custom_jvp
+def with_known_slope(function: Any, x: Values) -> Values:
+    """`function.value(x)`, whose derivative in x is `function.slope(x, value)`, entry by entry."""
+    return function.value(x)
+
+
+@with_known_slope.def_jvp
+def _known_slope_jvp(primals: Any, tangents: Any) -> tuple[Values, Values]:
+    (function, x), (moved, step) = primals, tangents
+    value, change = with_known_slope(function, x), None
+    if jax.tree.leaves(moved):
+        _, change = eqx.filter_jvp(lambda each: each.value(x), (function,), (moved,))
+    change = xp.zeros_like(value) if change is None else change
+    return value, change if step is None else change + function.slope(x, value) * step
 
 
 class Added(Primitives):

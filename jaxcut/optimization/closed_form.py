@@ -10,12 +10,12 @@ from ..cutoffs import KernelCutoff, level_of_effect
 from ..grid import AbstractGrid, LogFunction
 from ..measures import AbstractMeasure
 from .matching import match
-from .problem import Problem, Request
+from .problem import DEFAULT_CAP, Problem, Request
 from .solution import Solution
 
 
 def _equal_effect(problem: Problem, log_c: Values) -> LogFunction:
-    return Partial(level_of_effect, problem.log_weight, log_c, problem.log_cap)
+    return Partial(level_of_effect, problem.model.log_weight, log_c, problem.log_cap)
 
 
 @double_precision
@@ -25,7 +25,7 @@ def closed_form_cutoff(
     *,
     budget: ArrayLike | None = None,
     target_variance: ArrayLike | None = None,
-    cap: ArrayLike = 1.0,
+    cap: ArrayLike = DEFAULT_CAP,
 ) -> Solution:
     """The cutoff min(c / |g(t)|, cap), which loses the least variance for its number of jumps.
 

@@ -16,7 +16,7 @@ from ..cutoffs import AbstractCutoff
 from ..grid import Grid, LogFunction, check_plain_grid
 from ..measures.base import AbstractMeasure, Primitives
 from .matching import match
-from .problem import Problem, Request
+from .problem import DEFAULT_CAP, Problem, Request
 from .solution import Solution
 
 # The lowest log r. A measure with N(rho) ~ log(1 / rho) reaches it at about 1e99 jumps a unit time.
@@ -92,18 +92,18 @@ class DynamicCutoff(AbstractCutoff):
     cap: Values
 
     def _log_level(self) -> LogFunction:
-        primitives = self.measure._primitives()
+        primitives = self.measure._parts().primitives()
         return Partial(_level, primitives, self.epsilon, self.log_scale, log_size(self.cap))
 
 
 def _family(epsilon: Values, problem: Problem, log_scale: Values) -> LogFunction:
-    return Partial(_level, problem.primitives, epsilon, log_scale, problem.log_cap)
+    return Partial(_level, problem.model.primitives, epsilon, log_scale, problem.log_cap)
 
 
 @hosted
 def _constant_and_loss(cutoff: DynamicCutoff) -> tuple[Values, Values]:
     """log tau(h^epsilon), and the jumps per path that the floor on log r takes away."""
-    primitives, epsilon = cutoff.measure._primitives(), cutoff.epsilon
+    primitives, epsilon = cutoff.measure._parts().primitives(), cutoff.epsilon
     log_rate = math.log(2) - cutoff.log_scale
     log_c = _log_inverse_tail(primitives, xp.array(LOG_NO_CAP), log_rate)
     most, mass = primitives.log_tail(xp.array([_FLOOR, LOG_ZERO]))
@@ -120,7 +120,7 @@ def dynamic_cutoff(
     *,
     budget: ArrayLike | None = None,
     target_variance: ArrayLike | None = None,
-    cap: ArrayLike = 1.0,
+    cap: ArrayLike = DEFAULT_CAP,
 ) -> Solution:
     """Dynamic Cutting, r(t) = min(tau((t h)^epsilon), cap), with h matched to a cost or an error.
 

@@ -11,12 +11,12 @@ from ..cutoffs import ConstantCutoff
 from ..grid import AbstractGrid, LogFunction
 from ..measures import AbstractMeasure
 from .matching import match
-from .problem import Problem, Request
+from .problem import DEFAULT_CAP, Problem, Request, constant_level
 from .solution import Solution
 
 
 def _constant(problem: Problem, log_level: Values) -> LogFunction:
-    return ConstantCutoff(log_level=cap_at(log_level, problem.log_cap))._log_level()
+    return constant_level(cap_at(log_level, problem.log_cap))
 
 
 @double_precision
@@ -26,7 +26,7 @@ def fixed_cutoff(
     *,
     budget: ArrayLike | None = None,
     target_variance: ArrayLike | None = None,
-    cap: ArrayLike = 1.0,
+    cap: ArrayLike = DEFAULT_CAP,
 ) -> Solution:
     """The constant cutoff with a given cost or error. Its `c` is the level.
 

@@ -1,241 +1,238 @@
 """An augmented Lagrangian over one free value of log r per node.
 
-Raising the cutoff at a node saves jumps and adds variance; the ratio of the two marginals is the
-node's price. At a minimum every node below the cap has the same price, the multiplier. Node weights
-span hundreds of orders of magnitude, so prices, multiplier and constraint are all logarithms, and
-each node's step is scaled by its own marginals: a plain gradient never moves the nodes that matter
-least to the objective, which are the ones next to the singularity.
+At a minimum every node below the cap has the same price, the multiplier. Node weights span hundreds
+of orders of magnitude, so prices, multiplier and constraint are all logarithms, and each node's
+step is scaled by its own marginals: a plain gradient never moves the nodes that matter least to the
+objective, which are the ones next to the singularity.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import optax
-from jax import Array
 
-from .._numerics.interpolation import Interpolant
-from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, cap_at, log_sum
+from .._numerics.backend import while_loop, xp
+from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT
 from .._numerics.roots import decreasing_root
-from .._numerics.timeaxis import NODE_DEPTH, Nodes
+from .._numerics.types import Count, Flag, Scalar, Vector
+from .marginals import Marginals, Prices
+from .objectives import on_device
 from .problem import Problem
+from .solution import MAX_OUTER_STEPS, Row, Trail
 
-MAX_OUTER_STEPS = 40
-_FIRST_PENALTY, _PENALTY_GROWTH = 4.0, 16.0
+T = TypeVar("T")
+
+_PENALTY, _PENALTY_GROWTH = 0.25, 16.0
 # An outer step cuts the distance from stationarity by this factor.
 _INNER_REDUCTION = 1e-3
-_RESTART_STEPS = 500
+_RESTART_STEPS = 200
+# Outer steps between two corrections by the true integrals.
+_STEPS_PER_ROUND = 6
+# Steps are halved whenever they stall or leave the numbers that a float holds, down to this share.
+_LEAST_DAMPING = 1 / 64
 
 
-class Marginals(eqx.Module):
-    """The problem as seen from a set of nodes."""
+class Point(NamedTuple):
+    """A cutoff, and the augmented Lagrangian as seen from it."""
 
-    problem: Problem
-    log_weight: Array
-
-    def __init__(self, problem: Problem, nodes: Nodes):
-        self.problem, self.log_weight = problem, problem.log_weight(nodes)
-
-    def price(self, log_r: Array) -> Array:
-        """log(variance added / jumps saved) as the cutoff rises at each node."""
-        # Both marginals come from the density, as the derivative of a saturated V is lost in
-        # rounding. It is bounded so that the price stays defined where there are no jumps.
-        jumps_saved = jnp.clip(log_sum(self.problem.primitives.log_intensities(log_r)), -30, 30)
-        variance_added = 2 * (self.log_weight + log_r) + jumps_saved
-        return variance_added - jumps_saved
-
-    def landing(self, log_r: Array, multiplier: Array) -> Array:
-        """Where a full step from `log_r` ends: a Newton step on the price, projected on the cap."""
-        return cap_at(log_r - (self.price(log_r) - multiplier) / 2, self.problem.log_cap)
-
-    def violation(self, log_r: Array, multiplier: Array) -> Array:
-        """The longest full step, beyond rounding."""
-        step = jnp.abs(log_r - self.landing(log_r, multiplier))
-        rounding = 1e-15 * (jnp.abs(log_r) + jnp.minimum(jnp.abs(multiplier), 1e15))
-        return jnp.where(jnp.isnan(step).any(), jnp.nan, jnp.maximum(step - rounding, 0.0).max())
-
-
-def nodal_total(marginals: Marginals, log_r: Array, *, variance: bool) -> Array:
-    """The logarithm of cost or variance as a sum over the nodes, and a remainder below them."""
-    geometry, primitives = marginals.problem.geometry, marginals.problem.primitives
-    if variance:
-        logs = 2 * marginals.log_weight + primitives.log_variance(log_r)
-    else:
-        logs = primitives.log_tail(log_r)
-    arm = jnp.arange(len(geometry.direction))
-    rank = geometry.count(arm) - jnp.array([[2], [1]])
-    depth = geometry.depth(arm, rank)
-    ends = logs[geometry.index(arm, rank)] + geometry.arms.log_length - depth
-    decay = (ends[0] - ends[1]) / (depth[1] - depth[0])
-    rest = ends[1] - decay * (NODE_DEPTH - depth[1]) - jnp.log(decay)
-    rest = jnp.where(decay > 1e-9, rest, LOG_ZERO)
-    return log_sum(jnp.append(logs + geometry.log_weights(), rest))
-
-
-def true_totals(problem: Problem, log_r: Array) -> tuple[Array, Array]:
-    """Log cost and log variance of the function through the nodes, and their error."""
-    return problem.totals(Interpolant(problem.geometry, log_r, problem.log_cap))
-
-
-class Row(NamedTuple):
-    log_r: Array
-    log_totals: Array
-    residual: Array
+    log_r: Vector
+    prices: Prices
+    # The multiplier plus the penalty times the constraint.
+    multiplier: Scalar
+    # Where a full step ends, and its longest entry.
+    landing: Vector
+    size: Scalar
+    violation: Scalar
 
 
 class State(NamedTuple):
-    row: Row
-    multiplier: Array
-    penalty: Array
+    point: Point
+    trail: Trail
+    penalty: Scalar
     # The true constraint minus its sum over the nodes.
-    defect: Array
-    quadrature_error: Array
-    steps: Array
-    outer_steps: Array
-    rows: Row
+    defect: Scalar
+    quadrature_error: Scalar
+    damping: Scalar
+    steps: Count
 
 
-def _nodal_excess(marginals: Marginals, log_r: Array) -> Array:
-    total = nodal_total(marginals, log_r, variance=marginals.problem.fixes_variance)
-    return marginals.problem.excess(jnp.stack([total, total]))
+class _Run(NamedTuple):
+    """The optimiser since its last restart. It moves `offset`: log r is origin + unit * offset."""
+
+    origin: Vector
+    unit: Scalar
+    offset: Vector
+    memory: Any
+    age: Count
 
 
-def _effective_multiplier(marginals: Marginals, state: State) -> tuple[Array, Array]:
-    """Multiplier + penalty * constraint, and the constraint's sum over the nodes.
+_Descent = tuple[Point, _Run, Scalar, Count]
 
-    The constraint is taken where the step lands, not where it starts, which is stable at any
-    penalty.
-    """
-    limits = marginals.problem.range
-    uncapped = state.row.log_r - marginals.price(state.row.log_r) / 2
 
-    def equation(effective: Array) -> tuple[Array, Array]:
-        landing = cap_at(uncapped + effective / 2, marginals.problem.log_cap)
-        excess = _nodal_excess(marginals, landing)
-        residual = excess + state.defect - (effective - state.multiplier) / state.penalty
+def _choose(which: Flag, first: T, second: T) -> T:
+    return jax.tree.map(lambda a, b: xp.where(which, a, b), first, second)
+
+
+def _assess(
+    marginals: Marginals, state: State, log_r: Vector, prices: Prices, guess: Scalar
+) -> Point:
+    """The constraint counts where the step lands, which is stable at any penalty."""
+    problem = marginals.problem
+
+    def equation(effective: Scalar) -> tuple[Scalar, Vector]:
+        landing = marginals.project(log_r - (prices.value - effective) / prices.stiffness)
+        excess = marginals.nodal_excess(landing)
+        residual = excess + state.defect - (effective - state.point.multiplier) / state.penalty
         # Under vmap an infeasible problem is stepped too, and must not hold up the others.
-        return jnp.where(limits.at_cap | ~limits.feasible, 0.0, residual), excess
+        return xp.where(problem.range.is_settled, 0.0, residual), landing
 
-    root = decreasing_root(equation, state.multiplier)
-    return root.x, root.outputs
+    multiplier, _, landing, _ = decreasing_root(equation, guess, problem.rounding / 2)
+    size = marginals.longest(log_r - landing)
+    violation = marginals.violation(log_r, prices, multiplier)
+    return Point(log_r, prices, multiplier, landing, size, violation)
+
+
+@on_device
+def _update(
+    optimizer: optax.GradientTransformation, offset: Vector, aim: Vector, memory: Any
+) -> tuple[Vector, Any]:
+    def merit(offset: Vector) -> Scalar:
+        return xp.sum((offset - aim) ** 2) / 2
+
+    update, direction = optax.with_extra_args_support(optimizer).update, offset - aim
+    return update(direction, memory, offset, value=merit(offset), grad=direction, value_fn=merit)
 
 
 def _descend(
     marginals: Marginals,
-    optimizer: optax.GradientTransformationExtraArgs,
-    log_r: Array,
-    multiplier: Array,
-    tolerance: Array,
-    steps_left: Array,
-) -> tuple[Array, Array, Array]:
-    """Optax steps towards stationarity. Returns log r, its violation and the steps taken.
+    optimizer: optax.GradientTransformation,
+    blank: _Run,
+    state: State,
+    tolerance: Scalar,
+    max_steps: Count,
+) -> _Descent:
+    """Optax steps towards stationarity, each from new marginals.
 
-    The optimiser works in units of the current violation and restarts as that falls, so that one
-    with a constant step size, such as Adam, converges too.
+    The optimiser works in units of the longest step and restarts as that shrinks, so that one with
+    a constant step size, such as Adam, converges too.
     """
     log_cap = marginals.problem.log_cap
-    first = marginals.violation(log_r, multiplier)
-    goal = jnp.maximum(_INNER_REDUCTION * first, tolerance / 100)
+    first = _assess(marginals, state, *state.point[:3])
+    goal = xp.maximum(_INNER_REDUCTION * first.violation, tolerance / 100)
 
-    def restart(outer: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        origin, unit, taken = outer
+    def restarted(point: Point) -> _Run:
+        return blank._replace(origin=point.log_r, unit=point.size)
 
-        def direction(offset: Array) -> Array:
-            moved = origin + unit * offset
-            return (moved - marginals.landing(moved, multiplier)) / unit
+    def advance(descent: _Descent) -> _Descent:
+        point, (origin, unit, offset, memory, age), damping, steps = descent
+        aim = xp.where(marginals.rule.free, (point.landing - origin) / unit, 0.0)
+        updates, memory = _update(optimizer, offset, aim, memory)
+        offset = xp.minimum(offset + damping * updates, (log_cap - origin) / unit)
+        log_r = origin + unit * offset
+        # The interpolant tells capped nodes from free ones by equality.
+        capped = (point.landing >= log_cap) & (log_r >= log_cap - goal)
+        log_r = marginals.project(xp.where(capped, log_cap, log_r))
+        moved = _assess(marginals, state, log_r, marginals.prices(log_r), point.multiplier)
 
-        def merit(offset: Array) -> Array:
-            return jnp.sum(direction(offset) ** 2) / 2
+        lost, tired = ~(moved.size < LOG_LIMIT), age + 1 >= _RESTART_STEPS
+        point = _choose(lost, point, moved)
+        stalled = lost | (tired & (point.size > 0.99 * unit))
+        run = _Run(origin, unit, offset, memory, age + 1)
+        run = _choose(lost | tired | (point.size <= unit / 4), restarted(point), run)
+        return point, run, xp.where(stalled, damping / 2, damping), steps + 1
 
-        def step(inner: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
-            offset, memory, _, count = inner
-            scaled = direction(offset)
-            updates, memory = optimizer.update(
-                scaled, memory, offset, value=merit(offset), grad=scaled, value_fn=merit
-            )
-            offset = jnp.minimum(optax.apply_updates(offset, updates), (log_cap - origin) / unit)
-            return (
-                offset,
-                memory,
-                marginals.violation(origin + unit * offset, multiplier),
-                count + 1,
-            )
+    def unfinished(descent: _Descent) -> Flag:
+        point, _, damping, steps = descent
+        able = (point.size > 0) & (damping >= _LEAST_DAMPING) & (steps < max_steps)
+        return able & (point.violation > goal)
 
-        limit = jnp.minimum(_RESTART_STEPS, steps_left - taken)
-        zero = jnp.zeros_like(origin)
-        offset, _, violation, count = jax.lax.while_loop(
-            lambda inner: (inner[2] > unit / 4) & (inner[3] < limit),
-            step,
-            (zero, optimizer.init(zero), unit, jnp.array(0)),
-        )
-        return origin + unit * offset, violation, taken + count
-
-    log_r, violation, taken = jax.lax.while_loop(
-        lambda outer: (outer[1] > goal) & (outer[1] < LOG_LIMIT) & (outer[2] < steps_left),
-        restart,
-        (log_r, first, jnp.array(0)),
-    )
-    # The interpolant tells capped nodes from free ones by equality.
-    capped = (marginals.landing(log_r, multiplier) >= log_cap) & (violation <= goal)
-    return jnp.where(capped, log_cap, cap_at(log_r, log_cap)), violation, taken
+    return while_loop(unfinished, advance, (first, restarted(first), state.damping, state.steps))
 
 
-def _start(marginals: Marginals, log_r: Array) -> State:
-    problem = marginals.problem
-    price = marginals.price(log_r)
+def _steer(
+    marginals: Marginals,
+    optimizer: optax.GradientTransformation,
+    state: State,
+    tolerance: Scalar,
+    max_steps: Count,
+) -> State:
+    """Outer steps until the sums over the nodes, with their known defect, are optimal."""
+    problem, zero = marginals.problem, xp.zeros_like(state.point.log_r)
+    blank = _Run(zero, xp.ones(()), zero, optimizer.init(zero), xp.array(0))
+
+    def outer_step(old: State) -> State:
+        # Row 0 of the trail is the start itself.
+        is_start = old.trail.length < 0
+        limit = xp.where(is_start, 0, max_steps)
+        point, _, damping, steps = _descend(marginals, optimizer, blank, old, tolerance, limit)
+        point = _choose(is_start, old.point, point)
+        totals = marginals.nodal_totals(point.log_r)
+        residual = problem.miss(problem.excess(totals) + old.defect)
+        trail = old.trail.after(Row(point.log_r, totals, xp.maximum(point.violation, residual)))
+        penalty = old.penalty * _PENALTY_GROWTH
+        return State(point, trail, penalty, old.defect, old.quadrature_error, damping, steps)
+
+    def unfinished(new: State) -> Flag:
+        in_round = new.trail.length < state.trail.length + _STEPS_PER_ROUND
+        return in_round & _unfinished(problem, tolerance, max_steps, new)
+
+    return while_loop(unfinished, outer_step, state)
+
+
+_compiled_steer = on_device(_steer)
+
+
+def _unfinished(problem: Problem, tolerance: Scalar, max_steps: Count, state: State) -> Flag:
+    # One more step after meeting the tolerance usually reaches rounding.
+    rows, last, length = state.trail
+    before = rows.residual[xp.maximum(length - 1, 0)]
+    goal = xp.where(before <= tolerance, tolerance, tolerance / 1000)
+    wanted = (length < 1) | (last.residual > goal)
+    allowed = (length < MAX_OUTER_STEPS) & (state.steps < max_steps)
+    allowed &= problem.range.feasible & (state.damping >= _LEAST_DAMPING)
+    return (length < 0) | (wanted & allowed)
+
+
+def _start(marginals: Marginals, log_r: Vector) -> State:
+    problem, rule, prices = marginals.problem, marginals.rule, marginals.prices(log_r)
     # The mean price of the free nodes, which is exact for a start at the optimum.
-    share = jnp.exp(problem.geometry.log_weights()) * (jnp.abs(price) < LOG_LIMIT)
-    share *= jnp.where(log_r < problem.log_cap, 1.0, 1e-100)
-    multiplier = jnp.where(share.sum() > 0, jnp.sum(share * price) / share.sum(), 0.0)
-    multiplier = jnp.where(problem.range.at_cap, LOG_INFINITY, multiplier)
-    totals = jnp.stack([nodal_total(marginals, log_r, variance=which) for which in (False, True)])
-    residual = jnp.maximum(marginals.violation(log_r, multiplier), jnp.abs(problem.excess(totals)))
-    row = Row(log_r, totals, residual)
-    rows = jax.tree.map(lambda x: jnp.broadcast_to(x, (MAX_OUTER_STEPS + 1, *x.shape)), row)
-    zero, none = jnp.zeros(()), jnp.array(0)
-    return State(row, multiplier, zero + _FIRST_PENALTY, zero, zero, none, none, rows)
+    share = xp.exp(rule.log_steps) * rule.free * (xp.abs(prices.value) < LOG_LIMIT)
+    share *= xp.where(log_r < problem.log_cap, 1.0, 1e-100)
+    multiplier = xp.where(share.sum() > 0, xp.sum(share * prices.value) / share.sum(), 0.0)
+    multiplier = xp.where(problem.range.at_cap, LOG_INFINITY, multiplier)
+    zero, violation = xp.zeros(()), marginals.violation(log_r, prices, multiplier)
+    point = Point(log_r, prices, multiplier, log_r, zero, violation)
+    return State(point, Trail.empty(log_r), zero + _PENALTY, zero, zero, zero + 1, xp.array(0))
 
 
 def minimize(
     marginals: Marginals,
     optimizer: optax.GradientTransformation,
-    log_r: Array,
-    tolerance: Array,
-    max_steps: Array,
+    log_r: Vector,
+    tolerance: Scalar,
+    max_steps: Count,
 ) -> State:
-    """Outer steps from `log_r`, until the optimality conditions hold for the true integrals."""
+    """Steps from `log_r`, until the optimality conditions hold for the true integrals.
+
+    The sums over the nodes steer, and the true integrals correct them for the next round.
+    """
     problem = marginals.problem
-    stepper = optax.with_extra_args_support(optimizer)
+    # A user's functional is often new, and then compiling these steps takes longer than they do.
+    steer = _compiled_steer if marginals.separable else _steer
 
-    def outer_step(state: State) -> State:
-        multiplier, nodal_excess = _effective_multiplier(marginals, state)
-        log_r, violation, taken = _descend(
-            marginals, stepper, state.row.log_r, multiplier, tolerance, max_steps - state.steps
-        )
-        totals, error = true_totals(problem, log_r)
-        excess = jnp.where(problem.range.at_cap, 0.0, problem.excess(totals))
-        # The sum over nodes steers, and the true integral corrects it for the next step.
-        defect = excess - nodal_excess
-        row = Row(log_r, totals, jnp.maximum(violation, problem.miss(excess)))
-        count = state.outer_steps + 1
-        return State(
-            row,
-            multiplier,
-            state.penalty * _PENALTY_GROWTH,
-            jnp.where(jnp.abs(defect) < 10, defect, 0.0),
-            error,
-            state.steps + taken,
-            count,
-            jax.tree.map(lambda rows, new: rows.at[count].set(new), state.rows, row),
+    def correct(old: State) -> State:
+        state = steer(marginals, optimizer, old, tolerance, max_steps)
+        rows, summed, length = state.trail
+        totals, error = marginals.true_totals(summed.log_r)
+        excess = xp.where(problem.range.at_cap, 0.0, problem.excess(totals))
+        defect = excess - problem.excess(summed.log_totals)
+        row = Row(summed.log_r, totals, xp.maximum(state.point.violation, problem.miss(excess)))
+        return state._replace(
+            trail=Trail(rows, row, length - 1).after(row),
+            defect=xp.where((xp.abs(defect) < 10) & ~problem.range.at_cap, defect, 0.0),
+            quadrature_error=error,
         )
 
-    def unfinished(state: State) -> Array:
-        # One more step after meeting the tolerance usually reaches rounding.
-        before = state.rows.residual[jnp.maximum(state.outer_steps - 1, 0)]
-        goal = jnp.where(before <= tolerance, tolerance, tolerance / 1000)
-        wanted = (state.outer_steps == 0) | (state.row.residual > goal)
-        allowed = (state.outer_steps < MAX_OUTER_STEPS) & (state.steps < max_steps)
-        return problem.range.feasible & wanted & allowed
-
-    return jax.lax.while_loop(unfinished, outer_step, _start(marginals, log_r))
+    unfinished = functools.partial(_unfinished, problem, tolerance, max_steps)
+    return while_loop(unfinished, correct, _start(marginals, log_r))

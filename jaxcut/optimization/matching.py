@@ -11,11 +11,11 @@ from .._numerics.backend import hosted, stop_gradient, xp
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, reported
 from .._numerics.roots import decreasing_root, implicit
-from .._numerics.types import Values
+from .._numerics.types import Scalar, Values, Vector
 from ..cutoffs import AbstractCutoff
 from ..functionals import vouched
 from ..grid import LogFunction
-from .problem import Problem, Range, Request, refuse
+from .problem import Problem, Range, Request, refuse, void_unless, warn_of_defaults
 from .solution import Solution
 
 # A pytree that maps (problem, x) to a log cutoff. It rises with x, and is the cap for a huge x.
@@ -43,11 +43,11 @@ class Match(NamedTuple):
 
 
 def _equation(
-    family: Family, problem: Problem, x: Values, both: bool = True
-) -> tuple[Values, tuple[Values, Values]]:
+    family: Family, problem: Problem, x: Scalar, both: bool = True
+) -> tuple[Scalar, tuple[Vector, Scalar]]:
     log_totals, error = problem.totals(family(problem, x), both)
-    settled = problem.range.at_cap | ~problem.range.feasible
-    return xp.where(settled, 0.0, problem.excess(log_totals)), (log_totals, stop_gradient(error))
+    excess = xp.where(problem.range.is_settled, 0.0, problem.excess(log_totals))
+    return excess, (log_totals, stop_gradient(error))
 
 
 @hosted
@@ -70,7 +70,7 @@ def _match(family: Family, request: Request) -> tuple[Match, Values]:
         log_totals,
         xp.abs(root.residual),
     )
-    numbers = problem.void_unless_admitted(log_totals, numbers)
+    numbers = void_unless(admitted, request, numbers)
     return Match(*numbers, root.steps, admitted, problem.range), error
 
 
@@ -78,12 +78,13 @@ def match(family: Family, request: Request, name: str) -> Match:
     """Solve for x. A direct call raises if that is impossible, and warns if it falls short."""
     found: Match = vouched(*_match(family, request), "solution")
     refuse(request, found.range, found.admitted)
+    warn_of_defaults(request, found.range)
     if is_traced(found) or found.residual <= _TOLERANCE:
         return found
     if xp.isnan(found.residual):
         raise ValueError("the kernel is NaN between two nodes of the grid")
-    if found.log_totals[int(request.target_variance is not None)] > LOG_LIMIT:
-        infinite = "cost" if request.target_variance is None else "variance"
+    if found.log_totals[int(request.target is not None)] > LOG_LIMIT:
+        infinite = "cost" if request.target is None else "variance"
         raise ValueError(
             f"every {name} has infinite {infinite} for this kernel and measure; "
             "use closed_form_cutoff"

@@ -1,116 +1,66 @@
-"""The free-form search: the theorem's independent witness, which knows nothing of its answer."""
+"""The free-form search, which knows its functionals only by their values and derivatives."""
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import stop_gradient
-from .._numerics.compilation import compiled
+from .._numerics.backend import hosted, stop_gradient, xp
 from .._numerics.internals import is_traced, is_tracing
-from .._numerics.interpolation import Interpolant
-from .._numerics.logspace import cap_at, reported
+from .._numerics.nodal import NodeRule
 from .._numerics.precision import double_precision
-from .._numerics.roots import implicit
-from .._numerics.types import Values
-from ..cutoffs import AbstractCutoff, CutoffLike, GridCutoff, as_cutoff, refuse_invalid
+from .._numerics.roots import decreasing_root
+from .._numerics.types import Scalar, Vector
+from ..cutoffs import CutoffLike, as_cutoff, refuse_invalid
 from ..functionals import vouched
-from ..grid import AbstractGrid
+from ..grid import AbstractGrid, node_rule
 from ..measures import AbstractMeasure
-from .lagrangian import MAX_OUTER_STEPS, Marginals, minimize, true_totals
-from .problem import Problem, Range, Request, refuse
-from .solution import History, Solution
+from .audit import Fault, explain
+from .every_time import bound_every_time
+from .marginals import LOWEST_LOG_R, Marginals
+from .objectives import UserFunctional
+from .problem import DEFAULT_CAP, Problem, Request, refuse, void_unless, warn_of_defaults
+from .program import Diagnosis, gap_between_nodes, search
+from .solution import Found, Solution
+
+Functional = Callable[[Vector, Vector], Scalar]
 
 # The direction is already a Newton step. One object, so that calls share a compilation.
 _FULL_STEP = optax.sgd(1.0)
 # A grid is too coarse if log r is off by the first between nodes, or its sums by the second.
 _COARSE_GAP, _COARSE_DEFECT = 1e-4, 1e-3
-# The integrator counts the joins of an interpolant as error, far above their true effect.
+# The estimate of the quadrature's error is that of a cruder rule.
 _WANTED_ERROR = 5e-8
 
 
-class _Found(NamedTuple):
-    log_r: Array
-    cost: Array
-    log_variance: Array
-    log_c: Array
-    residual: Array
-    rows: tuple[Array, Array, Array, Array]
-    gap: Array
-    defect: Array
-    steps: Array
-    outer_steps: Array
-    admitted: Array
-    range: Range
+def _ends(functional: UserFunctional, cap: Scalar) -> Vector:
+    """The logarithm of a functional at the cap, and at the lowest cutoff."""
+    fixed, cap = stop_gradient((functional, cap))
+    zero = np.zeros(functional.rule.times.shape)
+    logs = xp.stack([fixed.probe(zero + level)[0] for level in (xp.log(cap), LOWEST_LOG_R)])
+    # An overflow says nothing of the range, and the audit names a functional that runs backwards.
+    unknown = xp.isnan(logs) | (fixed.sign * (logs[0] - logs[1]) <= 0)
+    return xp.where(unknown, fixed.sign * np.array([np.inf, -np.inf]), logs)
 
 
-def _stationary(
-    marginals: Marginals, log_r: Array, multiplier: Array
-) -> tuple[Array, tuple[Array, Array]]:
-    """The optimality conditions next to a solution, from which its gradients come."""
-    log_r = marginals.landing(log_r, multiplier)
-    log_totals, _ = true_totals(marginals.problem, log_r)
-    return marginals.problem.excess(log_totals), (log_r, log_totals)
+@hosted
+def _visible_cap(request: Request) -> Scalar:
+    """A cap below which r^4 and the density fit in a float, and past which no jump ever falls."""
+    primitives = stop_gradient(request.measure._parts().primitives())
+    edge = decreasing_root(lambda y: (primitives.log_tail(y) + 200, None), xp.zeros(())).x
+    return xp.minimum(request.cap, xp.exp(xp.minimum(edge - 1e-12, 172.0)))
 
 
-def _gap_between_nodes(problem: Problem, log_r: Array, multiplier: Array) -> Array:
-    """The violation halfway between nodes, at the times that add to cost or variance."""
-    between = problem.geometry.nodes(shift=0.5)
-    marginals = Marginals(problem, between)
-    values = Interpolant(problem.geometry, log_r, problem.log_cap)(between)
-    gap = jnp.abs(values - marginals.landing(values, multiplier))
-    # A smooth zero of the kernel next to a breakpoint is lost in rounding, and does not matter.
-    matters = marginals.log_weight + values > multiplier / 2 - 30
-    return jnp.where(matters, gap, 0.0).max()
-
-
-@compiled
-def _search(
-    request: Request,
-    init: AbstractCutoff | None,
-    optimizer: optax.GradientTransformation,
-    tolerance: Array,
-    max_steps: Array,
-    effort: int,
-) -> tuple[_Found, Array]:
-    problem = Problem(request, effort)
-    nodes = problem.geometry.nodes()
-    marginals = Marginals(problem, nodes)
-    start = jnp.zeros_like(nodes.log_lag) if init is None else init._log_level()(nodes)
-    # A start at 0 is infinitely far from any solution.
-    start = cap_at(jnp.where(start < -1e13, -1e3, start), problem.log_cap)
-    state = minimize(
-        stop_gradient(marginals), optimizer, *stop_gradient((start, tolerance)), max_steps
-    )
-    row = state.row
-    multiplier, (log_r, log_totals) = implicit(
-        Partial(_stationary, marginals, row.log_r), state.multiplier, (row.log_r, row.log_totals)
-    )
-    log_c = jnp.where(problem.range.at_cap, problem.log_c_at_cap(), multiplier / 2)
-    rows = jax.tree.map(
-        lambda x: x[jnp.minimum(jnp.arange(MAX_OUTER_STEPS + 1), state.outer_steps)], state.rows
-    )
-    history = (*jnp.exp(rows.log_totals).T, rows.residual, rows.log_r)
-    numbers = log_r, jnp.exp(log_totals[0]), reported(log_totals[1]), log_c, row.residual, history
-    admitted = problem.admits(log_totals)
-    found = _Found(
-        *problem.void_unless_admitted(log_totals, numbers),
-        _gap_between_nodes(stop_gradient(problem), row.log_r, state.multiplier),
-        jnp.where(problem.range.at_cap, 0.0, jnp.abs(state.defect)),
-        state.steps,
-        state.outer_steps,
-        admitted,
-        problem.range,
-    )
-    # An unfinished search is reported as such, not integrated again.
-    return found, jnp.where(state.steps < max_steps, state.quadrature_error, 0.0)
+@hosted
+def _prepare(
+    request: Request, rule: NodeRule, own: dict[str, UserFunctional], pieces: int
+) -> Marginals:
+    bounded = own.get("cost" if request.target is None else "error")
+    problem = Problem(request, None if bounded is None else _ends(bounded, request.cap))
+    return Marginals.of(problem, rule, own, pieces)
 
 
 @double_precision
@@ -120,20 +70,31 @@ def optimize_cutoff(
     *,
     budget: ArrayLike | None = None,
     target_variance: ArrayLike | None = None,
-    cap: ArrayLike = 1.0,
+    cap: ArrayLike = DEFAULT_CAP,
+    error: Functional | None = None,
+    cost: Functional | None = None,
+    target_error: ArrayLike | None = None,
     init: CutoffLike | None = None,
     optimizer: optax.GradientTransformation | None = None,
     tolerance: float = 1e-10,
     max_steps: int = 200_000,
 ) -> Solution:
-    """Search for the cutoff of least variance, with one free value per node of the grid.
+    """Search for the cutoff of least error at a cost, or of least cost at an error.
 
-    An augmented Lagrangian moves each node by its own marginal cost and variance. The returned
-    cost and variance are those of the returned function, between the nodes too.
+    It has one free value for each node of the grid. An augmented Lagrangian moves each by its own
+    marginal cost and error, which come from automatic differentiation. The number of jumps and the
+    variance are those of the returned function, between the nodes too.
 
     Args:
-        grid, measure, budget, target_variance, cap: as for `closed_form_cutoff`.
-        init: the cutoff to start from. The default is the constant min(cap, 1).
+        grid, measure, budget, cap: as for `closed_form_cutoff`. The budget bounds `cost`.
+        target_variance: a bound on the variance, in place of a budget. For a `VolterraGrid` one
+            number bounds the mean over its times, and an array bounds each time.
+        error: your own `error(t, r)` in place of the variance: a JAX function from the times of the
+            nodes and the cutoff's values there to one positive number. It must be differentiable
+            in r and rise with it. `grid.integrate` sums over the nodes.
+        cost: likewise `cost(t, r)`, in place of the expected jumps. It must fall as r rises.
+        target_error: a bound on `error`, in place of a budget.
+        init: the cutoff to start from. The default is a constant.
         optimizer: an optax transformation, which receives the scaled direction in units of its
             largest entry. The default, `optax.sgd(1.0)`, takes it in full. Reuse one object to
             avoid recompiling.
@@ -141,51 +102,84 @@ def optimize_cutoff(
         max_steps: the most optimiser steps to take.
 
     >>> import jaxcut as jc
-    >>> optimize_cutoff(jc.Grid(jc.PowerKernel(0.25)), jc.Stable(alpha=1.0), budget=800 / 3)
+    >>> grid, measure = jc.Grid(jc.PowerKernel(0.25)), jc.Stable(alpha=1.0)
+    >>> optimize_cutoff(grid, measure, budget=800 / 3)
     Solution(cost=266.667, variance=0.0266667, c=0.01, converged=True)
+    >>> def fourth_power(t, r):
+    ...     return grid.integrate(grid.kernel(t) ** 4 * measure.small_jump_variance(r))
+    >>> fit = optimize_cutoff(grid, measure, error=fourth_power, budget=400)
+    >>> fit.cutoff([0.25, 1.0]).round(9).tolist()
+    [0.005, 0.01]
     """
-    request = Request(grid, measure, budget, target_variance, cap)
+    if target_variance is not None and (error is not None or target_error is not None):
+        raise ValueError("target_variance bounds the variance; bound `error` by target_error alone")
+    name = "target_variance" if target_error is None else "target_error"
+    target = target_variance if target_error is None else target_error
+    goal = validation.positive("tolerance", tolerance)
+    limit = np.int64(validation.integer("max_steps", max_steps, 1, 10**9))
+    if target is not None and validation.real_array(name, target).ndim:
+        options = {"error": error, "cost": cost, "init": init, "optimizer": optimizer}
+        if given := [option for option, value in options.items() if value is not None]:
+            raise TypeError(f"a bound at each time is met through its dual, with no {given[0]}=")
+        # The bounds take the place of the request's one target.
+        return bound_every_time(Request(grid, measure, budget, 1.0, cap), target, goal, limit)
+    if cost is not None and budget is None and target is None:
+        raise ValueError("your own cost has no default budget: give budget or target_error")
+
+    request = Request(grid, measure, budget, target, cap, name)
     start = None if init is None else as_cutoff(grid, init, "init")
     if start is not None and not is_tracing():
         refuse_invalid(grid, start, "init")
     stepper = _FULL_STEP if optimizer is None else optimizer
     validation.instance("optimizer", stepper, optax.GradientTransformation, "like optax.adam(0.1)")
-    goal = validation.positive("tolerance", tolerance)
-    limit: Values = np.int64(validation.integer("max_steps", max_steps, 1, 10**9))
 
-    found: _Found = vouched(*_search(request, start, stepper, goal, limit, 1), "solution")
-    refuse(request, found.range, found.admitted)
-    converged = found.admitted & (found.residual <= goal)
-    rows = found.rows
-    if not is_traced(found):
-        _report(found, bool(converged), grid)
-        rows = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[: found.outer_steps + 1]), rows)
-    cutoff = GridCutoff(grid, found.log_r, request.cap)
-    history = History(*rows[:3], eqx.tree_at(lambda c: c.log_values, cutoff, rows[3]))
-    return Solution(
-        cutoff,
-        found.cost,
-        found.log_variance,
-        found.log_c,
-        converged,
-        found.residual,
-        found.steps,
-        history,
-    )
+    functions = {key: f for key, f in (("cost", cost), ("error", error)) if f is not None}
+    if functions and request.is_exact:
+        raise ValueError("this driver has no jumps to cut, so it is exact under any cutoff")
+    rule = node_rule(grid, rounded=bool(functions))
+    own = {key: UserFunctional(key, function, rule) for key, function in functions.items()}
+    if own:
+        request = eqx.tree_at(lambda old: old.cap, request, _visible_cap(request))
+    for pieces in (1, 16):
+        marginals = _prepare(request, rule, own, pieces)
+        limits = marginals.problem.range
+        refuse(request, limits, limits.feasible, own=cost is not None)
+        found, diagnosis = search(marginals, start, stepper, goal, limit)
+        if is_traced(diagnosis) or not diagnosis.quadrature_error > _WANTED_ERROR:
+            break
+    refuse(request, limits, diagnosis.admitted)
+    warn_of_defaults(request, limits)
+    if not is_tracing():
+        _report(marginals, found, diagnosis, goal)
+    sound = diagnosis.admitted & (sum(diagnosis.faults.values()) == int(Fault.NONE))
+    found = void_unless(sound, (request, own), found)
+    return vouched(found, diagnosis.quadrature_error, "solution").solution(grid, request.cap, goal)
 
 
-def _report(found: _Found, converged: bool, grid: AbstractGrid) -> None:
-    gap, defect, log_c = jax.device_get((found.gap, found.defect, found.log_c))
-    if not np.isfinite(found.log_r).all():
-        raise ValueError("the search diverged: lower the optimizer's learning rate")
-    if not converged:
+def _report(marginals: Marginals, found: Found, diagnosis: Diagnosis, tolerance: Scalar) -> None:
+    for name, fault in diagnosis.faults.items():
+        if fault != Fault.NONE:
+            raise ValueError(explain(Fault(int(fault)), name, found.log_r))
+    gap, defect = 0.0, diagnosis.defect
+    if marginals.separable and not marginals.problem.range.at_cap:
+        gap = gap_between_nodes(marginals, found.log_r, found.log_c)
+    if not found.residual <= tolerance:
+        advice = "try a larger grid, more max_steps or the default optimizer"
+        if diagnosis.faults:
+            advice += (
+                ". Error and cost must be smooth, one of them must feel r at every time, and no "
+                "power of r in them may underflow"
+            )
+        if not diagnosis.convex:
+            advice += ". The marginal error over the marginal cost must rise with r, and does not"
         validation.warn(
             f"the search did not converge: its residual is {found.residual:.1e} after "
-            f"{found.steps} steps; try a larger grid, more max_steps or the default optimizer"
+            f"{found.steps} steps; {advice}"
         )
-    elif gap > _COARSE_GAP * max(1.0, abs(log_c) / 100) or defect > _COARSE_DEFECT:
+    elif gap > _COARSE_GAP * max(1.0, abs(found.log_c) / 100) or defect > _COARSE_DEFECT:
+        between = f"log r is off by up to {gap:.1e} between them, and " * (not diagnosis.faults)
         validation.warn(
-            f"a grid of {grid._geometry().size} nodes is too coarse for this problem: log r is off "
-            f"by up to {gap:.1e} between nodes, and sums over them by {defect:.1e}; raise its "
-            "size, or list the kernel's steps and zeros as breakpoints"
+            f"a grid of {found.log_r.size} nodes is too coarse for this problem: {between}sums "
+            f"over them are off by {defect:.1e}; raise its size, or list steps and zeros as "
+            "breakpoints of the kernel"
         )

@@ -1,0 +1,108 @@
+"""Integrals over time as sums over the nodes of a geometry.
+
+The nodes are even in log(1 + depth), where the midpoint rule with corrected ends has order six.
+Past the last node of an arm, an integrand keeps the power law that it has there.
+"""
+
+import jax
+import numpy as np
+
+from .backend import xp
+from .logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, log_sum, safe_log
+from .pytrees import Machinery
+from .timeaxis import NODE_DEPTH, Geometry
+from .types import Bool, Data, Float, Int, Vector
+
+Rows = Float[Data, "*rows n"]
+
+# While this is on, a divergent sum stops at the last node. A search needs finite numbers to steer
+# by, even from a start of infinite error. `jit` keeps the traces made with and without it apart.
+steering = jax.make_user_context(False)
+
+# Euler-Maclaurin's -f'(0) / 24 + 7 f'''(0) / 5760 from the five nearest nodes, and 0 for the rest.
+_END_CORRECTION = np.append(
+    np.linalg.solve(np.vander(np.arange(5) + 0.5, increasing=True).T, [0, -1 / 24, 0, 7 / 960, 0]),
+    0.0,
+)
+# As a float, a time keeps 20 bits of a lag that is this share of its anchor.
+_LEAST_LAG = 2.0**-32
+# A slower decay in depth is taken to diverge: the first for exact lags, the second for rounded.
+_LEAST_DECAY = 1e-9, 1e-4
+
+
+class NodeRule(Machinery):
+    """With `rounded`, the integrand was computed from plain times, and not from lags.
+
+    Nodes that round into their anchor are then left out. The last few that remain only measure the
+    power law, so a sum's derivative in them is no marginal: they are not `free`.
+    """
+
+    log_steps: Vector
+    times: Vector
+    free: Bool[Data, " n"]
+    _arm: Int[Data, " n"]
+    _is_last: Bool[Data, " n"]
+    # The two nodes that measure an arm's power law, their log lags, and that of the arm's rest.
+    _ends: Int[Data, "2 arms"]
+    _end_log_lags: Float[Data, "3 arms"]
+    _least_decay: Float[Data, " arms"]
+    # The two free nodes whose line a node follows, and how far along it the node lies.
+    _guides: Int[Data, "2 n"]
+    _lever: Vector
+
+    def __init__(self, geometry: Geometry, *, rounded: bool):
+        spans, (arm, rank) = geometry.arms, geometry.ranks()
+        arms = xp.arange(len(geometry.direction))
+        blurred = rounded & (spans.anchor != 0)
+        deepest = spans.log_length - safe_log(_LEAST_LAG * blurred * xp.abs(spans.anchor))
+        last = xp.floor(geometry.rank(arms, xp.clip(deepest, 0, NODE_DEPTH))).astype(int)
+        last = xp.maximum(last, 3)
+        # A slope spans several nodes of a fine grid, or rounding would tilt it.
+        span = xp.maximum(last // 32, 1)
+
+        ends = xp.asarray(_END_CORRECTION)[xp.clip(xp.stack([rank, last[arm] - rank]), 0, 5)]
+        log_steps = geometry.log_weights() + xp.log1p(ends.sum(axis=0) * (last[arm] > 8))
+        self.log_steps = xp.where(rank <= last[arm], log_steps, LOG_ZERO)
+        self.times = geometry.nodes().times[geometry.index(arm, xp.minimum(rank, last[arm]))]
+        self._arm, self._is_last = arm, rank == last[arm]
+        marks = xp.stack([last - span, last, last + 0.5])
+        self._ends = geometry.index(arms, marks[:2].astype(int))
+        self._end_log_lags = spans.log_length - geometry.depth(arms, marks)
+        self._least_decay = xp.where(blurred, _LEAST_DECAY[1], _LEAST_DECAY[0])
+
+        guides = xp.stack([last - span - 1, last - 2 * span - 1])[:, arm]
+        self.free = (rank <= guides[0]) | (not rounded)
+        self._guides = geometry.index(arm, guides)
+        near, far = geometry.depth(arm, guides)
+        self._lever = (geometry.depth(arm, rank) - near) / (near - far)
+
+    def extended(self, logs: Vector) -> Vector:
+        """`logs`, with the nodes that are not free on the straight line of those before them."""
+        near, far = logs[self._guides]
+        return xp.where(self.free, logs, near + self._lever * (near - far))
+
+    def log_weights(self, logs: Rows, *, finite: bool) -> Rows:
+        """The weights for an integrand of these logarithms. An arm's last node carries its rest."""
+        outer, inner, rest = self._end_log_lags
+        first, last = logs[..., self._ends[0]], logs[..., self._ends[1]]
+        known = (xp.abs(first) < LOG_LIMIT) & (xp.abs(last) < LOG_LIMIT)
+        decay = 1 + xp.where(known, first - last, 0.0) / (outer - inner)
+        converges = decay > self._least_decay
+        decay = xp.where(converges, decay, 1.0)
+        beyond = LOG_ZERO
+        if not finite:
+            # Values at the level of rounding follow no law.
+            total = log_sum(logs + self.log_steps, axis=-1)[..., None]
+            beyond = xp.where(last + inner > total - 36, LOG_INFINITY, LOG_ZERO)
+        log_rest = xp.where(converges, inner - decay * (inner - rest) - xp.log(decay), beyond)
+        with_rest = xp.logaddexp(self.log_steps[self._ends[1]], log_rest)
+        return xp.where(self._is_last, with_rest[..., self._arm], self.log_steps)
+
+    def log_total(self, logs: Vector) -> Float[Data, ""]:
+        """The logarithm of a sum to steer by, which is finite."""
+        return log_sum(logs + self.log_weights(logs, finite=True))
+
+    def integrate(self, values: Rows) -> Float[Data, " *rows"]:
+        values = xp.where(self.log_steps > LOG_ZERO, values, 0.0)
+        log_weights = self.log_weights(safe_log(xp.abs(values)), finite=steering.value)
+        return xp.sum(values * xp.exp(log_weights), axis=-1)

@@ -1,0 +1,91 @@
+"""Whether a user's functional is what its derivatives say it is.
+
+The search trusts gradients, so a step or a `stop_gradient` could stop it at a point that only looks
+optimal. Here values are set against gradients, on paths that lower and raise the whole cutoff.
+"""
+
+import enum
+
+import numpy as np
+
+from .._numerics.backend import scan, xp
+from .._numerics.logspace import LOG_ZERO
+from .._numerics.types import Count, Data, Flag, Scalar, Vector
+from .objectives import UserFunctional
+
+# How far the paths go in log r.
+_REACH = 8.0
+# The most suspect of these intervals is cut again, until curvature can explain no mismatch.
+_INTERVALS, _ZOOMS = 16, 6
+_MISMATCH = 1e-4
+
+
+class Fault(enum.IntEnum):
+    NONE = 0
+    NOT_FINITE = 1
+    NOT_DIFFERENTIABLE = 2
+    NOT_MONOTONE = 3
+
+
+def _along(functional: UserFunctional, log_r: Vector, path: Vector) -> tuple[Data, ...]:
+    """The log value and its slope at `log_r`, and whether the path shows a mismatch or a turn."""
+    rule = functional.rule
+    shares = xp.exp(rule.log_steps) / xp.exp(rule.log_steps).sum()
+
+    def probe(_: None, place: Scalar) -> tuple[None, tuple[Scalar, Scalar, Flag]]:
+        value, gradient = functional.probe(log_r + place * path)
+        gradient = xp.where(rule.log_steps > LOG_ZERO, gradient, 0.0)
+        marginal = xp.where(rule.free, functional.sign * gradient, 0.0)
+        # Rounding may turn a marginal that is next to 0.
+        turns = xp.any(marginal < -1e-9 * xp.abs(marginal).sum() * shares)
+        # Far from the solution, a float may overflow or lose its digits. That harms nothing.
+        usable = (xp.abs(value) < 650) | (place == 0)
+        return None, (xp.where(usable, value, np.nan), gradient @ path, usable & turns)
+
+    def zoom(start: Scalar, width: Scalar) -> tuple[Scalar, tuple[Data, ...]]:
+        _, (value, slope, turns) = scan(probe, None, start + width * np.arange(_INTERVALS + 1))
+        # Over a short interval, even one with a kink, the chord lies between the two tangents.
+        ends, chord = xp.stack([slope[:-1], slope[1:]]), xp.diff(value) / width
+        outside = xp.maximum(ends.min(axis=0) - chord, chord - ends.max(axis=0))
+        outside -= _MISMATCH * xp.abs(ends).max(axis=0) + 1e-12 / width
+        outside = xp.where(xp.isfinite(outside), outside, -np.inf)
+        found = value[0], slope[0], outside.max() > 0, turns.any()
+        return start + width * xp.argmax(outside), found
+
+    widths = float(_INTERVALS) ** -np.arange(1, _ZOOMS + 1)
+    _, (value, slope, mismatch, turns) = scan(zoom, xp.zeros(()), widths)
+    return value[0], slope[0], mismatch[-1], turns.any()
+
+
+def audit(functional: UserFunctional, log_r: Vector, log_cap: Scalar) -> Count:
+    """The first `Fault` found within a factor e^8 of a cutoff."""
+    paths = xp.stack([xp.full_like(log_r, -_REACH), xp.minimum(log_cap - log_r, _REACH)])
+    _, found = scan(lambda _, path: (None, _along(functional, log_r, path)), None, paths)
+    value, slope, mismatch, turns = found
+    faults = {
+        Fault.NOT_FINITE: ~(xp.abs(value[0]) < 710),
+        Fault.NOT_DIFFERENTIABLE: mismatch.any() | ~xp.isfinite(slope[0]),
+        Fault.NOT_MONOTONE: turns.any() | (slope[0] == 0),
+    }
+    return xp.select(list(faults.values()), list(map(int, faults)), int(Fault.NONE))
+
+
+def explain(fault: Fault, name: str, log_r: Vector) -> str:
+    """The message for a fault of `error` or `cost`."""
+    if fault == Fault.NOT_FINITE:
+        return (
+            f"{name}(t, r) must be positive and finite, but is not for the cutoff that the search "
+            f"reached, with r from {np.exp(log_r.min()):.1e} to {np.exp(log_r.max()):.1e}. Check "
+            "for a divergent integral, and for a power of t or of r that leaves float64: t goes "
+            "down to 1e-43 of the horizon, and a smaller budget keeps r larger"
+        )
+    if fault == Fault.NOT_DIFFERENTIABLE:
+        return (
+            f"{name}(t, r) must be differentiable in r, but its gradient is not finite or does not "
+            "match its values: look for a step, a rounding, a stop_gradient or float32"
+        )
+    direction = "rise" if name == "error" else "fall"
+    return (
+        f"{name}(t, r) must be monotone: it has to {direction} as r rises, and never go the other "
+        "way at any time"
+    )
