@@ -36,6 +36,7 @@ class _State(NamedTuple):
 def decreasing_root(equation: Equation, guess: Values, tolerance: float = 1e-14) -> Root:
     """Secant steps, with growing strides until the root is bracketed and bisection as a guard.
 
+    An array of guesses solves as many separate equations.
     The caller judges `residual`: the search also ends when the bracket closes or no root is found.
     """
 
@@ -61,9 +62,10 @@ def decreasing_root(equation: Equation, guess: Values, tolerance: float = 1e-14)
 
         closed = high - low <= 1e-15 * xp.maximum(1.0, xp.abs(x))
         done = ~(xp.abs(residual) > tolerance) | closed | (xp.abs(x) > _MAX_ROOT)
+        done |= state.done
         return _State(
             Root(x, residual, outputs, before.steps + 1),
-            xp.where(xp.isfinite(high - low), inward, outward),
+            xp.where(done, x, xp.where(xp.isfinite(high - low), inward, outward)),
             low,
             high,
             before.residual,
@@ -72,10 +74,10 @@ def decreasing_root(equation: Equation, guess: Values, tolerance: float = 1e-14)
 
     shapes = jax.eval_shape(equation, guess)[1] if is_tracing() else None
     outputs = jax.tree.map(xp.zeros_like, shapes)
-    infinity = xp.array(xp.inf, dtype=float)
+    infinity = xp.full(xp.shape(guess), xp.inf, dtype=float)
     root = Root(guess, infinity, outputs, xp.array(0))
-    start = _State(root, guess, -infinity, infinity, infinity, xp.array(False))
-    return while_loop(lambda state: ~state.done, step, start).root
+    start = _State(root, guess, -infinity, infinity, infinity, infinity < 0)
+    return while_loop(lambda state: ~state.done.all(), step, start).root
 
 
 def implicit(equation: Equation, x: Values, outputs: Any) -> tuple[Values, Any]:

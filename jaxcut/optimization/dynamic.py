@@ -6,10 +6,11 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import hosted, stop_gradient, while_loop, xp
+from .._numerics.backend import hosted, stop_gradient, xp
 from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_LIMIT, LOG_NO_CAP, LOG_ZERO, log_size, log_sum, reported
 from .._numerics.precision import double_precision
+from .._numerics.roots import decreasing_root
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff
@@ -21,42 +22,6 @@ from .solution import Solution
 
 # The lowest log r. A measure with N(rho) ~ log(1 / rho) reaches it at about 1e99 jumps a unit time.
 _FLOOR = -LOG_LIMIT / 10
-_MAX_STEPS = 100
-
-# log rho, its bracket, the slope, which entries are done, and the number of steps.
-_State = tuple[Values, Values, Values, Values, Values, Values]
-
-
-def _solve_tail(primitives: Primitives, log_rate: Values, log_cap: Values) -> tuple[Values, Values]:
-    """The largest log rho with N(rho) >= rate, and -d log N / d log rho there.
-
-    Newton steps guarded by bisection, both on arcsinh scales: log rho spans a hundred decades.
-    """
-
-    def step(state: _State) -> _State:
-        y, low, high, _, done, count = state
-        log_tail = primitives.log_tail(y)
-        slope = xp.exp(log_sum(primitives.log_intensities(y)) - log_tail)
-        gap = log_tail - log_rate
-        low, high = xp.where(gap >= 0, y, low), xp.where(gap >= 0, high, y)
-        stretch = xp.hypot(1.0, y)
-        far = (xp.arcsinh(log_tail) - xp.arcsinh(log_rate)) * xp.hypot(1.0, log_tail)
-        far = xp.sinh(xp.arcsinh(y) + far / slope / stretch)
-        newton = xp.where(xp.abs(gap) < 1e-3, y + gap / slope, far)
-        middle = xp.sinh((xp.arcsinh(low) + xp.arcsinh(high)) / 2)
-        inside = (newton >= low) & (newton <= high) & ((count < 12) | (count % 2 == 0))
-        moved = xp.where(done, y, xp.where(inside, newton, middle))
-        # A Newton step from so close leaves only rounding.
-        done |= (inside & (xp.abs(gap) < 1e-9)) | ~(high - low > 1e-15 * stretch)
-        return moved, low, high, slope, done, count + 1
-
-    zero = xp.zeros_like(log_rate)
-    start = zero + xp.minimum(log_cap, 0.0) - 1
-    state = start, zero + _FLOOR, zero + log_cap, zero, xp.isnan(log_rate), xp.array(0)
-    y, _, _, slope, _, _ = while_loop(
-        lambda state: ~state[4].all() & (state[5] < _MAX_STEPS), step, state
-    )
-    return y, slope
 
 
 def _log_inverse_tail(primitives: Primitives, log_cap: Values, log_rate: Values) -> Values:
@@ -65,9 +30,21 @@ def _log_inverse_tail(primitives: Primitives, log_cap: Values, log_rate: Values)
     least, most = fixed.log_tail(xp.stack([fixed_cap, xp.array(_FLOOR)]))
     capped, floored = log_rate <= xp.maximum(least, -LOG_LIMIT), log_rate >= most
     free = (log_rate > xp.maximum(least, -LOG_LIMIT)) & (log_rate < most)
-    y, slope = _solve_tail(fixed, stop_gradient(xp.where(free, log_rate, xp.nan)), fixed_cap)
+    wanted = xp.arcsinh(stop_gradient(xp.where(free, log_rate, xp.nan)))
+
+    # On arcsinh scales, since log rho spans a hundred decades.
+    def excess(stretched: Values) -> tuple[Values, tuple[Values, Values]]:
+        y = xp.clip(xp.sinh(stretched), _FLOOR, fixed_cap)
+        log_tail = fixed.log_tail(y)
+        return xp.arcsinh(log_tail) - wanted, (y, log_tail)
+
+    guess = xp.full_like(wanted, xp.arcsinh(xp.minimum(fixed_cap, 0.0) - 1))
+    y, log_tail = decreasing_root(excess, guess, 1e-10).outputs
+    # A last Newton step leaves only rounding, and carries the gradient.
+    slope = xp.exp(log_sum(fixed.log_intensities(y)) - log_tail)
     gap = xp.where(free, primitives.log_tail(y) - log_rate, 0.0)
-    y += (gap - stop_gradient(gap)) / xp.where(free & (slope > 0), slope, 1.0)
+    gap -= stop_gradient(xp.where(xp.abs(gap) < 1e-6, 0.0, gap))
+    y = y + gap / xp.where(free & (slope > 0), slope, 1.0)
     # A finite measure has fewer jumps than the rate asks for, and keeps them all.
     lowest = xp.where(fixed.log_tail(xp.array(LOG_ZERO)) < LOG_LIMIT, LOG_ZERO, _FLOOR)
     return xp.select([capped, floored, free], [log_cap, lowest, y], xp.nan)
