@@ -132,6 +132,9 @@ def _verify(options: argparse.Namespace) -> int:
         _print_comparison(case)
         checks += _print_checks(verification.check_search(grid, measure, case))
 
+    print("\nAnother error, the integral of g^4 V(r), at alpha = 1, sigma = 0.2 and 1000 jumps")
+    checks += _print_checks(verification.check_other_error(seed))
+
     sample = verification.draw(grid, measure, cases[0], paths, seed)
     print(f"\n{sample.values.size:,} paths with the search's cutoff and Gaussian small jumps")
     checks += _print_checks(verification.check_sample(grid, measure, cases[0], sample))

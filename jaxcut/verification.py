@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ._numerics.types import Scalar, Vector
 from .analysis import Law
-from .cutoffs import GridCutoff, log_distance
+from .cutoffs import GridCutoff, PowerCutoff, log_distance
 from .grid import Grid
+from .kernels import PowerKernel
 from .measures import Stable
 from .montecarlo.simulation import simulate
 from .optimization import Solution, closed_form_cutoff, fixed_cutoff, optimize_cutoff
@@ -72,12 +74,15 @@ def default_budgets(grid: Grid, measure: Stable) -> list[float]:
     return [least + DEFAULT_EXTRA_JUMPS, *([small] if small >= 1.01 * least else [])]
 
 
+def _noise(grid: Grid, seed: int) -> GridCutoff:
+    return GridCutoff(grid, np.random.default_rng(seed).uniform(-8, 0, grid.size))
+
+
 def compare(grid: Grid, measure: Stable, budget: float, seed: int) -> Comparison:
     """Solve one problem three ways. The search starts from noise."""
     alpha, sigma, _, least = _parameters(grid, measure)
     exact = closed_form_cutoff(grid, measure, budget=budget)
-    start = GridCutoff(grid, np.random.default_rng(seed).uniform(-8, 0, grid.size))
-    fit = optimize_cutoff(grid, measure, budget=budget, init=start)
+    fit = optimize_cutoff(grid, measure, budget=budget, init=_noise(grid, seed))
     capped = budget * (1 - alpha * sigma) <= least
     return Comparison(budget, capped, fit, exact, fixed_cutoff(grid, measure, budget=budget))
 
@@ -124,6 +129,25 @@ def check_search(grid: Grid, measure: Stable, case: Comparison) -> list[Check]:
             math.exp(min(fit.log_variance - case.fixed.log_variance, 700)),
             1 + limit,
         ),
+    ]
+
+
+def check_other_error(seed: int) -> list[Check]:
+    """A search for the least ∫ g^4 V(r), whose optimum is c t^(2 sigma) and not the theorem's.
+
+    At alpha = 1, sigma = 0.2 and 1000 jumps, c is 1/300 and the error 1/90. The theorem's is 1/80.
+    """
+    grid, measure = Grid(PowerKernel(0.2)), Stable(1.0)
+
+    def error(t: Vector, r: Vector) -> Scalar:
+        return grid.integrate(grid.kernel(t) ** 4 * measure.small_jump_variance(r))
+
+    fit = optimize_cutoff(grid, measure, error=error, budget=1000, init=_noise(grid, seed))
+    distance = log_distance(grid, fit.cutoff, PowerCutoff(1 / 300, 0.4))
+    theorem = error(grid.times, closed_form_cutoff(grid, measure, budget=1000).cutoff(grid.times))
+    return [
+        Check("search: worst error in log r against t^0.4 / 300", distance, SEARCH_ERROR),
+        Check("its error over that of the theorem's cutoff", fit.error / theorem, 0.89),
     ]
 
 

@@ -54,7 +54,15 @@ def test_legitimate_options_pass(options, tmp_path):
 def test_a_failed_check_sets_the_exit_status(monkeypatch, capsys):
     monkeypatch.setattr(verification, "simulate", lambda *given: 1.05 * jc.simulate(*given))
     assert cli.main(["verify", "--budget", "100"]) == 1
-    assert "2 of 10 checks FAILED" in capsys.readouterr().out
+    assert "2 of 12 checks FAILED" in capsys.readouterr().out
+
+
+def test_a_search_that_ignores_the_error_fails(monkeypatch):
+    def circular(grid, measure, *, budget, **_):
+        return jc.closed_form_cutoff(grid, measure, budget=budget)
+
+    monkeypatch.setattr(verification, "optimize_cutoff", circular)
+    assert "t^0.4" in failures(verification.check_other_error(0))[0]
 
 
 def test_one_wrong_node_next_to_the_singularity_fails(problem):
