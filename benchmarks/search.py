@@ -1,76 +1,139 @@
-"""The free-form search beside SciPy's SLSQP, and its growth with the number of nodes."""
+"""The free-form search beside general solvers, by the size of the grid, and at every time.
 
-from collections.abc import Iterator
+Every solver gets the same functionals of log r, their gradients from JAX and a constant start.
+An argument of "small" runs a quick version.
+"""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from harness import best_seconds, print_machine, print_table, seconds
-from scipy.optimize import minimize
+from scipy import optimize
 
 import jaxcut as jc
 
+SMALL = sys.argv[1:] == ["small"]
 ALPHA, SIGMA, BUDGET = 1.5, 0.3, 1000.0
 KERNEL, MEASURE = jc.PowerKernel(SIGMA), jc.Stable(ALPHA)
+GRID = jc.Grid(KERNEL, size=64 if SMALL else 256)
+# Plain sums, so that no solver's trial step meets a divergent integral.
+WEIGHTS = GRID.integrate(np.eye(GRID.size))
+START = np.full(GRID.size, np.log(2 / BUDGET) / ALPHA)
+PATIENCE, GOOD_ENOUGH = 0.5 if SMALL else 4.0, 1e-8
 
 
-def slsqp(grid: jc.Grid, start: np.ndarray) -> np.ndarray:
-    """The same problem on the same nodes, in logarithms and with exact gradients."""
-    times = grid.times
-    weights = np.diff(np.concatenate([[0], np.sqrt(times[1:] * times[:-1]), [1]]))
-
-    def log_total(scale: np.ndarray, power: float, log_r: np.ndarray) -> tuple[float, np.ndarray]:
-        terms = scale * np.exp(power * log_r)
-        return np.log(terms.sum()), power * terms / terms.sum()
-
-    variance = partial(log_total, weights * times ** (-2 * SIGMA), 2 - ALPHA)
-    cost = partial(log_total, 2 * weights / BUDGET, -ALPHA)
-    return minimize(
-        variance,
-        start,
-        jac=True,
-        method="SLSQP",
-        bounds=[(-300, 0)] * len(start),
-        constraints={"type": "eq", "fun": lambda x: cost(x)[0], "jac": lambda x: cost(x)[1]},
-        options={"maxiter": 1000, "ftol": 1e-16},
-    ).x
+def cost(t: jax.Array, r: jax.Array) -> jax.Array:
+    return WEIGHTS @ MEASURE.tail(r)
 
 
-def error(grid: jc.Grid, log_r: np.ndarray) -> float:
-    log_c = np.log(2 / (BUDGET * (1 - ALPHA * SIGMA))) / ALPHA
-    return float(np.abs(log_r - log_c - SIGMA * grid.log_times).max())
+def variance(t: jax.Array, r: jax.Array) -> jax.Array:
+    return WEIGHTS @ (t ** (-2 * SIGMA) * MEASURE.small_jump_variance(r))
 
 
-def against_slsqp() -> Iterator[list[Any]]:
-    grid = jc.Grid(KERNEL, size=256)
-    start = np.random.default_rng(0).uniform(-8, 0, grid.size)
-    search = partial(jc.optimize_cutoff, grid, budget=BUDGET, init=jc.GridCutoff(grid, start))
-    first = seconds(lambda: search(MEASURE))
-    warm = best_seconds(lambda: search(MEASURE), 20)
-    ours = error(grid, search(MEASURE).cutoff.log_values)
-    found = []
-    peer = seconds(lambda: found.append(slsqp(grid, start)))
-    yield ["jaxcut, first call", first, first / warm, ours]
-    yield ["jaxcut, warm", warm, 1.0, ours]
-    changed = seconds(lambda: search(jc.Stable(1.2, M=3)))
-    yield ["jaxcut, new parameter values", changed, changed / warm, "-"]
-    yield ["SLSQP", peer, round(peer / warm), error(grid, found[0])]
+def two_squares(t: jax.Array, r: jax.Array) -> jax.Array:
+    late = WEIGHTS @ (0.3 * jnp.exp(3 * t) * MEASURE.small_jump_variance(r))
+    return variance(t, r) ** 2 + late**2
+
+
+def in_logs(functional: Callable[..., jax.Array]) -> Callable[[np.ndarray], Any]:
+    both = jax.jit(jax.value_and_grad(lambda x: jnp.log(functional(GRID.times, jnp.exp(x)))))
+    both(START)
+    return lambda x: jax.device_get(both(x))
+
+
+def iterates(method: str, objective: Any, constraint: Any) -> list[tuple[float, np.ndarray]]:
+    """A SciPy solver's iterates with their times, until it stops or has had its time."""
+    found, started = [(0.0, START)], time.perf_counter()
+
+    def record(x: np.ndarray, *_: Any) -> None:
+        found.append((time.perf_counter() - started, x.copy()))
+        if found[-1][0] > PATIENCE:
+            raise TimeoutError
+
+    run = partial(optimize.minimize, jac=True, method=method, callback=record)
+    run = partial(run, bounds=optimize.Bounds(-100, 0, keep_feasible=True))
+    with contextlib.suppress(TimeoutError):
+        if method == "L-BFGS-B":
+            multiplier = 0.0
+
+            def lagrangian(x: np.ndarray) -> tuple[float, np.ndarray]:
+                (value, slope), (excess, normal) = objective(x), constraint(x)
+                value = value + multiplier * excess + 50 * excess**2
+                return value, slope + (multiplier + 100 * excess) * normal
+
+            for _ in range(8):
+                x = run(lagrangian, found[-1][1], options={"ftol": 1e-16, "gtol": 1e-16}).x
+                multiplier += 100 * constraint(x)[0]
+        else:
+            met = {"type": "eq", "fun": lambda x: constraint(x)[0]}
+            met["jac"] = lambda x: constraint(x)[1]
+            run(objective, START, constraints=met, tol=1e-16, options={"maxiter": 10_000})
+    return found
+
+
+def against_peers(error: Callable[..., jax.Array]) -> Iterator[list[Any]]:
+    objective, constraint = in_logs(error), in_logs(lambda t, r: cost(t, r) / BUDGET)
+    options = {"error": error, "cost": cost, "init": jc.GridCutoff(GRID, START)}
+    search = partial(jc.optimize_cutoff, GRID, MEASURE, budget=BUDGET, **options)
+    first, warm, ours = seconds(search), best_seconds(search), search().cutoff.log_values
+
+    def at_budget(x: np.ndarray) -> np.ndarray:
+        """A stable measure's cost is a power of the cutoff's scale."""
+        return x + constraint(x)[0] / ALPHA
+
+    def off_optimum(x: np.ndarray) -> float:
+        """Half the spread of log(marginal error / marginal cost), whose slope in log r is 2."""
+        return float(np.ptp(np.log(objective(x)[1] / -constraint(x)[1])) / 4)
+
+    runs = {"jaxcut, first call": [(first, ours)], "jaxcut, warm": [(warm, ours)]}
+    for method in ("SLSQP", "trust-constr", "L-BFGS-B"):
+        runs[method] = iterates(method, objective, constraint)
+    logs = {name: [objective(at_budget(x))[0] for _, x in run] for name, run in runs.items()}
+    least = min(min(values) for values in logs.values())
+    for name, run in runs.items():
+        excess = np.array(logs[name]) - least
+        reached = [run[i][0] for i in np.flatnonzero(excess <= GOOD_ENOUGH)] or ["never"]
+        yield [name, reached[0], run[-1][0], float(excess[-1]), off_optimum(run[-1][1])]
 
 
 def by_size() -> Iterator[list[Any]]:
-    for size in (1000, 10_000, 100_000):
+    log_c = np.log(2 / (BUDGET * (1 - ALPHA * SIGMA))) / ALPHA
+    for size in (512,) if SMALL else (512, 10_000, 100_000):
         grid = jc.Grid(KERNEL, size=size)
         search = partial(jc.optimize_cutoff, grid, MEASURE, budget=BUDGET)
-        elapsed = best_seconds(search)
-        yield [size, elapsed, 1e6 * elapsed / size, error(grid, search().cutoff.log_values)]
+        first, warm = seconds(search), best_seconds(search)
+        gap = search().cutoff.log_values - log_c - SIGMA * grid.log_times
+        yield [size, first, warm, float(np.abs(gap).max())]
+
+
+def every_time() -> Iterator[list[Any]]:
+    cases = [(MEASURE, 16, 1.7), (MEASURE, 256, 1.7), (jc.CGMY(1, 5, 8, 0.5), 256, 1e-4)]
+    for measure, count, bound in cases[:1] if SMALL else cases:
+        grid = jc.VolterraGrid(KERNEL, np.arange(1, count + 1) / count)
+        started = time.perf_counter()
+        fit = jc.optimize_cutoff(grid, measure, target_variance=np.full(count, bound))
+        elapsed = time.perf_counter() - started
+        worst = jc.Volterra(grid, measure, fit.cutoff).residual_variance.max() / bound - 1
+        yield [type(measure).__name__, count, elapsed, int(fit.iterations), float(worst)]
 
 
 def main() -> None:
+    jax.config.update("jax_enable_x64", True)
     print_machine()
-    header = ["method", "seconds", "× warm search", "worst error in log r"]
-    print_table("256 nodes, random start", header, against_slsqp())
-    header = ["nodes", "seconds", "µs per node", "worst error in log r"]
-    print_table("Warm search by grid size", header, by_size())
+    header = ["method", f"s to within {GOOD_ENOUGH:g}", "s in all", "excess error", "off in log r"]
+    for name, error in (("The variance", variance), ("A sum of two squares", two_squares)):
+        print_table(f"{name}, on {GRID.size} nodes", header, against_peers(error))
+    header = ["nodes", "first call, s", "warm, s", "worst error in log r"]
+    print_table("The default search", header, by_size())
+    header = ["driver", "times", "first call, s", "Newton steps", "worst variance / bound - 1"]
+    print_table("A bound at every time", header, every_time())
 
 
 if __name__ == "__main__":
