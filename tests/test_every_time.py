@@ -34,7 +34,7 @@ def test_reference(case):
 
 @pytest.mark.parametrize(
     ("beta", "measure", "target"),
-    [(-0.3, STABLE, 10.0), (-0.65, STABLE, 100.0), (-0.4, jc.CGMY(1, 5, 8, 0.5), 0.02)],
+    [(-0.3, STABLE, 7.0), (-0.65, STABLE, 100.0), (-0.4, jc.CGMY(1, 5, 8, 0.5), 0.02)],
     ids=["capped", "steep", "CGMY"],
 )
 def test_the_variances_of_the_mean_optimum_cost_what_it_does(beta, measure, target):

@@ -26,7 +26,7 @@ T = TypeVar("T")
 _PENALTY, _PENALTY_GROWTH = 0.25, 16.0
 # An outer step cuts the distance from stationarity by this factor.
 _INNER_REDUCTION = 1e-3
-_RESTART_STEPS = 200
+_RESTART_STEPS = 100
 # Outer steps between two corrections by the true integrals.
 _STEPS_PER_ROUND = 6
 # Steps are halved whenever they stall or leave the numbers that a float holds, down to this share.

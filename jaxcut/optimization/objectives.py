@@ -51,7 +51,8 @@ class _LogMoment(Machinery):
 
     def value(self, log_rho: Values) -> Sides:
         log_change = self._log_change(log_rho)
-        return jnp.clip(self.log_moments(log_rho), log_change - 200, log_change + 200)
+        # A steeper slope would cancel from the price's own slope, and take its digits along.
+        return jnp.clip(self.log_moments(log_rho), log_change - 7, log_change + 200)
 
     def slope(self, log_rho: Values, value: Sides) -> Sides:
         return (-1 if self.beyond else 1) * jnp.exp(self._log_change(log_rho) - value)
