@@ -109,7 +109,7 @@ class Problem(Machinery):
         self.model = model_of(request.grid, request.measure)
         self.log_cap = log_size(request.cap)
         self.fixes_error = request.target is not None
-        if self.fixes_error:
+        if request.budget is None:
             self.log_target = xp.log(request.target)
             if ends is None:
                 capped = self.model.with_level(constant_level(self.log_cap)).variance

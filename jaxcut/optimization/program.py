@@ -7,6 +7,7 @@ import optax
 from jax.tree_util import Partial
 
 from .._numerics.backend import hosted, stop_gradient, xp
+from .._numerics.internals import is_tracing
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import LOG_ZERO, cap_at
 from .._numerics.roots import decreasing_root, implicit
@@ -82,9 +83,11 @@ def search(
 
     conditions = Partial(_stationary, marginals, last.log_r, point.prices.slope)
     multiplier, (log_r, totals) = implicit(conditions, point.multiplier, last[:2])
-    top_price = xp.where(fixed.rule.free, point.prices.value, LOG_ZERO).max()
-    log_c_at_cap = problem.log_c_at_cap() if fixed.separable else top_price / 2
-    log_c = xp.where(problem.range.at_cap, log_c_at_cap, multiplier / 2)
+    log_c = multiplier / 2
+    if is_tracing() or problem.range.at_cap:
+        top_price = xp.where(fixed.rule.free, point.prices.value, LOG_ZERO).max()
+        least = problem.log_c_at_cap() if fixed.separable else top_price / 2
+        log_c = xp.where(problem.range.at_cap, least, log_c)
     error = xp.exp(totals[1]) if "error" in faults else None
     found = Found(log_r, totals, log_c, residual, error, state.steps, state.trail)
     defect = xp.where(problem.range.at_cap, 0.0, xp.abs(state.defect))
