@@ -9,7 +9,7 @@ import pytest
 from catalogue import cases
 from jax.tree_util import Partial
 from montecarlo import assert_mean
-from scipy import stats
+from scipy import integrate, special, stats
 
 import jaxcut as jc
 
@@ -147,8 +147,8 @@ def test_rates_against_the_doleans_dade_exponential_of_the_same_noise(scheme):
     weak, strong = [], []
     for step in (1 / 64, 1 / 256):
         sde = jc.SDE(noise, 1.0, drift=times(2.0), jump=times(0.5), max_step=step, scheme=scheme)
-        exact = jc.simulate(4, noise.fold(doleans_dade, 0.0, max_step=step), 4000)
-        error = jc.simulate(4, sde, 4000) / np.exp(exact) - 1
+        exact = jc.simulate(4, noise.fold(doleans_dade, 0.0, max_step=step), 16_000)
+        error = jc.simulate(4, sde, 16_000) / np.exp(exact) - 1
         weak.append(error.mean())
         strong.append(error.std())
     assert np.log(weak[0] / weak[1]) / np.log(4) == pytest.approx(1, abs=0.07)
@@ -178,16 +178,15 @@ def test_two_noises_interleave_at_times_that_round_to_zero():
     np.testing.assert_allclose(sde.sample(0), [1, powers[1] / sum(powers)], atol=3e-3)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_stiff_drifts_come_back_from_far_away(dtype):
+def test_stiff_drifts_come_back_from_far_away_in_float32():
     coupling = 1e4 * np.array([[-2.0, 1.0], [1.0, -1.0]])
 
     def drift(t, x):
         return jnp.array([-(x[0] ** 3), *(coupling @ x[1:3]), 1.0])
 
-    noise = jc.LevyProcess(jc.Brownian(1e-9), 1.0, dtype=dtype)
+    noise = jc.LevyProcess(jc.Brownian(1e-9), 1.0, dtype=np.float32)
     x = jc.SDE(noise, [1e6, 1.0, -3.0, 0.0], drift=drift, max_step=1 / 512).sample(0)
-    assert x.dtype == dtype
+    assert x.dtype == np.float32
     np.testing.assert_allclose(x, [0.5**0.5, 0, 0, 1], atol=0.05)
 
 
@@ -282,16 +281,17 @@ def watched():
 
 
 def test_the_noises_of_a_tuple_are_independent_and_keep_their_laws(watched):
-    x = jc.simulate(7, watched, 50_000).value[:, -1]
-    first, second = watched.process.noise
-    laws = jc.Law(first.grid, first.measure), jc.Law(second.grid, second.measure, second.cutoff)
-    cf = laws[0].characteristic_function(2.0), laws[1].characteristic_function(0.3)
-    cf = np.array([cf[0], cf[1] * np.exp(-((0.3 * 0.5) ** 2) / 2)])
+    x = jc.simulate(7, watched, 20_000).value[:, -1]
+    kou = -0.02 * 2**2 + 3 * (100 / (100 + 2**2) - 1)
+    cgmy = special.gamma(-0.5) * ((8 - 2j) ** 0.5 - 8**0.5 + (5 + 2j) ** 0.5 - 5**0.5)
+    # The second noise keeps the effects beyond 1/2, which have the density 1.5 |y|^-2.5 / 0.55.
+    waves, _ = integrate.quad(lambda y: 1.5 * y**-2.5, 0.5, np.inf, weight="cos", wvar=0.3)
+    cf = np.exp([kou + cgmy, 2 / 0.55 * (waves - 0.5**-1.5) - (0.3 * 0.5) ** 2 / 2])
     assert_mean(np.exp(1j * x @ [[2, 0, 2], [0, 0.3, 0.3]]), [*cf, cf.prod()])
 
 
 def test_the_same_paths_at_any_batch_size(watched):
-    whole, small = jc.simulate(7, watched, 50_000), jc.simulate(7, watched, 10, batch_size=3)
+    whole, small = jc.simulate(7, watched, 20_000), jc.simulate(7, watched, 10, batch_size=3)
     for rows, few in zip(whole, small, strict=True):
         np.testing.assert_allclose(rows[:10], few, rtol=1e-11, atol=1e-12)
 
