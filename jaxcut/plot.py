@@ -18,11 +18,13 @@ from matplotlib.axes import Axes
 
 from ._numerics import validation
 from .analysis import Law
-from .cutoffs import CutoffLike, as_cutoff, at_nodes, refuse_invalid
+from .cutoffs import ConstantCutoff, CutoffLike, as_cutoff, at_nodes, refuse_invalid
 from .grid import AbstractGrid, Grid, check_grid
+from .jumps.randomness import typed_key
+from .jumps.resolution import is_finite
 from .measures import AbstractMeasure
 from .optimization import Solution, closed_form_cutoff, fixed_cutoff
-from .processes.integral import LevyIntegral
+from .processes.driven import AbstractDrivenProcess
 from .volterra.process import Volterra
 
 __all__ = [
@@ -197,7 +199,7 @@ def error_against_budget(
 
     `solvers` maps labels to functions called as `solver(grid, measure, budget=...)`, such as
     `functools.partial(dynamic_cutoff, epsilon=0.2)`. The default is the fixed and the optimal
-    cutoff. The legend says so where an error is infinite, or too small for a float.
+    cutoff. The legend says so where an error is infinite, 0, or too small for a float.
     """
     costs = np.sort(np.ravel(validation.in_range("budgets", budgets, 0)))
     if solvers is None:
@@ -207,10 +209,11 @@ def error_against_budget(
         label: np.array([solver(grid, measure, budget=cost).variance for cost in costs])
         for label, solver in solvers.items()
     }
+    nil = "no error" if is_finite(measure) else "underflows"
     ax = _axes(ax)
     for label, error in errors.items():
         infinite, zero = np.isinf(error), error == 0
-        note = " (infinite error)" * bool(infinite.any()) + " (underflows)" * bool(zero.any())
+        note = " (infinite error)" * bool(infinite.any()) + f" ({nil})" * bool(zero.any())
         ax.plot(costs, np.where(infinite | zero, np.nan, error), "o-", ms=4, label=label + note)
     if any((np.isfinite(error) & (error > 0)).any() for error in errors.values()):
         ax.set(xscale="log", yscale="log")
@@ -254,20 +257,32 @@ def paths(times: ArrayLike, values: Any, *, ax: Axes | None = None) -> Axes:
     return _finish(ax, "time", "value")
 
 
-def jumps(key: jax.Array, process: LevyIntegral | Volterra, *, ax: Axes | None = None) -> Axes:
-    """The sizes |z| of the jumps behind `process.sample(key)`, above the cutoff that kept them.
+def jumps(
+    key: jax.Array | int, process: AbstractDrivenProcess | Volterra, *, ax: Axes | None = None
+) -> Axes:
+    """The sizes |z| of the jumps of `process.jumps(key)`, and the cutoff that kept them.
 
-    A `LevyIntegral` must have been given `times`.
+    A `LevyIntegral` must have a list of `times`, and a `LevyProcess` may need a `budget`.
+    The jumps of a compound Poisson part are never cut, and may lie below the cutoff.
     """
-    if not isinstance(process, LevyIntegral | Volterra):
-        raise TypeError(f"process must be a LevyIntegral or a Volterra, got {process!r:.80}")
-    times, sizes = process.jumps(key)
-    x, level = _curve(process.grid, process.cutoff)
+    if not isinstance(process, AbstractDrivenProcess | Volterra):
+        raise TypeError(
+            f"process must be a LevyProcess, a LevyIntegral or a Volterra, got {process!r:.80}"
+        )
+    times, sizes = process.jumps(typed_key(key))
+    is_cut = process.cutoff is not None and np.any(process.residual_variance)
+    x, level = _curve(
+        process.grid, ConstantCutoff(0.0) if process.cutoff is None else process.cutoff
+    )
     ax = _axes(ax)
     for label, chosen in (("upward jumps", sizes > 0), ("downward jumps", sizes < 0)):
         if chosen.any():
             ax.plot(times[chosen], np.abs(sizes[chosen]), ".", markersize=4, label=label)
-    ax.plot(x, level, "k", linewidth=1.2, label="cutoff")
+    ax.update_datalim([(x[0], 1), (x[-1], 1)], updatey=False)
+    ax.autoscale_view()
+    if is_cut:
+        ax.plot(x, level, "k", linewidth=1.2, label="cutoff")
+        ax.fill_between(x, 0, level, color="0.88", linewidth=0, label="dropped")
     # The cutoff falls to 0 at a singularity, so the jumps and its median set the range.
     seen = np.append(np.abs(sizes), np.median(level[x >= x[0] + (x[-1] - x[0]) / 100]))
     seen = seen[np.isfinite(seen) & (seen > 0)]
@@ -275,7 +290,6 @@ def jumps(key: jax.Array, process: LevyIntegral | Volterra, *, ax: Axes | None =
         # The room at the top is for the legend, which must not hide the largest jumps.
         low, high = seen.min() / 3, seen.max() * 1.5
         ax.set(yscale="log", ylim=(low, high * (high**0.22 / low**0.22)))
-        ax.fill_between(x, 0, level, color="0.88", linewidth=0, label="dropped")
     return _finish(ax, "time", "jump size $|z|$", ncols=2, loc="upper right")
 
 

@@ -126,6 +126,24 @@ def test_jumps_lie_above_the_cutoff_and_add_up_to_the_path(grid, solutions, ax):
     assert total == pytest.approx(process.sample(key)[0], rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("measure", "labels"),
+    [
+        (jc.Brownian() + jc.CompoundPoisson(20, 0.5), ["upward jumps"]),
+        (jc.Brownian(), []),
+        (
+            jc.Gamma(2, 4) - jc.CompoundPoisson(20, 0.5),
+            ["upward jumps", "downward jumps", "cutoff"],
+        ),
+    ],
+)
+def test_jumps_of_a_levy_process_show_a_cutoff_only_if_there_is_one(measure, labels, ax):
+    drawn = curves(plot.jumps(0, jc.LevyProcess(measure, [1.0, 2.0], budget=60), ax=ax))
+    assert list(drawn) == labels and ax.get_xlim() == pytest.approx((-0.1, 2.1), abs=0.01)
+    for label in labels[:2][-1:]:
+        np.testing.assert_allclose(drawn[label][1], 0.5)
+
+
 def test_density_counts_the_draws_outside_its_range(grid, solutions, ax):
     # X_T is Cauchy with scale pi / (1 - sigma), and the Gaussian part restores it closely.
     scale = np.pi / 0.75
