@@ -74,6 +74,13 @@ def test_a_key_of_32_bits_repeats_no_path():
     assert len(np.unique(jc.simulate(key, Normals(), 300_000)["draws"], axis=0)) == 300_000
 
 
+def test_split_gives_the_keys_of_the_rows():
+    expected = jax.vmap(Normals().sample)(jax.random.split(KEY, 5))["draws"]
+    np.testing.assert_allclose(
+        jc.simulate(KEY, Normals(), 10_001)["draws"][:5], expected, rtol=1e-6
+    )
+
+
 def test_an_integer_seed_is_its_key():
     np.testing.assert_array_equal(*(jc.simulate(k, Normals(), 10_001)["draws"] for k in (11, KEY)))
 

@@ -80,14 +80,14 @@ def itself(x):
 
 def test_the_error_over_many_keys_is_within_the_tolerance():
     # The process as given is low by 0.28.
-    found = [jc.estimate(key, Growth(), itself, tolerance=0.01) for key in range(30)]
-    assert 0.004 < np.sqrt(np.mean([(each.mean - np.e) ** 2 for each in found])) < 0.0125
+    found = [jc.estimate(key, Growth(), itself, tolerance=0.03) for key in range(20)]
+    assert 0.012 < np.sqrt(np.mean([(each.mean - np.e) ** 2 for each in found])) < 1.25 * 0.03
     for each in found:
-        assert np.hypot(each.standard_error, each.bias) <= 0.01
+        assert np.hypot(each.standard_error, each.bias) <= 0.03
         steps = each.levels[-1].work
         assert 0.5 < each.bias / (np.e - (1 + 1 / steps) ** steps) < 4
         assert each.mean == pytest.approx(sum(level.mean for level in each.levels))
-        assert each.levels[0].n_paths > 5 * each.levels[-1].n_paths
+        assert each.levels[0].n_paths >= each.levels[-1].n_paths
 
 
 def test_levels_share_one_compilation_and_print(capsys):

@@ -18,13 +18,19 @@ from .columns import Columns
 from .moments import Tally, tally_of
 from .tasks import Task
 
-_PILOT_PATHS = 2**12, 2**16
+_PILOT_PATHS = 2**12, 2**17
+# The shares of a move to make, up and down, in the order of preference.
+_SIDES = (1, 1), (1 / 4, 1 / 4), (1 / 16, 1 / 16), (1 / 4, 0), (0, 1 / 4)
 _VALUES_AT_ONCE = 2**22
 # A step moves the statistic by about this share of its deviation: a long one to see a fault through
 # the noise, and a short one to measure a slope.
 _LONG_STEP, _SHORT_STEP = 0.1, 0.025
 # Curvature, and rounding in the tables, that a check forgives.
 _RELATIVE_SLACK, _ROUNDING = 0.02, 1e-6
+
+
+class _OutOfRange(ValueError):
+    pass
 
 
 class _Values(eqx.Module):
@@ -51,6 +57,8 @@ class Differences:
     ):
         self._key, self._build, self._point, self._options = key, build, point, options
         self._values = values
+        # Together, the pilots have about as many paths as the estimate.
+        self._pilot = int(np.clip(values.paths // 2, *_PILOT_PATHS))
         shape = len(values.mean), len(point)
         self._slope, self._spread = slopes.mean.reshape(shape), slopes.deviation.reshape(shape)
         self._plan: Plan | None = None
@@ -64,24 +72,21 @@ class Differences:
         self._plan = batches.plan
         return batches
 
-    def _ends(self, direction: Vector, step: float) -> tuple[Batches, Batches, float]:
-        """Two models and the distance between them. Near the end of a range, the step yields."""
-        for up, down in ((1, 1), (1 / 4, 1 / 4), (1 / 16, 1 / 16), (1 / 4, 0), (0, 1 / 4)):
+    def _ends(self, move: Vector) -> tuple[Batches, Batches, float]:
+        """Two models and their distance, in moves. One parameter's move yields to its range."""
+        sides = _SIDES if np.count_nonzero(move) == 1 else _SIDES[:1]
+        for up, down in sides:
             with contextlib.suppress(ValueError):
-                upper = self._batches(self._point + up * step * direction)
-                return (
-                    upper,
-                    self._batches(self._point - down * step * direction),
-                    (up + down) * step,
-                )
-        raise ValueError(
+                upper = self._batches(self._point + up * move)
+                return upper, self._batches(self._point - down * move), up + down
+        raise _OutOfRange(
             "the gradient cannot be checked, since the model refuses parameters on both sides of "
             "the given ones: pass check=False"
         )
 
-    def _along(self, direction: Vector, step: float, paths: int) -> tuple[Tally, float]:
-        """The tally of the difference quotients, and the step that they have."""
-        upper, lower, distance = self._ends(direction, step)
+    def _along(self, move: Vector, paths: int) -> tuple[Tally, float]:
+        """The tally of the change per move, and the share of the move that was made."""
+        upper, lower, distance = self._ends(move)
         chunk = max(_VALUES_AT_ONCE // len(self._values.mean), 1)
 
         def values(batches: Batches, rows: range) -> np.ndarray:
@@ -94,52 +99,59 @@ class Differences:
 
         return functools.reduce(Tally.merged, map(quotients, range(0, paths, chunk))), distance / 2
 
-    def _first_step(self, direction: Vector) -> float:
-        size = np.abs(self._point) @ np.abs(direction) / np.abs(direction).sum()
-        speed = np.hypot(self._slope, self._spread) @ np.abs(direction)
-        natural = _LONG_STEP * self._values.deviation / speed
-        return float(np.min(natural, where=natural > 0, initial=max(0.1 * size, 0.01)))
+    def _steps(self) -> Vector:
+        natural = _LONG_STEP * self._values.deviation[:, None] / np.hypot(self._slope, self._spread)
+        shortest = np.min(natural, axis=0, where=natural > 0, initial=np.inf)
+        return np.minimum(shortest, np.maximum(0.1 * np.abs(self._point), 0.01))
 
-    def _pilot_paths(self, directions: int) -> int:
-        """Together, about as many as the estimate has."""
-        return int(np.clip(self._values.paths // (2 * directions), *_PILOT_PATHS))
-
-    def _disagrees(self, direction: Vector, paths: int) -> Bool[np.ndarray, " columns"]:
-        slope, spread = self._slope @ direction, self._spread @ np.abs(direction)
+    def _disagrees(self, move: Vector) -> Bool[np.ndarray, " columns"]:
+        slope, size, spread = (
+            self._slope @ move,
+            np.hypot.reduce(self._slope * move, axis=1, initial=0),
+            np.hypot.reduce(self._spread * move, axis=1, initial=0),
+        )
         scale = np.abs(self._values.mean) + self._values.deviation
 
-        def gap(step: float, paths: int, errors: float) -> tuple[Vector, Any, float]:
-            found, step = self._along(direction, step, paths)
-            # The pathwise spread also stands for a rare event that the pilot has not seen.
-            noise = np.hypot(found.standard_error, spread / np.sqrt(min(paths, self._values.paths)))
-            slack = errors * noise + _RELATIVE_SLACK * np.abs(slope) + _ROUNDING * scale / step
-            return found.mean - slope, np.abs(found.mean - slope) > slack, step
+        def gap(share: float, paths: int, errors: float) -> tuple[Vector, Any, float]:
+            found, made = self._along(share * move, paths)
+            # The pathwise spread stands for a rare event that the pilot has not seen.
+            noise = np.maximum(found.standard_error / share, spread / np.sqrt(paths))
+            noise = np.hypot(noise, spread / np.sqrt(self._values.paths))
+            slack = errors * noise + _RELATIVE_SLACK * size + _ROUNDING * scale / (share * made)
+            excess = found.mean / share - slope
+            return excess, np.abs(excess) > slack, made
 
-        first, suspect, step = gap(self._first_step(direction), paths, errors=4)
+        first, suspect, made = gap(1, self._pilot, errors=4)
         if not suspect.any():
             return suspect
         # At a quarter of the step curvature leaves a sixteenth of the gap, and a bias all of it.
-        second, again, _ = gap(step / 4, 4 * paths, errors=2)
+        second, again, _ = gap(made / 4, 4 * self._pilot, errors=2)
         return suspect & again & (second / first > 0.4)
 
-    def check(
-        self, directions: Float[np.ndarray, "directions parameters"]
-    ) -> Bool[np.ndarray, "directions columns"]:
+    @np.errstate(all="ignore")
+    def check(self) -> Bool[np.ndarray, " columns"]:
         """Where differences on a pilot contradict the pathwise gradient."""
-        paths = self._pilot_paths(len(directions))
-        with np.errstate(all="ignore"):
-            return np.array([self._disagrees(direction, paths) for direction in directions])
+        steps = self._steps()
+        # Building a model may cost more than drawing its paths, so all parameters move at once, by
+        # unequal shares of their steps, which two biases are unlikely to balance.
+        shares = np.random.default_rng(0).uniform(0.5, 1, len(steps)) * min(
+            1, (3 / len(steps)) ** 0.5
+        )
+        with contextlib.suppress(_OutOfRange):
+            return self._disagrees(shares * steps)
+        return np.any([self._disagrees(move) for move in np.diag(steps)], axis=0)
 
-    def slopes(self, direction: Vector, columns: Bool[np.ndarray, " columns"]) -> Tally:
-        """Differences on all the paths, with a step that is short for these columns."""
-        with np.errstate(all="ignore"):
-            step = self._first_step(direction) / 2
-            for _ in range(4):
-                found, step = self._along(direction, step, self._pilot_paths(len(direction)))
-                slope = np.abs(found.mean) - 2 * found.standard_error
-                excess = step * slope / (_SHORT_STEP * self._values.deviation)
-                worst = np.max(excess, where=columns & np.isfinite(excess), initial=1)
-                step /= min(worst, 10)
-                if worst < 3:
-                    break
-            return self._along(direction, step, self._values.paths)[0]
+    @np.errstate(all="ignore")
+    def slopes(self, index: int, columns: Bool[np.ndarray, " columns"]) -> tuple[Vector, Vector]:
+        """One parameter's differences and their errors, with a step that is short for `columns`."""
+        unit, step = np.eye(len(self._point))[index], self._steps()[index] / 2
+        for _ in range(4):
+            found, made = self._along(step * unit, self._pilot)
+            change = made * (np.abs(found.mean) - 2 * found.standard_error)
+            excess = change / (_SHORT_STEP * self._values.deviation)
+            worst = np.max(excess, where=columns & np.isfinite(excess), initial=1)
+            step *= made / min(worst, 10)
+            if worst < 3:
+                break
+        found, _ = self._along(step * unit, self._values.paths)
+        return found.mean / step, found.standard_error / step

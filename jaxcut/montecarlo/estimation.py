@@ -33,7 +33,8 @@ def estimate(
     """The mean of `statistic(path)`, in constant memory. Give `n_paths` or `tolerance`.
 
     With `n_paths`, the mean can be differentiated by `jax.grad` and `jax.jacfwd`, outside `jit`.
-    That gradient is right only if the statistic is continuous in the path; `sensitivities` checks.
+    That gradient is right only if the statistic is continuous in the path. It warns of a step that
+    it finds, and `sensitivities` checks more thoroughly.
 
     Args:
         key: a JAX key or an integer seed.

@@ -14,6 +14,7 @@ from .._numerics.types import Data, Float, Scalar, Vector
 from ..processes.base import Reversible, Workload, draw, refuse_gradient
 from .batches import Batches, Options
 from .columns import Layout
+from .continuity import DISCONTINUOUS, discontinuous
 from .devices import on_the_host
 from .moments import Summary, Tally, average, report_non_finite
 from .results import Estimate
@@ -154,9 +155,15 @@ def differentiable_estimate(
     moving, unravel = Moving(task), task.columns.layout.unravel
     with on_the_host():
         values, slopes = pathwise(key, moving, None, workload, n_paths, options)
+        jumps = discontinuous(key, moving.task, values, workload, options).any()
     non_finite = report_non_finite(values)
     if not non_finite and not np.isfinite(slopes.mean).all():
         validation.warn(f"{NOT_FINITE}. Use sensitivities, which can take differences")
+    elif jumps:
+        validation.warn(
+            f"{DISCONTINUOUS}. Smooth it, as with jax.nn.sigmoid, or use sensitivities, which can "
+            "take differences"
+        )
     point = moving.layout.ravel(moving.chosen(task))
     mean = jax.tree.map(
         lambda value, jacobian: _with_jacobian(point, jnp.asarray(value), jnp.asarray(jacobian)),

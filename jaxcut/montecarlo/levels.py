@@ -24,6 +24,8 @@ from .tasks import Task
 _PILOT_PATHS, _PILOT_WORK = (256, 2048), 2e7
 # One round multiplies a level's paths by at most this, so that a better variance can correct it.
 _GROWTH = 32
+# The standard error, in tolerances, at which a correction is believed to be as small as it looks.
+_PROBE_ERROR = 0.4
 # A coarse step may blow up where a finer one does not, but from this level on that is the answer.
 _STABLE_LEVEL = 3
 # The squared relative error of a variance: to stop drawing paths for it, and to warn of it.
@@ -216,14 +218,14 @@ class Run:
             for index, (term, needed) in enumerate(zip(terms, paths_needed(terms), strict=True))
             if needed > term.paths
         }
-        if least > BIAS or (most > BIAS and most - likely < BIAS / 5):
+        errors = [term.error.max() for term in levels.corrections[-2:]]
+        if least > BIAS or (likely > BIAS and most - likely < BIAS / 5):
             self._go_finer(most)
         elif short:
             self._extend(short)
-        elif most > BIAS:
+        elif most > BIAS and (likely > BIAS or max(errors) > _PROBE_ERROR):
             # Noise in the last two corrections hides whether the bias is small.
-            before, final = (term.error.max() for term in levels.corrections[-2:])
-            noisier = len(self._tallies) - (2 if before > 2 * final else 1)
+            noisier = len(self._tallies) - (2 if errors[0] > 1.5 * errors[1] else 1)
             self._extend({noisier: 2 * self._tallies[noisier].paths})
         else:
             return False

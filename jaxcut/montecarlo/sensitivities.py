@@ -15,6 +15,7 @@ from .._numerics.types import Float, Vector
 from ..processes.base import AbstractProcess, Workload
 from .batches import MAX_PATHS, Options, checked_key
 from .columns import Layout
+from .continuity import DISCONTINUOUS, Flags, discontinuous
 from .devices import on_the_host
 from .differences import Differences
 from .gradients import NOT_FINITE, Moving, pathwise
@@ -24,8 +25,12 @@ from .tasks import Task
 
 Model = Callable[[Any], tuple[AbstractProcess, Callable[[Any], Any]]]
 
-# With more parameters than this, the check takes one direction for each leaf.
-_MOST_CHECKED = 16
+_MOST_DIFFERENCES = 16
+_BIASED = (
+    "the pathwise gradient is biased: differences on a pilot contradict it. The statistic may be "
+    "discontinuous, as a digital, a barrier or an exit time is, or the jump sizes may have atoms, "
+    "a narrow bump or a support that moves"
+)
 
 
 class Sensitivities(Printable):
@@ -75,48 +80,25 @@ def _linearised(
     return moving, np.transpose(columns), workload
 
 
-def _directions(parameters: Any, size: int) -> dict[str, Vector]:
-    """The directions of the check, by name."""
-    found, start, random = {}, 0, np.random.default_rng(0)
-    for path, leaf in jax.tree.leaves_with_path(parameters):
-        name, units = f"parameters{jax.tree_util.keystr(path)}", np.eye(leaf.size, size, start)
-        if size > _MOST_CHECKED and leaf.size:
-            found[name] = random.choice([-1.0, 1.0], leaf.size) @ units
-        else:
-            for index, unit in zip(np.ndindex(leaf.shape), units, strict=True):
-                found[f"{name}{list(index) or ''}"] = unit
-        start += leaf.size
-    return found
-
-
 def _checked(
-    differences: Differences, directions: dict[str, Vector], values: Tally, slopes: Tally
+    differences: Differences, jumps: Flags, values: Tally, slopes: Tally
 ) -> tuple[Vector, Vector]:
     """The slopes and their errors, with differences in place of those that fail the check."""
-    mean, error = (
-        x.reshape(len(values.mean), -1).copy() for x in (slopes.mean, slopes.standard_error)
-    )
-    failures = differences.check(np.array(list(directions.values())))
-    undefined = np.isfinite(values.mean) & ~np.isfinite(mean).all(axis=1)
-    # What biases a derivative in one parameter biases the others, though the pilot may not see it.
-    failed = failures.any(axis=0) | undefined
+    shape = len(values.mean), -1
+    mean, error = slopes.mean.reshape(shape).copy(), slopes.standard_error.reshape(shape)
+    biased = differences.check()
+    failed = jumps | biased | (np.isfinite(values.mean) & ~np.isfinite(mean).all(axis=1))
     if not failed.any():
         return mean, error
-    reason = NOT_FINITE
-    if failures.any():
-        names = [name for name, row in zip(directions, failures, strict=True) if row.any()]
-        reason = (
-            f"the pathwise gradient is biased: differences in {', '.join(names)} contradict it. "
-            "The statistic may be discontinuous, as a digital, a barrier or an exit time is, or "
-            "the jump sizes may have atoms, a narrow bump or a support that moves"
-        )
-    if mean.shape[1] > _MOST_CHECKED:
-        mean[failed] = error[failed] = np.nan
-        validation.warn(f"{reason}. It is NaN: the parameters are too many for differences")
+    reason = DISCONTINUOUS if jumps.any() else _BIASED if biased.any() else NOT_FINITE
+    if mean.shape[1] > _MOST_DIFFERENCES:
+        mean[biased] = error[biased] = np.nan
+        validation.warn(f"{reason}. The parameters are too many for differences to take its place")
         return mean, error
-    for index, direction in enumerate(directions.values()):
-        found = differences.slopes(direction, failed)
-        mean[failed, index], error[failed, index] = found.mean[failed], found.standard_error[failed]
+    # What biases a derivative in one parameter may bias all of them.
+    for index in range(mean.shape[1]):
+        slope, its_error = differences.slopes(index, failed)
+        mean[failed, index], error[failed, index] = slope[failed], its_error[failed]
     validation.warn(
         f"{reason}. Central differences take its place; they are noisier, and their standard error "
         "leaves out the bias of their step"
@@ -145,9 +127,9 @@ def sensitivities(
         model: `model(parameters)` builds and returns `(process, statistic)`, with `jax.numpy`.
         parameters: any pytree of real numbers and arrays.
         n_paths: from 2 to 4e9.
-        check: whether to compare the gradient with differences on a pilot, which builds the model
-            twice more for each parameter. Where they disagree, as for a digital or a barrier, it
-            warns and returns differences with common random numbers.
+        check: whether to look for a step in the statistic, and to compare the gradient with
+            differences on a pilot, which builds the model twice more. If either fails, as for a
+            digital or a barrier, it warns and returns differences with common random numbers.
         batch_size, devices, progress: as in `simulate`.
 
     Returns:
@@ -188,9 +170,8 @@ def sensitivities(
             differences = Differences(
                 key, lambda point: _task(key, model, at(point)), point, values, slopes, options
             )
-            mean, error = _checked(
-                differences, _directions(parameters, layout.size), values, slopes
-            )
+            jumps = discontinuous(key, moving.task, values, workload, options)
+            mean, error = _checked(differences, jumps, values, slopes)
         elif not non_finite and not np.isfinite(mean).all():
             validation.warn(NOT_FINITE)
 
@@ -204,5 +185,5 @@ def sensitivities(
         Estimate(
             unravel(values.mean), unravel(values.standard_error, np.hypot), n_paths, non_finite
         ),
-        Estimate(by_parameter(mean), by_parameter(error, np.hypot), n_paths, slopes.bad_values),
+        Estimate(by_parameter(mean), by_parameter(error, np.hypot), n_paths, non_finite),
     )

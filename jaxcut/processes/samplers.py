@@ -32,7 +32,8 @@ def example_key() -> jax.ShapeDtypeStruct:
 def path_shapes(sampler: Sampler, key: Any) -> Any:
     def shape(leaf: Any) -> Any:
         # With no devices, so that the trace serves wherever the leaves are put.
-        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=jax.typeof(leaf).weak_type)
+        kind = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
     arguments = jax.tree.map(lambda x: shape(x) if eqx.is_array(x) else x, (sampler, key))
     return eqx.filter_eval_shape(draw, *arguments)
