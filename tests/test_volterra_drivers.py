@@ -249,3 +249,14 @@ def test_a_modulation_must_fit_and_leaves_the_moments_unknown():
         with pytest.raises(ValueError, match="law of its modulation"):
             getattr(process, name)
     assert_means(jc.simulate(KEY, process, 1000), 0)
+
+
+@pytest.mark.parametrize("inner", [np.float32, np.float64])
+def test_a_float32_process_takes_a_modulation_of_either_precision(inner):
+    grid = VolterraGrid(jc.PowerKernel(0.3), even(16))
+    modulation = Volterra(grid, jc.Brownian(0, drift=1), dtype=inner)
+    process = Volterra(grid, jc.Brownian(), modulation=modulation, dtype=np.float32)
+    paths = jc.simulate(KEY, process, 5_000)
+    reach = np.maximum(grid.times[:, None] - np.append(0, grid.times), 0) ** 0.4 / 0.4
+    assert paths.dtype == np.float32
+    assert_means(paths.astype(float) ** 2, -np.diff(reach) @ modulation.mean**2)
