@@ -15,7 +15,7 @@ GRID = jc.VolterraGrid(jc.GammaKernel(-0.3, 0), TIMES)
 def solve(grid, measure, bounds, **options):
     """The solution, once the process that it gives is seen to be within its bounds."""
     found = jc.optimize_cutoff(grid, measure, target_variance=bounds, **options)
-    variances = jc.Volterra(grid, measure, found.cutoff).residual_variance
+    variances = jc.Volterra(grid, measure, found.cutoff, small_jumps="drop").residual_variance
     assert found.converged
     assert np.all(variances <= np.multiply(bounds, 1 + 1e-8))
     np.testing.assert_allclose(found.error, variances, rtol=1e-7)
@@ -41,7 +41,7 @@ def test_the_variances_of_the_mean_optimum_cost_what_it_does(beta, measure, targ
     """No cheaper cutoff can meet them, since it would meet their mean."""
     grid = jc.VolterraGrid(jc.GammaKernel(beta, 1), TIMES)
     mean = jc.closed_form_cutoff(grid, measure, target_variance=target, cap=0.9)
-    bounds = jc.Volterra(grid, measure, mean.cutoff).residual_variance
+    bounds = jc.Volterra(grid, measure, mean.cutoff, small_jumps="drop").residual_variance
     found = solve(grid, measure, bounds, cap=0.9)
     assert found.cost == pytest.approx(mean.cost, rel=1e-6)
 
