@@ -256,6 +256,8 @@ def test_noises_must_agree_and_fit_their_precision():
     noise, single = (jc.LevyProcess(jc.Brownian(), 1.0, dtype=kind) for kind in ("f8", "f4"))
     with pytest.raises(ValueError, match="the same times"):
         jc.SDE((noise, jc.LevyProcess(jc.Brownian(), 2.0)), 0.0)
+    with pytest.raises(TypeError, match="cannot be an argument of jit"):
+        jax.jit(lambda noise: jc.SDE(noise, 0.0).sample(0))(single)
     with pytest.raises(ValueError, match="one dtype"):
         jc.SDE((noise, single), 0.0)
     with pytest.raises(ValueError, match="use dtype=float64"):

@@ -19,7 +19,7 @@ from .._numerics import validation
 from .._numerics.internals import is_traced
 from .._numerics.types import Scalar, Values
 from ..jumps.ordered import EvenClock, OrderedStream, Stage
-from ..jumps.ordered_stops import Pace
+from ..jumps.ordered_stops import MAX_STEPS, Pace
 from ..jumps.ordered_walk import (
     NO_EVENT,
     AbstractScheme,
@@ -170,7 +170,13 @@ class _Watch(AbstractScheme):
 def _pace(stream: OrderedStream, horizon: Scalar, width: Scalar) -> Pace:
     """Steps for a noise by itself. Where its drift and variance are not in step, they are short."""
     steps = _EVEN_STEPS if isinstance(stream.clock, EvenClock) else DEFAULT_STEPS
-    return Pace(horizon / max(steps, _STEPS_ACROSS * stream.total_variance / width**2), "loose")
+    steps = max(steps, _STEPS_ACROSS * stream.total_variance / width**2)
+    if steps > MAX_STEPS:
+        raise ValueError(
+            f"the barriers are only {width:.3g} apart, which would take {steps:.3g} steps; a path "
+            "leaves them almost at once, so watch it over a shorter time"
+        )
+    return Pace(horizon / steps, "loose")
 
 
 class Extremes(AbstractWalk):

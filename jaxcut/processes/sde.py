@@ -21,7 +21,15 @@ from .integral import LevyIntegral
 from .levy import LevyProcess
 from .sde_equation import Coefficient, Coefficients, Equation, checked_equation
 from .sde_levels import FIRST_SHARE, coupled_levels
-from .sde_walks import AbstractWalk, Integral, checked_step, horizon_of, make_walk, ordered_stream
+from .sde_walks import (
+    AbstractWalk,
+    Integral,
+    check_concrete,
+    checked_step,
+    horizon_of,
+    make_walk,
+    ordered_stream,
+)
 
 # By default, the steps to the horizon or to a unit of time, and to the drift's relaxation time.
 DEFAULT_STEPS, _STEPS_TO_RELAX, _MOST_STEPS = 256, 64, 65_536
@@ -34,6 +42,7 @@ def _checked_noises(noise: Any) -> tuple[Integral, ...]:
             f"noise must be a LevyProcess, a LevyIntegral or a tuple of them, got {noise!r:.80}"
         )
     first = noises[0]
+    check_concrete(noises)
     for other in noises[1:]:
         same_shape = np.shape(other.times) == np.shape(first.times)
         if not same_shape or not np.allclose(other._ends(), first._ends(), 1e-12, 0):

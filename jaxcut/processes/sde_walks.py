@@ -38,7 +38,16 @@ def checked_step(max_step: Any) -> float:
     return float(validation.scalar("max_step", max_step, 0, math.inf, "(]"))
 
 
+def check_concrete(noises: Sequence[Integral]) -> None:
+    if is_traced([noise.grid.horizon for noise in noises]):
+        raise TypeError(
+            "a path's steps are planned from the values of its noise, so the noise cannot be an "
+            "argument of jit or vmap: build the process outside and pass that, or close over it"
+        )
+
+
 def ordered_stream(noises: Sequence[Integral]) -> OrderedStream:
+    check_concrete(noises)
     models = [separate(noise.grid, noise.measure, noise.cutoff) for noise in noises]
     arrivals = [noise.measure._parts().arrivals if is_traced(noise) else None for noise in noises]
     with building("A scheme on a path's jumps", [model[1:] for model in models]):
@@ -105,6 +114,9 @@ class AbstractWalk(AbstractJumpProcess):
     def _score(self) -> Sampler | None:
         stream, stops = self._tables.stream, self._tables.stops
         return Walk(stream, stops, _Score(np.zeros((), self.dtype)), ()) if stream.scored else None
+
+    def _shown(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._shown().items() if name != "dtype"}
 
     def _workload(self) -> Workload:
         walk = self._tables
