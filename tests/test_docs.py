@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
+import jaxcut as jc
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -32,3 +34,11 @@ def test_links_and_named_tests_exist(page):
         assert (page.parent / target).exists(), target
     for file, name in re.findall(r"`(test_\w+\.py)::(\w+)`", text):
         assert f"def {name}(" in (ROOT / "tests" / file).read_text("utf-8"), name
+
+
+@pytest.mark.parametrize("name", jc.__all__)
+def test_every_public_name_has_an_example(name):
+    """The examples run as doctests."""
+    found = getattr(jc, name)
+    members = [getattr(found, member) for member in getattr(found, "__all__", [])] or [found]
+    assert all(">>>" in (member.__doc__ or "") for member in members)

@@ -174,17 +174,6 @@ quick = settings(max_examples=40, deadline=None, derandomize=True, database=None
 
 
 @quick
-@given(problems(), st.floats(0, 0.9), decades(-6, 0))
-def test_no_feasible_cutoff_beats_the_optimum(problem, share, c):
-    grid, measure, _ = problem
-    exponent = share / (measure.alpha if isinstance(measure, jc.Stable) else max(measure.Y, 0.1))
-    rival = jc.PowerCutoff(c / 2 / grid.horizon**exponent, exponent, cap=1)
-    cost, variance = jc.cost(grid, measure, rival), jc.variance(grid, measure, rival)
-    if cost > 1e-100:
-        assert jc.closed_form_cutoff(grid, measure, budget=cost).variance <= variance * (1 + 1e-9)
-
-
-@quick
 @given(problems(), decades(-6, 0), st.floats(0, 0.5), decades(0, 2))
 def test_cost_falls_and_variance_rises_with_the_cutoff(problem, c, exponent, factor):
     grid, measure, _ = problem

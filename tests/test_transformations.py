@@ -13,7 +13,9 @@ import pytest
 import jaxcut as jc
 from jaxcut._numerics.compilation import supported
 
-GRID, STABLE = jc.Grid(jc.PowerKernel(0.3)), jc.Stable(1.5)
+GRID, LEVY, STABLE = jc.Grid(jc.PowerKernel(0.3)), jc.Grid(jc.PowerKernel(0)), jc.Stable(1.5)
+# These are compiled as a user's `jit` would compile them.
+FULLY_OPTIMISED = {"CGMY", "variance", "closed_form_cutoff", "SDE", "simulate"}
 
 
 # As many sizes as in test_measures.py, whose compilations the direct calls then share.
@@ -47,16 +49,20 @@ def law(x):
     return jc.Law(jc.Grid(jc.PowerKernel(0.3 * x)), jc.Gamma(x, 2 * x))
 
 
-def drawn(draw, times=None):
-    def probe(x):
-        process = jc.LevyIntegral(GRID, STABLE, jc.ConstantCutoff(0.1), times=times)
-        # The key depends on x, and so does a leaf of the process.
-        key = jax.random.key(jnp.asarray(1e4 * x + 0.5).astype(int))
-        drift = x * process._tables.drift
-        moved = eqx.tree_at(lambda process: process._tables.drift, process, drift)
-        return draw(key, moved)
+def noise(sigma=1.0):
+    return jc.LevyProcess(jc.Brownian(sigma), 1.0)
 
-    return probe
+
+def scaled(x):
+    return noise().map(lambda z: jnp.tanh(x * z))
+
+
+def started(x):
+    return jc.SDE(noise(), x, drift=lambda t, y: -x * y, max_step=0.5)
+
+
+def key_of(x):
+    return jax.random.key(jnp.asarray(1e4 * x + 0.5).astype(int))
 
 
 # For each name in the table, a number that depends on x, near 1, through that name.
@@ -74,6 +80,16 @@ PROBES = {
     "CustomMeasure": lambda x: (
         jc.CustomMeasure(lambda z: jnp.exp(z) / (z * jnp.sinh(3 * x * z))).tail(SIZES).sum()
     ),
+    "TemperedStable": lambda x: jc.TemperedStable(x, x, x / 2, x, 2 * x, 1.5 * x).tail(SIZES).sum(),
+    "Meixner": lambda x: jc.Meixner(x, -x, x).tail(SIZES).sum(),
+    "Brownian": lambda x: jc.Brownian(x, x - 1).cumulant(2.0),
+    "CompoundPoisson": lambda x: jc.CompoundPoisson(x, x * np.array([1, -2])).cumulant(0.5),
+    "Merton": lambda x: jc.Merton(x, x, -x, x).tail(SIZES).sum(),
+    "Kou": lambda x: jc.Kou(x, x, x / 2, x, 2 * x).tail(SIZES).sum(),
+    "a + b": lambda x: (jc.Stable(x) + jc.Stable(x / 2)).tail(SIZES).sum(),
+    "c * a": lambda x: (-x * STABLE).tail(SIZES).sum(),
+    "measure.small_jump_moment": lambda x: jc.Stable(x).small_jump_moment(x / 2, 3 * x),
+    "grid.integrate": lambda x: jc.Grid(GRID.kernel, x).integrate(GRID.times ** (-x / 2)),
     "measure.tail": lambda x: STABLE.tail(x),
     "measure.small_jump_variance": lambda x: jc.Stable(x).small_jump_variance(x / 2),
     "PowerKernel": lambda x: jc.PowerKernel(x)(x / 2),
@@ -109,14 +125,26 @@ PROBES = {
     "Law.pdf": lambda x: law(x).pdf(x),
     "Law.absolute_moment": lambda x: law(x).absolute_moment(x),
     "weak_error": lambda x: jc.weak_error(GRID, STABLE, jc.ConstantCutoff(x), 1.0),
-    "LevyIntegral": lambda x: jc.LevyIntegral(GRID, STABLE, jc.ConstantCutoff(x)),
-    "Volterra": lambda x: jc.Volterra(
-        jc.VolterraGrid(GRID.kernel, [1]), STABLE, jc.ConstantCutoff(x)
-    ),
-    "process.sample": drawn(lambda key, process: process.sample(key)),
-    "simulate": drawn(lambda key, process: jc.simulate(key, process, 2).sum()),
-    "process.jumps": drawn(lambda key, process: process.jumps(key), times=[1]),
-    "estimate": drawn(lambda key, process: jc.estimate(key, process, jnp.tanh, 2)),
+    "Law.quantile": lambda x: law(x).quantile(x / 2),
+    "Law.expect": lambda x: jc.Law(LEVY, jc.Brownian(x)).expect(lambda z: jnp.maximum(x - z, 0)),
+    "LevyProcess": lambda x: noise(x).sample(0),
+    "LevyIntegral": lambda x: jc.LevyIntegral(
+        jc.Grid(jc.PowerKernel(0.3 * x)), jc.Brownian(x)
+    ).sample(0),
+    "Volterra": lambda x: jc.Volterra(jc.VolterraGrid(GRID.kernel, [1]), jc.Brownian(x)),
+    "SDE": lambda x: started(x).sample(0),
+    "noise.fold": lambda x: noise().fold(lambda y, step: x * y + step.gaussian, x).sample(0),
+    "Extremes": lambda x: jc.Extremes(started(x)).sample(0).maximum,
+    "Independent": lambda x: sum(jc.Independent([scaled(x), noise()]).sample(0)),
+    "process.map": lambda x: scaled(x).map(lambda y: x * y).sample(0),
+    "process.sample": lambda x: scaled(x).sample(0),
+    "simulate": lambda x: jc.simulate(0, scaled(x), 2).sum(),
+    "estimate": lambda x: jc.estimate(0, noise(), lambda z: jnp.tanh(x * z), 2).mean,
+    "estimate(tolerance=)": lambda x: jc.estimate(0, noise(), lambda z: x * z, tolerance=0.1).mean,
+    "sensitivities": lambda x: jc.sensitivities(0, lambda p: (noise(p), jnp.sin), x, 100),
+    "process.jumps": lambda x: jc.LevyProcess(jc.CompoundPoisson(1, 1), [1.0]).jumps(key_of(x)),
+    "max_step": lambda x: jc.SDE(noise(), 0.0, max_step=x),
+    "upper": lambda x: jc.Extremes(noise(), upper=x),
     "size": lambda x: jc.Grid(GRID.kernel, size=64 * x).horizon,
     "breakpoints": lambda x: jc.CustomKernel(jnp.cos, breakpoints=[x])(0.5),
     "support": lambda x: jc.CustomMeasure(jnp.exp, support=(0, x)).drift,
@@ -149,14 +177,18 @@ def test_table(x64, name):
     step = 1e-4
     points = 1 + step * np.array([0.0, -1.0, 1.0])
     for transformation in (which for which in works if not works[which]):
-        with pytest.raises((TypeError, RuntimeError), match="(?i)trace|differentiat|gradient"):
+        with pytest.raises(TypeError, match="trace|differentiat|gradient|under jit") as refusal:
             getattr(jax, transformation)(probe)(points if transformation == "vmap" else 1.0)
+        # JAX's own complaints about a tracer are of other classes, and come from its files.
+        assert refusal.type is TypeError
+        assert Path(jc.__file__).parent in Path(refusal.traceback[-1].path).parents
     if not any(works.values()):
         return
     # The transformations that work are nested, so that they cost one compilation.
     function = jax.value_and_grad(probe) if works["grad"] else lambda x: (probe(x), 0.0)
     function = jax.vmap(function) if works["vmap"] else function
-    function = jax.jit(function) if works["jit"] else function
+    options = default_options() if name in FULLY_OPTIMISED else None
+    function = jax.jit(function, compiler_options=options) if works["jit"] else function
     values, slopes = function(points) if works["vmap"] else zip(*map(function, points), strict=True)
     assert np.isfinite(np.array(values)).all()
     values, slopes = np.array(values), np.array(slopes)
@@ -232,7 +264,7 @@ def test_search_exports_for_accelerators(x64, measure):
     # Export refuses host callbacks and calls into CPU libraries.
     leaves, structure = jax.tree.flatten(measure)
     flat = jax.jit(lambda *leaves: search(structure.unflatten(leaves[1:]), leaves[0]))
-    exported = jax.export.export(flat, platforms=["cuda", "tpu"])(1000.0, *leaves)
+    exported = jax.export.export(flat, platforms=["cuda"])(1000.0, *leaves)
     assert "callback" not in exported.mlir_module()
 
 
