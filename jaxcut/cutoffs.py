@@ -157,6 +157,10 @@ class KernelCutoff(AbstractCutoff):
     """r(t) = min(c / |g(t)|, cap): keep a jump when its effect |g z| exceeds c.
 
     This is the optimal cutoff. It takes log c, since c itself can underflow.
+
+    >>> import jaxcut as jc
+    >>> KernelCutoff(jc.Grid(jc.PowerKernel(0.5)), log_c=0)([0.25, 4]).round(12).tolist()
+    [0.5, 1.0]
     """
 
     grid: AbstractGrid
@@ -178,6 +182,11 @@ class GridCutoff(AbstractCutoff):
 
     Between nodes log r is a local cubic in the logarithm of the lag, and below the first node it
     keeps its end slope. With a `cap`, r never exceeds it and meets it in a sharp kink.
+
+    >>> import jaxcut as jc
+    >>> grid = jc.Grid(jc.PowerKernel(0.3))
+    >>> round(float(GridCutoff(grid, 0.5 * grid.log_times)(0.25)), 9)
+    0.5
     """
 
     log_values: Float[Data, " size"]
@@ -268,7 +277,13 @@ def refuse_invalid(grid: AbstractGrid, cutoff: AbstractCutoff, name: str = "cuto
 
 @double_precision
 def log_distance(grid: AbstractGrid, a: CutoffLike, b: CutoffLike) -> Values:
-    """The worst |log a - log b| over the grid's nodes."""
+    """The worst |log a - log b| over the grid's nodes.
+
+    >>> import jaxcut as jc
+    >>> grid = jc.Grid(jc.PowerKernel(0.3))
+    >>> round(float(log_distance(grid, ConstantCutoff(1), ConstantCutoff(2))), 6)
+    0.693147
+    """
     check_grid(grid)
     cutoffs = {name: as_cutoff(grid, cutoff, name) for name, cutoff in (("a", a), ("b", b))}
     first, second = (at_nodes(grid, cutoff)[1] for cutoff in cutoffs.values())

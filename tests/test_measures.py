@@ -34,7 +34,7 @@ def power_density(weights, rates, index, z):
 def power_measure(weights, rates, index, drift=0.0):
     """Stable, tempered and finite measures as one function, which therefore compiles once."""
     numbers = (np.array(x, dtype=float) for x in (weights, rates, index))
-    return jc.CustomMeasure(Partial(power_density, *numbers), drift=drift)
+    return jc.CustomMeasure(Partial(power_density, *numbers), drift=drift, compensated=True)
 
 
 AS_CUSTOM = {

@@ -37,7 +37,12 @@ def special() -> Any:
 
 
 def to_numpy(tree: T) -> T:
-    return jax.tree.map(lambda x: np.asarray(x)[()] if isinstance(x, jax.Array) else x, tree)
+    """Tracers stay, for the caller to refuse with its own reason."""
+
+    def convert(leaf: Any) -> Any:
+        return np.asarray(leaf)[()] if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
+
+    return jax.tree.map(convert, tree)
 
 
 def hosted(function: Callable[P, T]) -> Callable[P, T]:

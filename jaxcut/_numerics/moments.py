@@ -120,7 +120,12 @@ class Moments(Machinery):
         row = rank[panel] + len(busy) * np.arange(2)[:, None]
         x = 2 * (y - left.ravel()[row]) / np.maximum(width, 1e-300).ravel()[row] - 1
         total = evaluate(powers, row, x)
-        rest = ~(exact[row] & (busy[rank] == np.arange(len(counts)))[panel]).all(axis=0)
+        known = exact[row] & (busy[rank] == np.arange(len(counts)))[panel]
+        # Every size outside the mesh is held at one of its ends.
+        for end in (0, -1):
+            at_end = y == self.edges[:, end, None]
+            total, known = np.where(at_end, self.log_totals[:, end, None], total), known | at_end
+        rest = ~known.all(axis=0)
         if rest.any():
             total[:, rest] = self._within(panel[:, rest], y[:, rest])
         return total

@@ -104,11 +104,10 @@ class Frozen(_ByValue):
         super().__init__(jax.tree.map(np.asarray, tree))
 
 
-def cached_by_value(function: Callable[..., T]) -> Callable[..., T]:
+def cached_by_value(function: Callable[..., T], size: int = 16) -> Callable[..., T]:
     """Remember the results of the last few direct calls."""
-    cached = functools.lru_cache(maxsize=16)(lambda key: function(*key.tree))
+    cached = functools.lru_cache(maxsize=size)(lambda key: function(*key.tree))
 
-    @functools.wraps(function)
     def call(*arguments: Any) -> T:
         return function(*arguments) if is_tracing() else cached(_ByValue(arguments))
 

@@ -256,8 +256,10 @@ def time_cells(
     """
     spans, interval = split_arms(model.geometry, times, times[-1])
     examine = _Examiner(model, spans, waste, tangent, rate)
+    # A sawtooth cutoff takes about 60 cells on each arm.
+    limit = MAX_CELLS + len(interval) + 100 * len(model.geometry.direction)
     try:
-        columns = subdivide(*examine.first_cells(), examine, limit=MAX_CELLS + len(interval))
+        columns = subdivide(*examine.first_cells(), examine, limit=limit)
     except TooRough:
         raise ValueError(
             f"the kernel or the cutoff varies too quickly to be tabulated in {MAX_CELLS:,} cells, "

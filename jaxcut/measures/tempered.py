@@ -126,6 +126,9 @@ class VarianceGamma(_AbstractOneIndex):
 
     E e^(iuZ_1) = (1 - iu theta nu + sigma^2 nu u^2 / 2)^(-1/nu) (Madan, Carr and Chang, 1998).
     `sigma` and `nu` are positive.
+
+    >>> round(float(VarianceGamma(sigma=0.2, nu=0.5, theta=0).small_jump_variance(np.inf)), 12)
+    0.04
     """
 
     sigma: Scalar
@@ -168,6 +171,9 @@ class TemperedStableSubordinator(_AbstractOneIndex):
     """The density C e^(-rate z) z^(-1-alpha) on z > 0. Z is the sum of its jumps.
 
     `alpha` is in [0, 1), and `C` and `rate` are positive.
+
+    >>> round(float(TemperedStableSubordinator(0.5, C=1, rate=np.pi).unit_mean()), 12)
+    1.0
     """
 
     alpha: Scalar

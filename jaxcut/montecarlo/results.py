@@ -53,6 +53,11 @@ class Estimate(Printable):
             None if it was not estimated.
         levels: with `tolerance`, the terms of the sum. Each has `work` (about the jumps and steps
             of one path), `n_paths`, `mean` and `standard_error`.
+
+    >>> import jaxcut as jc
+    >>> found = jc.estimate(0, jc.LevyProcess(jc.Brownian(), 1.0), lambda z: z, n_paths=10_000)
+    >>> round(float(found.standard_error), 3)
+    0.01
     """
 
     mean: Any

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 from jax.tree_util import Partial
 
@@ -10,6 +11,7 @@ from .._numerics import validation
 from .._numerics.backend import hosted, stop_gradient, xp
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, reported
+from .._numerics.pytrees import cached_by_value
 from .._numerics.roots import decreasing_root, implicit
 from .._numerics.types import Scalar, Values, Vector
 from ..cutoffs import AbstractCutoff
@@ -61,7 +63,12 @@ def _match(family: Family, request: Request) -> tuple[Match, Values]:
         x, (log_totals, error) = implicit(equation, root.x, root.outputs)
     else:
         # The host has no second integrator to compile, so it leaves the other total for the end.
-        root = decreasing_root(Partial(_equation, family, problem, both=False), guess)
+        # Each step asks for the kernel at nearly the same nodes, and a Volterra weight is costly.
+        kernel = cached_by_value(problem.model.kernel, size=256)
+        equation = Partial(
+            _equation, family, eqx.tree_at(lambda p: p.model.kernel, problem, kernel)
+        )
+        root = decreasing_root(Partial(equation, both=False), guess)
         x, (log_totals, error) = root.x, equation(root.x)[1]
     admitted = problem.admits(log_totals)
     numbers = (

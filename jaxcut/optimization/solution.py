@@ -55,6 +55,11 @@ class Solution(Printable):
         residual: the worst violation of the equations solved, in logarithms.
         iterations: optimiser steps for the search, and root-finding steps for the others.
         history: the search's outer steps, or None.
+
+    >>> import jaxcut as jc
+    >>> best = jc.fixed_cutoff(jc.Grid(jc.PowerKernel(0.25)), jc.Stable(alpha=1.0), budget=200)
+    >>> round(float(best.variance), 9), round(float(best.cutoff(0.5)), 9)
+    (0.04, 0.01)
     """
 
     cutoff: AbstractCutoff

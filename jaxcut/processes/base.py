@@ -262,7 +262,7 @@ def building(name: str, *arguments: Any) -> Iterator[None]:
     if is_traced(arguments):
         raise TypeError(
             f"{name} builds tables from concrete values, which cannot be traced: create it outside "
-            "jit, vmap and grad. Its gradient would be biased"
+            "jit and vmap. If it is under grad, the gradient that you ask for would be biased"
         )
     with (
         eval_context() if is_tracing() else contextlib.nullcontext(),
