@@ -6,6 +6,7 @@ Arguments: the output file, then for several hosts the coordinator's port and th
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -17,10 +18,13 @@ def compute():
     process = jc.LevyIntegral(grid, jc.Stable(1.5), jc.ConstantCutoff(0.1), times=[0.5, 1])
     # Several calls, the last of which does not fill its devices.
     n_paths = 300_007
-    found = jc.estimate(key, process, jax.numpy.tanh, n_paths)
+    found = jc.estimate(key, process, jnp.tanh, n_paths)
     alone = jc.LevyIntegral(grid, process.measure, process.cutoff)
     volterra = jc.Volterra(jc.VolterraGrid(grid.kernel, [0.5, 1]), process.measure, process.cutoff)
+    watched = jc.Extremes(jc.SDE(process, 0.0, drift=lambda t, x: -x, max_step=0.25), upper=1)
+    exits = watched.map(lambda path: jnp.append(path.value, jnp.minimum(path.exit_time, 9)))
     return {
+        "exits": jc.simulate(key, exits, 1001),
         "paths": jc.simulate(key, process, n_paths),
         "mean": found.mean,
         "alone": jc.simulate(key, alone, 1001),
@@ -57,12 +61,12 @@ def check_the_callers_choice_of_devices():
     assert expected.devices() == {last}
     expected = np.asarray(expected)
     with jax.set_mesh(jax.make_mesh((2,), ("x",), (jax.sharding.AxisType.Explicit,))):
-        np.testing.assert_allclose(jax.numpy.negative(jc.simulate(0, Shifted(1.0), 8)), -expected)
-        weights = jax.numpy.ones(2)
+        np.testing.assert_allclose(jnp.negative(jc.simulate(0, Shifted(1.0), 8)), -expected)
+        weights = jnp.ones(2)
         found = jc.estimate(jax.random.key(0), Shifted(1.0), lambda x: x * weights, 8)
         np.testing.assert_allclose(found.mean, expected.mean(), rtol=1e-6)
         process = jc.LevyIntegral(grid, jc.Stable(1.5), jc.ConstantCutoff(0.1))
-        paths = jc.simulate(0, process.map(jax.numpy.tanh), 8)
+        paths = jc.simulate(0, process.map(jnp.tanh), 8)
         assert paths.shape == (8,) and (abs(paths) <= 1).all()
 
 

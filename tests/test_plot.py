@@ -144,6 +144,11 @@ def test_jumps_of_a_levy_process_show_a_cutoff_only_if_there_is_one(measure, lab
         np.testing.assert_allclose(drawn[label][1], 0.5)
 
 
+def test_a_driver_with_nothing_to_cut_has_no_error(grid, ax):
+    plot.error_against_budget(grid, jc.Merton(0.1, 2, 0, 0.1), [10, 100], ax=ax)
+    assert list(curves(ax)) == ["fixed (no error)", "optimal (no error)"]
+
+
 def test_density_counts_the_draws_outside_its_range(grid, solutions, ax):
     # X_T is Cauchy with scale pi / (1 - sigma), and the Gaussian part restores it closely.
     scale = np.pi / 0.75

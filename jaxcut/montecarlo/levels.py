@@ -211,7 +211,7 @@ class Run:
                 "the tolerance was not reached: by the variance so far it exceeds max_work"
             )
             return False
-        least, likely, most = (levels.bias(top, margin).max() for margin in (-2, 0, 1))
+        least, lower, likely, most = (levels.bias(top, margin).max() for margin in (-2, -1, 0, 1))
         terms = levels.terms(first, last)
         short = {
             base + index: min(1.03 * needed, _GROWTH * term.paths)
@@ -219,7 +219,9 @@ class Run:
             if needed > term.paths
         }
         errors = [term.error.max() for term in levels.corrections[-2:]]
-        if least > BIAS or (likely > BIAS and most - likely < BIAS / 5):
+        # A pilot's noise must not add a level, so less doubt is allowed while paths are short.
+        too_biased = lower > BIAS or (likely > BIAS and most - likely < BIAS / 2)
+        if least > BIAS or (too_biased and not short):
             self._go_finer(most)
         elif short:
             self._extend(short)

@@ -11,6 +11,9 @@ from ..jumps.randomness import Stream, stream_key
 from .base import EXACT, AbstractBuiltInProcess, AbstractProcess, Levels, Mapped, Workload
 from .samplers import Sampler, draw
 
+# JAX's own stream, so that part i has `fold_in(key, i)`; but any generator's key is safe in `vmap`.
+_FOLD_IN = cast(Stream, 0)
+
 
 def _is_process(part: Any) -> bool:
     return isinstance(part, AbstractProcess)
@@ -24,7 +27,7 @@ class _Together(eqx.Module):
 
     def __call__(self, key: Array) -> Any:
         return self.structure.unflatten(
-            None if sampler is None else draw(sampler, stream_key(key, cast(Stream, 0), index))
+            None if sampler is None else draw(sampler, stream_key(key, _FOLD_IN, index))
             for index, sampler in enumerate(self.samplers)
         )
 
