@@ -27,8 +27,8 @@ _PENALTY, _PENALTY_GROWTH = 0.25, 16.0
 # An outer step cuts the distance from stationarity by this factor.
 _INNER_REDUCTION = 1e-3
 _RESTART_STEPS = 100
-# Outer steps between two corrections by the true integrals.
-_STEPS_PER_ROUND = 6
+# The true integrals correct the sums over the nodes after this many outer steps, then after each.
+_FIRST_ROUND = 5
 # Steps are halved whenever they stall or leave the numbers that a float holds, down to this share.
 _LEAST_DAMPING = 1 / 64
 
@@ -174,7 +174,7 @@ def _steer(
         return State(point, trail, penalty, old.defect, old.quadrature_error, damping, steps)
 
     def unfinished(new: State) -> Flag:
-        in_round = new.trail.length < state.trail.length + _STEPS_PER_ROUND
+        in_round = new.trail.length < xp.maximum(state.trail.length + 1, _FIRST_ROUND)
         return in_round & _unfinished(problem, tolerance, max_steps, new)
 
     return while_loop(unfinished, outer_step, state)

@@ -25,7 +25,7 @@ class History(Printable):
     Under a JAX transformation the number of rows is fixed, and the last state is repeated.
 
     Attributes:
-        cost, variance, residual: as in `Solution`. Early rows hold sums over the nodes.
+        cost, variance, residual: as in `Solution`. Up to row 4, of sums over the nodes.
         cutoff: a `GridCutoff` whose `log_values` has one row per step; `cutoff_at` picks one.
     """
 
