@@ -45,7 +45,7 @@ def test_derivatives_of_a_put_from_the_table(case):
 
 
 def test_derivatives_of_a_put_from_the_jumps_at_any_budget():
-    few, many = (put_slopes(GREEKS[1], budget=budget) for budget in (30, 100))
+    few, many = (put_slopes(GREEKS[1], 30_000, budget=budget) for budget in (30, 100))
     assert_mean(*few)
     assert_mean(*many)
     np.testing.assert_array_less(many[0].std(axis=0), 1.2 * few[0].std(axis=0))

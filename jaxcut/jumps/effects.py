@@ -130,8 +130,10 @@ class EffectSum(eqx.Module):
         self.common_count, self.rare_count = Poisson(total, dtype), Poisson(rare.sum(), dtype)
         self.rare_choice = AliasTable(padded(rare, 4096), dtype)
         self.mean_count = on_device(total, dtype)
-        self.common_size = chunk_size(total, 16, 1024)
-        self.rare_size = chunk_size(4 * rare.sum(), 2, 1024)
+        # Sizes set the compiled shapes, so all measures at the usual budgets get the same ones.
+        usual = 200 < total < 2000
+        self.common_size = 64 if usual else chunk_size(total, 16, 1024)
+        self.rare_size = 32 if usual else chunk_size(4 * rare.sum(), 2, 1024)
         self.long_sums = bool(np.dtype(dtype) == np.float32 and total > 2000)
 
     def common_effect(self, word: Array) -> Array:

@@ -28,6 +28,8 @@ def direction(measure: AbstractMeasure) -> int:
     if parts.sigma:
         return 0
     jumps = np.array([1, -1])[measure._primitives().log_tails(least)[:, 0] > -LOG_LIMIT]
+    if len(jumps) == 2:
+        return 0
     signs = np.sign(np.append(jumps, parts.primitives().drift(least).factor))
     return int(signs.min() >= 0) - int(signs.max() <= 0)
 

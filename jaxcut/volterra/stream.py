@@ -9,8 +9,9 @@ from jax import Array
 
 from ..cutoffs import AbstractCutoff
 from ..grid import AbstractGrid
+from ..jumps.chunks import Chunk, Jumps
 from ..jumps.randomness import Poisson, Stream, stream_key
-from ..jumps.stream import Chunk, Jumps, JumpStream
+from ..jumps.stream import JumpStream
 from ..jumps.summation import chunk_size, over_chunks
 from ..measures import AbstractMeasure
 
