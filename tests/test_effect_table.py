@@ -16,7 +16,7 @@ def poisson_mean(poisson):
 
 def tabulated_tail(process, effect):
     """The expected number of effects beyond `effect`, on its side of 0."""
-    table, sign = process._tables.jumps, np.sign(effect)
+    table, sign = process._tables.table, np.sign(effect)
     start, slope = sign * np.asarray(table.lines, float).T * float(table.unit)
     used = start > 0
     steps = np.ceil((abs(effect) - start[used]) / slope[used]) / 2**_FRACTION_BITS
@@ -46,7 +46,7 @@ def assert_tails(process, effects, exact, total):
 )
 def test_stable_tails(alpha, sigma, beta, c):
     grid, measure = jc.Grid(jc.PowerKernel(sigma)), jc.Stable(alpha, beta=beta)
-    process = jc.LevyIntegral(grid, measure, jc.KernelCutoff(grid, np.log(c)))
+    process = jc.LevyIntegral(grid, measure, jc.KernelCutoff(grid, np.log(c)), small_jumps="drop")
 
     def uncapped(effect):
         return (1 + np.sign(effect) * beta) * max(abs(effect), c) ** -alpha / (1 - alpha * sigma)
@@ -78,4 +78,6 @@ def test_gamma_tails(budget):
         return integrate.quad(rate, 0, 200, points=[1, 5, 15, 30, 50], epsabs=0, epsrel=1e-10)[0]
 
     effects = np.geomspace(best.c * 1.0001, 2e3, 120)
-    assert_tails(jc.LevyIntegral(grid, measure, best.cutoff), effects, tail, budget)
+    assert_tails(
+        jc.LevyIntegral(grid, measure, best.cutoff, small_jumps="drop"), effects, tail, budget
+    )

@@ -172,8 +172,8 @@ def test_a_narrow_window_of_the_cutoff_is_sampled():
 def test_a_cutoff_too_intricate_for_the_table_of_effects():
     log_values = np.append(np.full(50, -2.0), np.random.default_rng(0).uniform(-3, 0, 462))
     measure, cutoff = jc.TruncatedStable(1.2), jc.GridCutoff(GRID, log_values)
-    process = jc.LevyIntegral(GRID, measure, cutoff)
-    assert isinstance(process._tables.jumps, JumpStream)
+    process = jc.LevyIntegral(GRID, measure, cutoff, small_jumps="drop")
+    assert process._tables.table is None
     sample = jc.simulate(KEY, process, 400_000)
     assert sample.shape == (400_000,)
     assert_mean(sample**2, 2 * 1.2 / 0.8 / 0.4 - process.residual_variance)
@@ -273,7 +273,7 @@ def test_float32_has_the_same_law_and_a_far_tail():
         assert sample.dtype == np.float32
         assert_characteristic_function(sample, case["u"], as_complex(case["cf_truncated"]))
     # An effect of probability 1e-17 per jump, where a float32 uniform ends at 1e-7.
-    rare = jc.LevyIntegral(grid, measure, cutoff, dtype=np.float32)._tables.jumps
+    rare = jc.LevyIntegral(grid, measure, cutoff, dtype=np.float32)._tables.table
     slots = np.arange(4096, dtype=np.uint32) << 20
     effects = rare.rare_effect(jnp.asarray(slots), jnp.full(4096, 1, np.uint32))
     assert np.isfinite(effects).all()

@@ -22,7 +22,7 @@ from ..grid import AbstractGrid, Grid
 from ..measures import AbstractMeasure
 from ..model import Model
 from .cells import sampled_model, time_cells
-from .chunks import AbstractStream, Chunk, Jumps  # noqa: F401
+from .chunks import AbstractStream, Chunk
 from .overflow import warn_of_overflow
 from .randomness import Poisson, Stream, log_uniform, staged_words, uniform
 from .sizes import InverseTail
