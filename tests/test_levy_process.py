@@ -75,8 +75,9 @@ def test_one_step_has_the_exact_law(name):
 
 
 @pytest.mark.parametrize("name", STEPS)
-def test_the_cutoff_resolves_each_of_many_steps(name):
+def test_the_cutoff_resolves_each_of_many_steps(name, monkeypatch):
     """This is the law that an SDE gets. So many steps leave no room for spare jumps."""
+    monkeypatch.setattr("jaxcut.jumps.resolution._SPARE_RATE", 0)
     (measure, draw), step = STEPS[name]
     process = jc.LevyProcess(measure, step * np.arange(1, 253))
     grid = jc.Grid(jc.PowerKernel(0), step)
@@ -223,3 +224,9 @@ def test_a_subordinator_that_is_all_but_gaussian_takes_few_jumps():
 def test_a_budget_that_drops_much_of_a_subordinator_warns():
     with pytest.warns(RuntimeWarning, match="of the variance"):
         jc.LevyProcess(jc.Gamma(1000, 1), 1.0, budget=10)
+
+
+@pytest.mark.parametrize(("horizon", "jumps"), [(1, 256), (100, 6400), (1e4, 16384)])
+def test_one_long_step_has_jumps_to_spare_for_an_sde(horizon, jumps):
+    process = jc.LevyProcess(jc.Stable(1.5), horizon)
+    assert jumps <= jc.cost(process.grid, process.measure, process.cutoff) < 1.25 * jumps

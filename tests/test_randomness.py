@@ -138,7 +138,9 @@ def test_gaussians_are_box_and_mullers_to_rounding(x64):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("running_sum", [sequential_sum, parallel_sum])
-def test_a_running_sum_of_gamma_increments_is_monotone(x64, running_sum, dtype):
+def test_a_running_sum_of_gamma_increments_is_monotone(x64, running_sum, dtype, monkeypatch):
+    # An accelerator adds in a tree, and a CPU may not.
+    monkeypatch.setattr(jax.numpy, "cumsum", lambda x: jax.lax.associative_scan(jax.numpy.add, x))
     terms = np.random.default_rng(0).gamma(0.02, size=(2000, 252)).astype(dtype)
     terms[1::2] *= -1
     sums = np.asarray(jax.jit(jax.vmap(running_sum))(terms))

@@ -14,8 +14,9 @@ from ..optimization import closed_form_cutoff
 
 # The Kolmogorov distance aimed at. It takes about 1e8 draws to see.
 _DISTANCE = 2e-4
-# A path has at least this many jumps, since an SDE or a barrier sees more than its increments.
-_LEAST_JUMPS = 256
+# An SDE or a barrier sees more than the increments, so a path has at least the first number of
+# jumps, and this rate of them up to the second. An SDE's default step also takes 1 as its unit.
+_SPARE_JUMPS, _SPARE_RATE = (256, 16384), 64
 # One level serves all steps unless that takes this many times the jumps.
 _MOST_WASTE = 3.0
 # All the sizes that a double can hold.
@@ -132,7 +133,8 @@ def resolving_cutoff(measure: AbstractMeasure, times: Vector, gaussian: bool) ->
     classes = np.floor((log_steps - log_steps.min()) / np.log(2) + 1e-3)
     distinct, which = np.unique(classes, return_inverse=True)
     index = np.array([highest(log_steps.min() + k * np.log(2)) for k in distinct])[which]
-    index = np.minimum(index, _last_good(log_tail + np.log(times[-1]) >= np.log(_LEAST_JUMPS)))
+    spare = np.clip(_SPARE_RATE * times[-1], *_SPARE_JUMPS)
+    index = np.minimum(index, _last_good(log_tail + np.log(times[-1]) >= np.log(spare)))
     jumps = np.exp(log_tail[index] - log_tail[index.min()]) @ steps
     if times[-1] > _MOST_WASTE * jumps:
         return StepCutoff(times, LOG_SIZES[index])

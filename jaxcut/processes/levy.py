@@ -54,9 +54,10 @@ class LevyProcess(AbstractIntegral):
     With a few distinct lengths of step, as on a calendar, increments come from a table of their
     exact law, and no jump is dropped. Otherwise, and as the noise of an `SDE` or in `Extremes`, the
     jumps beyond a cutoff are drawn. That is chosen so that the law of each single increment is
-    within about 2e-4 in Kolmogorov distance, and so that a path has at least 256 jumps. Brownian
-    and compound Poisson parts are exact. Samples have first derivatives in the measure's
-    parameters, if the process is built inside the function that is differentiated.
+    within about 2e-4 in Kolmogorov distance, and so that a path has at least 256 jumps, and 64
+    per unit of time up to 16,384. Brownian and compound Poisson parts are exact. Samples have first
+    derivatives in the measure's parameters, if the process is built inside the function that is
+    differentiated.
 
     Args:
         measure: the Lévy measure of Z.
