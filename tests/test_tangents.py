@@ -55,9 +55,11 @@ def test_a_scale_moves_each_path_exactly():
     """The cutoff, the drift and the Gaussian part all have to follow for this."""
     grid = jc.Grid(jc.PowerKernel(0.3))
     base = jc.Stable(1.5, beta=0.7) + jc.Brownian(0.5, 2) + jc.CompoundPoisson(3, [1.0, -0.5])
-    cutoff = jc.PowerCutoff(0.2, 0.3)
 
     def process(x):
+        def cutoff(t):
+            return 0.05 * x[0] ** 2 * t**0.3
+
         return jc.LevyIntegral(grid, x[0] * base, cutoff, times=[0.1, 1], small_jumps="gaussian")
 
     paths, slopes = paths_and_slopes(process, [-2.0], 100)

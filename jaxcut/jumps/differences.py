@@ -127,7 +127,11 @@ class Differences:
     def __init__(self, prepare: Prepare, measure: Movable, steps: dict[int, Nudge]):
         self.centre, self.size = prepare(measure.tree), measure.size
         self.sides = {
-            index: (*(prepare(measure.nudged(index, x)) for x in (up, -down)), up + down)
+            index: (
+                prepare(measure.nudged(index, up)),
+                prepare(measure.nudged(index, -down)),
+                up + down,
+            )
             for index, (up, down) in steps.items()
         }
 

@@ -74,6 +74,9 @@ class AbstractDrivenProcess(AbstractJumpProcess):
         self.grid, self.measure, self.dtype = grid, measure, checked_dtype(dtype)
         self.small_jumps = checked_small_jumps("drop" if small_jumps is None else small_jumps)
         self._chosen = small_jumps is not None
+        if cutoff is not None and is_traced((grid, measure)):
+            # A plain function may close over the same parameters, and this makes them leaves.
+            cutoff = as_cutoff(grid, cutoff)
         self._tangents, grid, measure, cutoff = separate(grid, measure, cutoff)
         with building(type(self).__name__, grid, measure, cutoff):
             if cutoff is None and not is_finite(measure):
