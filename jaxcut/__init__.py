@@ -1,4 +1,4 @@
-"""Simulate Lévy-driven integrals on JAX, with the optimal jump cutoff and a known error."""
+"""Simulate Lévy processes and what they drive on JAX, with the optimal cutoff and a known error."""
 
 import importlib
 from types import ModuleType

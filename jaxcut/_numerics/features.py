@@ -28,7 +28,7 @@ def _stretches(y: Vector) -> Int[Data, "stretches 2"]:
     scale = sliding_window_view(size, _ORDER + 1).max(axis=1) + 1e-6 * np.quantile(size, 0.9)
     change = np.nan_to_num(np.abs(np.diff(y, _ORDER)) / (scale + 1e-280), nan=np.inf)
     rough = np.convolve(change > _ROUGH, np.ones(_ORDER + 1)) > 0
-    ends = np.flatnonzero(np.diff(rough, prepend=False, append=False)).reshape(-1, 2) - [0, 1]
+    ends: Data = np.flatnonzero(np.diff(rough, prepend=False, append=False)).reshape(-1, 2) - [0, 1]
     sharp = np.append(0, np.cumsum(np.pad(change > _SHARP, _ORDER // 2)))
     return ends[
         (sharp[ends[:, 1] + 1] > sharp[ends[:, 0]]) & (np.diff(ends)[:, 0] < _LONG * len(y))

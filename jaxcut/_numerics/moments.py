@@ -107,7 +107,7 @@ class Moments(Machinery):
     def _interpolated(self, panel: Int[Data, "2 n"], y: Float[Data, "2 n"]) -> Float[Data, "2 n"]:
         """`_within` on the host, from a polynomial on each panel where one is exact to rounding."""
         counts = np.bincount(panel.ravel(), minlength=self.edges.shape[1] - 1)
-        busy = np.flatnonzero(counts >= min(len(POINTS), counts.max()))
+        busy = np.flatnonzero(counts >= np.minimum(len(POINTS), counts.max()))
         left, width = self.edges[:, busy], np.diff(self.edges)[:, busy]
         points = (left[..., None] + width[..., None] * POINTS).reshape(2, -1)
         values = self._within(both_sides(busy.repeat(len(POINTS))), points).reshape(-1, len(POINTS))
