@@ -126,7 +126,7 @@ class Differences:
 
     def __init__(self, prepare: Prepare, measure: Movable, steps: dict[int, Nudge]):
         self.centre, self.size = prepare(measure.tree), measure.size
-        self.sides = {
+        self.sides: dict[int, tuple[Any, Any, float]] = {
             index: (
                 prepare(measure.nudged(index, up)),
                 prepare(measure.nudged(index, -down)),

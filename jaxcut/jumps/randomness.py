@@ -40,9 +40,6 @@ class Stream(enum.IntEnum):
     INCREMENTS = 9
     SPACINGS = 20
     MARKS = 21
-    STEPS = 22
-    BRIDGES = 23
-    EXITS = 24
     SCHEME = 25
     # One for each Brownian motion, from here up.
     DIFFUSION = 64

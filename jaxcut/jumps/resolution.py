@@ -85,9 +85,6 @@ class StepCutoff(AbstractCutoff):
     times: Vector
     log_levels: Vector
 
-    def log_value(self, t: Values) -> Values:
-        return _level_on_interval(self, Nodes.at(t))
-
     def _log_level(self) -> LogFunction:
         return Partial(_level_on_interval, self)
 
