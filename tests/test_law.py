@@ -1,5 +1,7 @@
 """Exact laws, against the reference values, closed forms and SciPy."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -222,6 +224,18 @@ def test_signed_kernel_and_plain_function():
     late = -2j * u * 1.5 * -np.expm1(-0.8) + 3 * (special.exp1(0.8 + 0.8j * u) - special.exp1(0.8))
     exact = (1 - 0.5j * u) ** -1.5 * np.exp(late / 4)
     assert_allclose(law.characteristic_function(u), exact, atol=1e-10)
+
+
+@pytest.mark.parametrize("power", [0.3, 0.45, 0.49])
+def test_an_undeclared_singularity(power, monkeypatch):
+    kernel = jc.CustomKernel(Partial(lambda power, t: abs(t - 0.37) ** -power, power))
+    exact = 5 * (0.37 ** (1 - 2 * power) + 0.63 ** (1 - 2 * power)) / (1 - 2 * power)
+    assert_allclose(Law(jc.Grid(kernel), jc.Gamma(20, 2)).variance, exact, rtol=1e-6)
+    # If the grid's scan should miss it, the stated error must cover the true one.
+    monkeypatch.setattr(jc.CustomKernel, "_features", lambda *_: ())
+    with pytest.warns(RuntimeWarning, match="may be off by") as warned:
+        found = Law(jc.Grid(kernel), jc.Gamma(20, 2)).variance
+    assert abs(found / exact - 1) < float(re.search(r"off by (\S+):", str(warned[0].message))[1])
 
 
 def test_jit_vmap_and_grad(x64):

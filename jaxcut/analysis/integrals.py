@@ -10,6 +10,7 @@ from .._numerics import scaled, validation
 from .._numerics.backend import stop_gradient, xp
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_LIMIT, Scaled
+from .._numerics.quadrature import integrate
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Bool, Data, Flag, Float, Scalar, Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, KernelCutoff, refuse_invalid
@@ -44,7 +45,7 @@ def vouched(value: Values, error: Values, what: str) -> Values:
     if np.any(error > WARNING_ERROR):
         validation.warn(
             f"the {what} may be off by {np.max(error):.0e}: its integrand over time oscillates or "
-            "is too rough; list a kernel's steps and zeros as breakpoints"
+            "is too rough; list a kernel's steps, zeros and singularities as breakpoints"
         )
     return value
 
@@ -92,6 +93,16 @@ class Integrals:
             raise ValueError((self.model.refusal(), *_REFUSALS)[np.argmin(holds)])
         return np.False_
 
+    @functools.cached_property
+    def _doubt(self) -> float:
+        """The factor on estimates of errors, which miss what lies within rounding of a pole."""
+        if is_tracing():
+            return 1.0
+        kernel = integrate(
+            self.model.kernel, self.model.geometry.arms, panels=32, allowance=_ALLOWANCE
+        )
+        return 1e3 if kernel.relative_error() > 1e-11 else 1.0
+
     def _totals(
         self,
         parts: Sequence[Rate],
@@ -108,6 +119,7 @@ class Integrals:
             found = totals(
                 rate, arms, arguments, panels=panels, allowance=allowance * len(arms.anchor)
             )
+            found = found._replace(error=found.error * self._doubt)
         if self.cutoff is not None:
             refuse_nan(found.factor + found.log_scale, self.grid, self.cutoff)
         return found

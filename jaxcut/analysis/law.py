@@ -38,7 +38,7 @@ class Law(Printable):
 
     The characteristic function is an integral over time of the measure's exponent. It works under
     `jit`, `vmap` and `grad`, as do `cumulant`, `mean` and `variance`. The other methods invert it
-    on the host, and warn when their error may exceed 1e-6.
+    on the host, and warn when their error may exceed 1e-6; `expect` has first derivatives.
 
     Args:
         grid: the kernel and the time axis.
