@@ -197,7 +197,7 @@ def test_custom_heavy_tails(x64):
     assert_allclose(one_sided, jc.Stable(1.5, 1 / 3, 1).cumulant(u), rtol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:density is too rough")
+@pytest.mark.filterwarnings("ignore:density is too rough", "ignore:density has more than")
 def test_custom_density_with_too_many_steps_is_refused(x64):
     with pytest.raises(ValueError, match="too many steps"):
         custom(5).cumulant(np.ones(8))

@@ -77,7 +77,7 @@ class Integrals:
         self.grid, self.measure, self.cutoff = grid, measure, cutoff
         self.gaussian, self.steady = gaussian, steady
         self.model = model_of(grid, measure, cutoff)
-        self.terms = terms_of(measure, self.model)
+        self.terms = terms_of(measure, self.model, steady)
 
     @functools.cached_property
     def invalid(self) -> Flag:

@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+from typing import Any, TypeVar
 
 import jax
 from jax.tree_util import Partial
 
 from .._numerics.backend import stop_gradient
+from .._numerics.internals import is_tracing
 from .._numerics.types import Bool, Data, Vector
 from ..measures.base import AbstractMeasure, Cumulant, Parts, Sum, is_zero
 from ..measures.brownian import Brownian
@@ -14,7 +16,10 @@ from ..measures.fourier import Transform
 from ..measures.laplace import Laplace
 from ..model import Model
 from . import rates
+from .interpolated import Interpolated
 from .totals import Rate
+
+T = TypeVar("T")
 
 
 def assembled(parts: Parts) -> AbstractMeasure:
@@ -26,11 +31,16 @@ def assembled(parts: Parts) -> AbstractMeasure:
     return terms[0] if len(terms) == 1 else Sum(*terms)
 
 
+def _parts_of(tree: Any, kind: type[T]) -> list[T]:
+    found = jax.tree.leaves(tree, lambda part: isinstance(part, kind))
+    return [part for part in found if isinstance(part, kind)]
+
+
 class Term:
     """One term of a driver, and its own `Model`. Builds each table when it is first needed."""
 
-    def __init__(self, measure: AbstractMeasure, model: Model):
-        self.measure = measure
+    def __init__(self, measure: AbstractMeasure, model: Model, steady: bool):
+        self.measure, self._steady = measure, steady
         self.model = dataclasses.replace(model, primitives=measure._primitives(), arrival_rate=None)
 
     @functools.cached_property
@@ -48,6 +58,8 @@ class Term:
     @functools.cached_property
     def exponent(self) -> Rate:
         psi = self.measure._exponent(lambda: self._transform)
+        if not (is_tracing() or self._steady) and _parts_of(psi, Transform):
+            psi = Interpolated(psi)
         tables = None if self.model.level is None else self._transform
         return Partial(rates.exponent, self.model, psi, tables)
 
@@ -63,19 +75,18 @@ class Term:
         heavy = rates.heavy_tails(stop_gradient(self.model), power)
         if power > 2:
             # A user's steep power law underflows before the tables can see its slope.
-            for fit in jax.tree.leaves(self._kappa, lambda part: isinstance(part, Laplace)):
-                if isinstance(fit, Laplace):
-                    heavy |= (~fit.bounded & (fit.rate == 0) & (fit.power < power + 1e-6)).any()
+            for fit in _parts_of(self._kappa, Laplace):
+                heavy |= (~fit.bounded & (fit.rate == 0) & (fit.power < power + 1e-6)).any()
         return heavy
 
 
-def terms_of(measure: AbstractMeasure, model: Model) -> list[Term]:
+def terms_of(measure: AbstractMeasure, model: Model, steady: bool) -> list[Term]:
     """The term that is cut, if there is one, comes first."""
     parts = measure._parts()
     whole = dataclasses.replace(model, level=None)
     if model.level is None or parts.cut is None:
-        return [Term(measure, whole)]
-    terms = [Term(parts.cut, dataclasses.replace(model, sigma=None))]
+        return [Term(measure, whole, steady)]
+    terms = [Term(parts.cut, dataclasses.replace(model, sigma=None), steady)]
     if parts.sigma is not None or parts.arrivals or not is_zero(parts.drift):
-        terms.append(Term(assembled(parts._replace(cut=None)), whole))
+        terms.append(Term(assembled(parts._replace(cut=None)), whole, steady))
     return terms

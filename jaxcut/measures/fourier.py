@@ -150,7 +150,12 @@ class Transform(eqx.Module):
     def large_jumps(self, log_v: Values, log_rho: Values) -> Scaled:
         """iv b(rho) + ∫ (e^(ivz) - 1) over |z| > rho >= SERIES_REACH / v."""
         inner, panel = self.locate(log_rho)
-        index = panel[..., None] + np.arange(1, self.window + 1)
+        window = self.window
+        if not is_tracing():
+            # Panels after the density has ended add nothing.
+            last = np.flatnonzero(self.expansions[0].any(axis=0)).max(initial=0)
+            window = int(np.clip(last - panel.min() + 2, 2, window))
+        index = panel[..., None] + np.arange(1, window + 1)
         right = take(self.edges, index)
         left = xp.concatenate([inner[..., None], right[..., :-1]], axis=-1)
         log_frequency = (xp.minimum(log_v + log_rho, LOG_LAST_PHASE) - inner)[..., None]
@@ -160,7 +165,7 @@ class Transform(eqx.Module):
         first = _panel_expansions(self.primitives, inner, right[..., 0])[..., None]
         expanded = xp.concatenate([first, take(self.expansions, index[..., :-1])], axis=-1)
         expanded = xp.moveaxis(expanded, 0, -1)
-        endless = np.arange(self.window) == self.window - 1
+        endless = np.arange(window) == window - 1
         waves = (xp.cos(middle) + 1j * xp.sin(middle)) * filon(expanded, omega, endless, xp)
 
         # Beyond the tables the integral keeps its shape, and scales with the density.
