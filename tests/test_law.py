@@ -176,9 +176,8 @@ def test_truncated_gamma():
     # Below two jumps the law is an atom at the drift and the tail of one jump.
     jump = np.array([-0.1, 0, 0.2, 0.38, 0.5, 0.7])
     one_jump = cost - 3 * special.exp1(2 * np.maximum(jump, level))
-    with pytest.warns(RuntimeWarning, match="atom of mass 0.39"):
-        value = law.cdf(drift + jump)
-    assert_allclose(value, np.exp(-cost) * (jump >= 0) * (1 + one_jump), atol=1e-4)
+    exact = np.exp(-cost) * (jump >= 0) * (1 + one_jump)
+    assert_allclose(law.cdf(drift + jump), exact, atol=1e-7)
     assert_allclose(Law(grid, jc.Gamma(30, 2), law.cutoff).absolute_moment(1), 15, rtol=1e-8)
     with pytest.raises(ValueError, match="no density: with probability 0.394"):
         law.pdf(1.0)

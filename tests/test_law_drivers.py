@@ -106,6 +106,17 @@ def test_exponential_jumps_have_an_atom_at_zero():
     assert_allclose(law.cdf(x), exact, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:the cdf at .* may be off by .e-0[56]")
+def test_shot_noise():
+    """A jump adds e^-t, so two add at least 2 / e and one has a known law."""
+    law, x = (
+        Law(jc.Grid(jc.GammaKernel(0.0, 1.0)), jc.CompoundPoisson(3, 1)),
+        np.array([0, 0.3, 0.7]),
+    )
+    exact = np.exp(-3) * (1 + 3 * np.array([0, 0, 1 + np.log(0.7)]))
+    assert_allclose(law.cdf(x), exact, atol=1e-6)
+
+
 def test_weak_error_with_other_parts():
     jumps, cutoff = jc.Stable(1.5), jc.ConstantCutoff(0.05)
     measure = jumps + jc.Brownian(0.7) + jc.CompoundPoisson(2, [-1, 1])

@@ -83,6 +83,14 @@ def test_heavy_tails(alpha):
         law.expect(np.square)
 
 
+def test_functions_that_grow():
+    law = levy_law(jc.Gamma(2, 3))
+    assert_allclose(law.expect(lambda x: x * np.exp(x)), 2.25, rtol=1e-7)
+    assert_allclose(law.expect(lambda x: x**6), special.poch(2, 6) / 3**6, rtol=1e-7)
+    with pytest.raises(ValueError, match="infinite"):
+        levy_law(jc.Brownian()).expect(lambda x: np.exp(x * x))
+
+
 def test_infinite_and_bad_expectations():
     for law in (
         levy_law(jc.Kou(0.1, 1, 0.5, 1, 3)),

@@ -16,8 +16,8 @@ from .._numerics.types import Data, Int, Vector
 from ..measures.base import AbstractMeasure, Multiple, Parts
 from ..measures.sizes import Atoms
 from .integrals import Integrals
-from .inversion import LIGHTEST_ATOM, Continuous
-from .spectrum import Spectrum
+from .inversion import Continuous
+from .spectrum import LIGHTEST_ATOM, Spectrum
 from .terms import assembled
 
 # The most values of the discrete variable, alone and beside a rest that is inverted for each.

@@ -11,8 +11,8 @@ from ..measures.base import Exponent
 # Far from the sizes of the jumps an exponent is a power, and the panels can grow.
 _OUTWARD = np.append(np.arange(0.5, 20, 0.5), 20 * 1.05 ** np.arange(150))
 _EDGES = np.concatenate([-_OUTWARD[::-1], [0.0], _OUTWARD])
-# Ten times the noise of an exponent that comes from tables.
-_TOLERANCE = 1e-10
+# The noise of an exponent that comes from tables, where rounding has blurred their phases.
+_TOLERANCE = 3e-9
 
 
 class Interpolated:

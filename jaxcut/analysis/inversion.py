@@ -5,23 +5,22 @@ one in the bulk. An atom is taken out first.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._numerics.backend import special
+from .._numerics.logspace import safe_log
 from .._numerics.oscillatory import NODES, TO_LEGENDRE, WEIGHTS, expansion, filon
 from .._numerics.types import Bool, Data, Values, Vector
 from .rates import IMAGINARY, REAL
-from .spectrum import Sample, Sensitivity, Spectrum, Table
+from .spectrum import LIGHTEST_ATOM, Sample, Sensitivity, Spectrum, Table
 
 STEP = 0.7
 # A frequency, in units of a panel's half width, above any that its polynomial holds.
 _FAST = 12.0
 _MAX_PANELS = 3000
 _TERMS_AT_ONCE = 2**13
-# An atom lighter than this is below the accuracy of a density.
-LIGHTEST_ATOM = 1e-9
 # Panels cover this much of log s, and so suit any x down to e^-(_BAND + _STILL). Below s x =
 # e^-_STILL, the factor e^(-isx) is 1.
 _REACH, _BAND, _STILL = 256.0, 286 * STEP, 40.0
@@ -29,8 +28,16 @@ _REACH, _BAND, _STILL = 256.0, 286 * STEP, 40.0
 _FAR_CUTS = np.append(np.arange(_BAND, 2000, _BAND / 50), np.geomspace(2002, 2**40, 400))
 
 
+class Known(NamedTuple):
+    """The part of phi that is not inverted: an atom at a drift, and paths of one jump."""
+
+    atom: float
+    drift: float
+    one_jump: bool = False
+
+
 class Waves(NamedTuple):
-    """phi less its atom, as `values` at each panel's nodes times e^(i slope (s - middle))."""
+    """phi less what is `Known`, as `values` at each panel's nodes times e^(i slope (s - middle))."""
 
     middle: Vector
     half: Vector
@@ -49,7 +56,8 @@ def _log_modulus(table: Table, log_s: Values) -> Values:
     return table(np.asarray(log_s)).log_modulus()[0]
 
 
-def _waves_on(table: Table, atom: float, drift: float, edges: Values, log_origin: float) -> Waves:
+def _waves_on(table: Table, known: Known, edges: Values, log_origin: float) -> Waves:
+    atom, drift, one_jump = known
     middle, half = edges.mean(axis=1), np.diff(edges)[:, 0] / 2
     offset = half[:, None] * NODES
     s = middle[:, None] + offset
@@ -60,21 +68,23 @@ def _waves_on(table: Table, atom: float, drift: float, edges: Values, log_origin
     phase, bound = rows[IMAGINARY], np.exp(log_bound)
     slope = (phase[:, -1] - phase[:, 0]) / (offset[:, -1] - offset[:, 0])
     turn = slope[:, None] * offset
-    gap = log_modulus + 1j * (phase - drift * s)
-    gap = atom * np.expm1(gap - np.log(atom)) if atom > 0.5 else np.exp(gap) - atom
+    logs, excess = log_modulus + 1j * (phase - drift * s), np.abs(np.exp(log_modulus) - atom)
+    gap = atom * np.expm1(logs - np.log(atom)) if atom > 0.5 else np.exp(logs) - atom
+    if one_jump:
+        jumps = logs - np.log(atom)
+        bound = np.minimum(np.abs(gap) + 2 * bound * (errors[REAL] + errors[IMAGINARY]), 2.0)
+        gap, excess = gap - atom * jumps, excess * np.minimum(np.abs(jumps.real), 1.0)
     values = gap * np.exp(1j * (drift * s - turn))
     error = bound * np.minimum(errors[REAL] + errors[IMAGINARY], 2.0)
     # Rounding in a large phase is no detail of the law, so only the modulus can tell.
     unresolved = np.where(sample.error[REAL] > 1e-8, bound * np.minimum(2 * errors[REAL], 2.0), 0.0)
-    means = (x.mean(axis=1) for x in (error, unresolved, np.abs(np.exp(log_modulus) - atom)))
+    means = (x.mean(axis=1) for x in (error, unresolved, excess))
     stride = np.abs(np.diff(log_modulus)).max(axis=1)
     steep = (stride > 10) & (log_modulus.max(axis=1) + stride / 2 > -35) & (atom < 1e-16)
     return Waves._make([middle, half, slope, values, *means, steep])
 
 
-def waves(
-    table: Table, atom: float, drift: float, log_start: float, log_origin: float = 0.0
-) -> Waves:
+def waves(table: Table, known: Known, log_start: float, log_origin: float = 0.0) -> Waves:
     """Panels from s = exp(log_start) up, on each of which the values are a polynomial.
 
     With a `log_origin`, s and |phi| are in units of their values there.
@@ -85,11 +95,11 @@ def waves(
     cuts = np.unique(np.exp(cuts - log_origin))
     edges = np.stack([cuts[:-1], cuts[1:]], axis=1)
     while True:
-        found = _waves_on(table, atom, drift, edges, log_origin)
+        found = _waves_on(table, known, edges, log_origin)
         misfit = np.abs(found.values @ TO_LEGENDRE[:, -2:]).sum(axis=1)
-        rough = misfit > found.error + 1e-11 * np.abs(found.values).max(axis=1) + 1e-15 * atom * (
-            atom < 1
-        )
+        rough = misfit > found.error + 1e-11 * np.abs(found.values).max(
+            axis=1
+        ) + 1e-15 * known.atom * (known.atom < 1)
         rough = rough & (misfit * (1 + found.middle) > 1e-14) | found.steep
         rough &= found.half > 1e-5 * found.middle
         if not rough.any() or len(edges) + rough.sum() > _MAX_PANELS:
@@ -125,7 +135,7 @@ def _wave_integral(found: Waves, power: float, x: Vector) -> tuple[Vector, Vecto
     mass[-1] += np.exp(density[-1]) / max(decay, 1e-3)
 
     def waves(self, log_start: float) -> Waves:
-        return waves(self.table, self._atom, self._drift, log_start)
+        return waves(self.table, self._known, log_start)
 
     def integral(points: Vector) -> tuple[Vector, Vector]:
         omega = (found.slope - points[:, None]) * found.half
@@ -160,16 +170,13 @@ def _still_integrals(table: Table, power: float, log_gain: float) -> tuple[Value
 
 
 class Inverse:
-    """Integrals of phi, on a table that is accurate where `sensitivity` says that it must be.
+    """Integrals of phi, on a table that is accurate where `sensitivity` says that it must be."""
 
-    With `less_one` they are of phi - 1, which has the same density away from 0.
-    """
-
-    def __init__(self, spectrum: Spectrum, sensitivity: Sensitivity, less_one: bool = False):
+    def __init__(self, spectrum: Spectrum, sensitivity: Sensitivity, **known: Any):
         self.spectrum, self._sensitivity = spectrum, sensitivity
         self.table = spectrum.table(sensitivity, spectrum.has_settled)
-        self._atom = 1.0 if less_one else spectrum.atom
-        self._drift = spectrum.drift * np.exp(spectrum.log_unit)
+        drift = spectrum.drift * np.exp(spectrum.log_unit)
+        self._known = Known(spectrum.atom, drift)._replace(**known)
         self.decays_slowly = spectrum.atom == 0 and self.table.edges[-1] >= _REACH
 
     @functools.cached_property
@@ -177,7 +184,7 @@ class Inverse:
         return self.spectrum.table(self._sensitivity, self.spectrum.has_settled, far=True)
 
     def waves(self, log_start: float) -> Waves:
-        return waves(self.table, self._atom, self._drift, log_start)
+        return waves(self.table, self._known, log_start)
 
     def integral(
         self, found: Waves, power: float, x: Vector, log_gain: float = 0.0
@@ -203,7 +210,7 @@ class Inverse:
             cut = np.argmin(np.abs(_FAR_CUTS - min(log_origin, _FAR_CUTS[-1])))
             value[own], error[own] = first + stills[cut], first_error + still_errors[cut]
             if log_origin + STEP < self.far.edges[-1]:
-                last = waves(self.far, self._atom, self._drift, log_origin, log_origin)
+                last = waves(self.far, self._known, log_origin, log_origin)
                 points = np.sign(x[own]) * np.exp(log_x[own] + log_origin)
                 rest, rest_error = _wave_integral(last, power, points)
                 log_size = _log_modulus(self.far, log_origin) + (1 - power) * log_origin
@@ -216,8 +223,12 @@ class Continuous:
     """The cdf and the density of a law less its atom, at finite x."""
 
     def __init__(self, spectrum: Spectrum):
-        self._inverse = Inverse(spectrum, functools.partial(_sensitivity, spectrum.atom))
-        self.mass, self.unit = 1 - spectrum.atom, np.exp(spectrum.log_unit)
+        # Paths of one jump make the steps in a density, and their law needs no inversion.
+        atom, self._one_jump = spectrum.atom, spectrum.atom > LIGHTEST_ATOM
+        sensitivity = functools.partial(_sensitivity, atom)
+        self._inverse = Inverse(spectrum, sensitivity, one_jump=self._one_jump)
+        self.mass = 1 - atom + (atom * np.log(atom) if self._one_jump else 0.0)
+        self.unit = np.exp(spectrum.log_unit)
         # Below the start phi is 1, and the integrals are elementary.
         table = self._inverse.table
         lattice = table.lattice(STEP, high=STEP)
@@ -233,7 +244,7 @@ class Continuous:
         inverse = self._inverse
         if not (inverse.decays_slowly and _log_modulus(inverse.table, _REACH) > -0.5):
             return inverse, self._waves, self.mass
-        inverse = Inverse(inverse.spectrum, functools.partial(_sensitivity, 0.0), less_one=True)
+        inverse = Inverse(inverse.spectrum, functools.partial(_sensitivity, 0.0), atom=1.0)
         return inverse, inverse.waves(self._log_start), 0.0
 
     def cdf(self, x: Vector) -> tuple[Vector, Vector]:
@@ -241,6 +252,11 @@ class Continuous:
         integral, error = self._inverse.integral(self._waves, 1.0, x)
         slow = self.mass * (np.pi / 2 + special().sici(self._start * x)[0])
         value = np.clip((slow - integral.imag) / np.pi, 0.0, self.mass)
+        if self._one_jump:
+            spectrum = self._inverse.spectrum
+            effect = x - spectrum.drift
+            rises, falls = spectrum.integrals.jump_tails(safe_log(np.abs(effect)))
+            value += spectrum.atom * np.where(effect > 0, -np.log(spectrum.atom) - rises, falls)
         return value, error / np.pi + self._neglected
 
     def pdf(self, x: Vector, *, bounded_at_zero: bool) -> tuple[Vector, Vector]:
@@ -272,9 +288,12 @@ class Continuous:
 def _sensitivity(atom: float, sample: Sample) -> Values:
     """How much each row matters to the distribution function, and to a density if there is one."""
     log_bound = sample.log_modulus()[1]
-    log_gap = np.log(np.abs(np.exp(log_bound) - atom)) + np.minimum(sample.log_s, _REACH)
+    log_gap = np.log(np.abs(np.exp(log_bound) - atom))
+    if atom > LIGHTEST_ATOM:
+        # What is left oscillates, and so do its errors.
+        log_gap -= 3
+    else:
+        log_gap = np.logaddexp(log_bound, log_gap + np.minimum(sample.log_s, _REACH))
     logs = np.full_like(sample.factor, -np.inf)
-    logs[[REAL, IMAGINARY]] = (
-        log_bound if atom > LIGHTEST_ATOM else np.logaddexp(log_bound, log_gap)
-    )
+    logs[[REAL, IMAGINARY]] = log_gap
     return logs

@@ -259,10 +259,12 @@ def _expect(pair: tuple[Law, Callable[..., Any]]) -> Values:
     value, error = expectation(integrals, distribution, rows)
     if not np.isfinite(value).all():
         raise ValueError(
-            "the expectation is infinite or undefined: so is the function, where X may be"
+            "the expectation is infinite or undefined, as the function is where X lies"
         )
     error /= np.maximum(np.abs(value), 1.0)
     cause = f"the function is singular, or grows too fast for the tail of X, or {_SLOW}"
+    if not error.max() <= _USELESS_ERROR:
+        raise ValueError(f"the expectation is infinite or out of reach: {cause}")
     return usable(value, error, "expectation", distribution.atom, cause=cause).reshape(shape)
 
 

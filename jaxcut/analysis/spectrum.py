@@ -24,7 +24,9 @@ _UPWARD = np.array([1.0, 2, 4, 8, 12, 16, 24, 32, 64, 128, 256])
 _ONWARD = 2.0 ** np.arange(9, 41)
 # Jumps of nearly one size make a characteristic function revive, so look at least this far.
 _LEAST_REACH = 12.0
-_LOG_TOLERANCE, _LOG_NEGLIGIBLE = np.log(1e-8), np.log(1e-13)
+_LOG_NEGLIGIBLE = np.log(1e-13)
+# An atom lighter than this is below the accuracy of a density.
+LIGHTEST_ATOM = 1e-9
 # How much refinement a table may have, if its panels need integrals over time and if not. A split
 # costs 1, and a panel with ten times the allowance of those integrals costs 4.
 _BUDGET, _STEADY_BUDGET = 24, 400
@@ -105,6 +107,9 @@ class Spectrum:
         self._log_half_variance = np.log(variance / 2) if variance > 0 else -np.inf
         self.log_unit = self._first_fall()
         self._log_half_variance += 2 * self.log_unit
+        # The error that a table aims at, and the roughness that is only its noise.
+        tabulated = any(term.uses_tables for term in integrals.terms)
+        self._tolerance, self._floor = (1e-8, 1e-11) if tabulated else (1e-12, 1e-13)
         self._panel = functools.cache(self._new_panel)
 
     def _first_fall(self) -> float:
@@ -178,6 +183,15 @@ class Spectrum:
         for left, right in itertools.pairwise([0.0, *_UPWARD, *(_ONWARD if far else ())]):
             panels.append(self._panel(left, right))
             sample = self._sample(panels[-1])
+            if (
+                settled
+                and left >= 4
+                and self.atom > LIGHTEST_ATOM
+                and panels[-1].noise[REAL] > 1e-3
+            ):
+                # From here the time integrals cannot follow how phi oscillates about its atom.
+                panels.pop()
+                break
             spent = log_effects(panels[-1])[:, _LAST].max() < log_size + _LOG_NEGLIGIBLE
             done = spent if settled is None else settled(sample)
             if sample.log_smoothing[-1] > 5 or (done and right >= _LEAST_REACH):
@@ -186,13 +200,13 @@ class Spectrum:
         def log_harm(panel: _Panel) -> Vector:
             """What the interpolation and the time integral add to the error, if they can gain."""
             effect = log_effects(panel).max(axis=1) + np.log(panel.right - panel.left) - log_size
-            rough = panel.roughness * (panel.roughness > 1e-11 + panel.noise / 3)
+            rough = panel.roughness * (panel.roughness > self._floor + panel.noise / 3)
             noisy = panel.noise / 30 * (panel.noise > 1e-9) * (panel.allowance == FIRST_ALLOWANCE)
             return (safe_log(np.array([rough, noisy])) + effect).max(axis=1)
 
         harms = [log_harm(panel) for panel in panels]
         budget = _STEADY_BUDGET if self.integrals.steady else _BUDGET
-        while budget > 0 and np.max(harms) > _LOG_TOLERANCE:
+        while budget > 0 and np.max(harms) > np.log(self._tolerance):
             worst, noisy = np.unravel_index(np.argmax(harms), (len(harms), 2))
             left, right, allowance = panels.pop(worst)[:3]
             harms.pop(worst)

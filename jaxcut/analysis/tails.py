@@ -16,6 +16,10 @@ _NOISE, _ONE_JUMP = 2e-15, 1e-8
 _MAX_PIECES = 1500
 
 
+def _first_in_noise(levels: Vector, errors: Vector) -> int:
+    return int(np.argmax(np.append((levels < _NOISE + errors / 100)[:-1], True)))
+
+
 class Tail:
     """P(side (Y - centre) > lag), for the rest Y of a distribution, less its atom.
 
@@ -36,8 +40,12 @@ class Tail:
         levels, errors = self._inverted(cuts)
         first = max(np.argmax(np.append(self.total - levels > _NOISE, True)) - 1, 0)
         first = min(first, len(cuts) - 2)
-        last = np.argmax(np.append(levels[:-1] < _NOISE + errors[:-1] / 100, True))
-        cuts = cuts[first : max(last, first + 1) + 1]
+        cuts = cuts[first : max(_first_in_noise(levels, errors), first + 1) + 1]
+        # A growing function would magnify any noise after the end, so find that closely.
+        for _ in range(2):
+            finer = np.linspace(*cuts[-2:], 13)
+            last = max(_first_in_noise(*self._inverted(finer)), 1)
+            cuts = np.union1d(cuts[:-1], finer[last - 1 : last + 1])
         self._switch, self._mismatch = np.inf, 0.0
         if heavy:
             cuts = self._with_largest_jump(cuts)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax.tree_util import Partial
@@ -19,8 +19,6 @@ from . import rates
 from .interpolated import Interpolated
 from .totals import Rate
 
-T = TypeVar("T")
-
 
 def assembled(parts: Parts) -> AbstractMeasure:
     """The measure that has these parts."""
@@ -31,7 +29,7 @@ def assembled(parts: Parts) -> AbstractMeasure:
     return terms[0] if len(terms) == 1 else Sum(*terms)
 
 
-def _parts_of(tree: Any, kind: type[T]) -> list[T]:
+def _parts_of(tree: Any, kind: Any) -> list[Any]:
     found = jax.tree.leaves(tree, lambda part: isinstance(part, kind))
     return [part for part in found if isinstance(part, kind)]
 
@@ -62,6 +60,10 @@ class Term:
             psi = Interpolated(psi)
         tables = None if self.model.level is None else self._transform
         return Partial(rates.exponent, self.model, psi, tables)
+
+    @property
+    def uses_tables(self) -> bool:
+        return bool(_parts_of(self.exponent, Transform | Interpolated))
 
     @property
     def cumulant(self) -> Rate:

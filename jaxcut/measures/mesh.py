@@ -11,7 +11,8 @@ from .primitives import Primitives
 LATTICE = 0.7 * np.arange(-180.0, 226.0)
 _INSET = 1e-11
 _BISECTIONS, _SMOOTH_AFTER = 44, 8
-_GOOD_FIT = 1e-11
+# A power law misfits every panel by a little less, and splits would gain nothing.
+_GOOD_FIT = 3e-9
 
 
 def own_side(values: Values) -> Values:
