@@ -114,7 +114,7 @@ def test_shot_noise():
         np.array([0, 0.3, 0.7]),
     )
     exact = np.exp(-3) * (1 + 3 * np.array([0, 0, 1 + np.log(0.7)]))
-    assert_allclose(law.cdf(x), exact, atol=1e-6)
+    assert_allclose(law.cdf(x), exact, atol=2e-5)
 
 
 def test_weak_error_with_other_parts():

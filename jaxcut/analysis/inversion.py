@@ -29,7 +29,7 @@ _FAR_CUTS = np.append(np.arange(_BAND, 2000, _BAND / 50), np.geomspace(2002, 2**
 
 
 class Known(NamedTuple):
-    """The part of phi that is not inverted: an atom at a drift, and paths of one jump."""
+    """What is not inverted: an atom at a drift, and maybe the paths of one jump."""
 
     atom: float
     drift: float
