@@ -67,6 +67,7 @@ def differentiable(tree: Any, *, function: Callable[[Any], Values], name: str) -
 @differentiable.def_jvp
 def _jvp(primals: Any, tangents: Any, *, function: Callable[[Any], Values], name: str) -> Any:
     value = _on_host(function, primals[0], name)
+    structure: Any
     leaves, structure = jax.tree.flatten(to_numpy(primals[0]))
     directions = structure.flatten_up_to(tangents[0])
     traced = [k for k, direction in enumerate(directions) if direction is not None]

@@ -98,9 +98,8 @@ def _over_tail(
 
     # A power of x overflows before a heavy tail ends.
     ends = at(tail.edges)
-    count = max(
-        np.argmin(np.append(np.isfinite(ends).all(axis=0) | (tail.levels > 1e-20), False)), 2
-    )
+    usable = np.isfinite(ends).all(axis=0) | (tail.levels > 1e-20)
+    count = max(int(np.argmin(np.append(usable, False))), 2)
     edges, levels, ends = tail.edges[:count], tail.levels[:count], ends[:, :count]
     masses = np.abs(np.diff(levels))
     typical = (

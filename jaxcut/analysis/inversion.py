@@ -37,7 +37,7 @@ class Known(NamedTuple):
 
 
 class Waves(NamedTuple):
-    """phi less what is `Known`, as `values` at each panel's nodes times e^(i slope (s - middle))."""
+    """phi less what is `Known`: `values` at a panel's nodes times e^(i slope (s - middle))."""
 
     middle: Vector
     half: Vector
@@ -97,10 +97,9 @@ def waves(table: Table, known: Known, log_start: float, log_origin: float = 0.0)
     while True:
         found = _waves_on(table, known, edges, log_origin)
         misfit = np.abs(found.values @ TO_LEGENDRE[:, -2:]).sum(axis=1)
-        rough = misfit > found.error + 1e-11 * np.abs(found.values).max(
-            axis=1
-        ) + 1e-15 * known.atom * (known.atom < 1)
-        rough = rough & (misfit * (1 + found.middle) > 1e-14) | found.steep
+        rounding = 1e-11 * np.abs(found.values).max(axis=1) + 1e-15 * known.atom * (known.atom < 1)
+        rough = (misfit > found.error + rounding) & (misfit * (1 + found.middle) > 1e-14)
+        rough |= found.steep
         rough &= found.half > 1e-5 * found.middle
         if not rough.any() or len(edges) + rough.sum() > _MAX_PANELS:
             break
@@ -134,7 +133,7 @@ def _wave_integral(found: Waves, power: float, x: Vector) -> tuple[Vector, Vecto
     decay = (density[back] - density[-1]) / max(log_s[-1, 0] - log_s[back, 0], STEP)
     mass[-1] += np.exp(density[-1]) / max(decay, 1e-3)
 
-    def waves(self, log_start: float) -> Waves:
+    def waves_from(self, log_start: float) -> Waves:
         return waves(self.table, self._known, log_start)
 
     def integral(points: Vector) -> tuple[Vector, Vector]:
@@ -183,7 +182,7 @@ class Inverse:
     def far(self) -> Table:
         return self.spectrum.table(self._sensitivity, self.spectrum.has_settled, far=True)
 
-    def waves(self, log_start: float) -> Waves:
+    def waves_from(self, log_start: float) -> Waves:
         return waves(self.table, self._known, log_start)
 
     def integral(
@@ -236,7 +235,7 @@ class Continuous:
         first = max(int(np.argmax(sizes > 1e-15)) - 1, 0)
         self._start, self._neglected = np.exp(lattice[first]) * self.unit, sizes[first]
         self._log_start = lattice[first]
-        self._waves = self._inverse.waves(self._log_start)
+        self._waves = self._inverse.waves_from(self._log_start)
 
     @functools.cached_property
     def _for_density(self) -> tuple[Inverse, Waves, float]:
@@ -245,7 +244,7 @@ class Continuous:
         if not (inverse.decays_slowly and _log_modulus(inverse.table, _REACH) > -0.5):
             return inverse, self._waves, self.mass
         inverse = Inverse(inverse.spectrum, functools.partial(_sensitivity, 0.0), atom=1.0)
-        return inverse, inverse.waves(self._log_start), 0.0
+        return inverse, inverse.waves_from(self._log_start), 0.0
 
     def cdf(self, x: Vector) -> tuple[Vector, Vector]:
         """The values and their errors."""

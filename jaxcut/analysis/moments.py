@@ -114,7 +114,7 @@ def absolute_moment(spectrum: Spectrum, p: float) -> tuple[float, float]:
     end = np.argmax(turns | (lattice > 0) & ((rows[REAL] > 0.1) | (lattice > detail)))
     onward = lattice[:end][lattice[:end] >= cuts[-1]]
     middle, middle_errors = _low_terms(spectrum, table, onward, p)
-    found = inverse.waves(onward[-1])
+    found = inverse.waves_from(onward[-1])
     [high], [high_error] = inverse.integral(found, 1 + p, np.zeros(1))
     high = middle.sum() + (1 - spectrum.atom) * math.exp(-p * onward[-1]) / p - high.real
     high_error += middle_errors.sum()

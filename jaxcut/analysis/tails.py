@@ -38,12 +38,12 @@ class Tail:
         least = np.log(max(1e-14 * abs(self.centre), 1e-300))
         cuts = np.unique(np.clip(_CUTS - np.log(distribution.continuous.unit), least, _LOG_RANGE))
         levels, errors = self._inverted(cuts)
-        first = max(np.argmax(np.append(self.total - levels > _NOISE, True)) - 1, 0)
+        first = max(int(np.argmax(np.append(self.total - levels > _NOISE, True))) - 1, 0)
         first = min(first, len(cuts) - 2)
         cuts = cuts[first : max(_first_in_noise(levels, errors), first + 1) + 1]
         # A growing function would magnify any noise after the end, so find that closely.
         for _ in range(2):
-            finer = np.linspace(*cuts[-2:], 13)
+            finer = np.linspace(cuts[-2], cuts[-1], 13)
             last = max(_first_in_noise(*self._inverted(finer)), 1)
             cuts = np.union1d(cuts[:-1], finer[last - 1 : last + 1])
         self._switch, self._mismatch = np.inf, 0.0

@@ -65,10 +65,10 @@ class AbstractTemperedStable(AbstractMeasure):
         sides, w = self._sides(), 1j * u
         convention = sides._convention()
         up, down = (
-            tempered_exponent.one_side(*parameters, convention.summed, sign * w)
-            for sign, *parameters in zip(
-                SIDES, sides.constants, sides.indices, sides.rates, strict=True
+            tempered_exponent.one_side(
+                sides.constants[k], sides.indices[k], sides.rates[k], convention.summed, sign * w
             )
+            for k, sign in enumerate(SIDES)
         )
         return up + down + convention.value * w
 
