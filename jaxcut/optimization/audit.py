@@ -10,13 +10,13 @@ import numpy as np
 
 from .._numerics.backend import scan, xp
 from .._numerics.logspace import LOG_ZERO
-from .._numerics.types import Count, Data, Flag, Scalar, Vector
+from .._numerics.types import Count, Data, Scalar, Vector
 from .objectives import UserFunctional
 
 # How far the paths go in log r.
 _REACH = 8.0
-# The most suspect of these intervals is cut again, until curvature can explain no mismatch.
-_INTERVALS, _ZOOMS = 16, 6
+# The most suspect interval between probes is cut again, until curvature can explain no mismatch.
+PROBES, _ZOOMS = 17, 6
 _MISMATCH = 1e-4
 
 
@@ -32,27 +32,25 @@ def _along(functional: UserFunctional, log_r: Vector, path: Vector) -> tuple[Dat
     rule = functional.rule
     shares = xp.exp(rule.log_steps) / xp.exp(rule.log_steps).sum()
 
-    def probe(_: None, place: Scalar) -> tuple[None, tuple[Scalar, Scalar, Flag]]:
-        value, gradient = functional.probe(log_r + place * path)
+    def zoom(start: Scalar, width: Scalar) -> tuple[Scalar, tuple[Data, ...]]:
+        places = start + width * np.arange(PROBES)
+        value, gradient = functional.probe(log_r + places[:, None] * path)
         gradient = xp.where(rule.log_steps > LOG_ZERO, gradient, 0.0)
         marginal = xp.where(rule.free, functional.sign * gradient, 0.0)
         # Rounding may turn a marginal that is next to 0.
-        turns = xp.any(marginal < -1e-9 * xp.abs(marginal).sum() * shares)
+        turns = marginal < -1e-9 * xp.abs(marginal).sum(axis=1, keepdims=True) * shares
         # Far from the solution, a float may overflow or lose its digits. That harms nothing.
-        usable = (xp.abs(value) < 650) | (place == 0)
-        return None, (xp.where(usable, value, np.nan), gradient @ path, usable & turns)
-
-    def zoom(start: Scalar, width: Scalar) -> tuple[Scalar, tuple[Data, ...]]:
-        _, (value, slope, turns) = scan(probe, None, start + width * np.arange(_INTERVALS + 1))
+        usable = (xp.abs(value) < 650) | (places == 0)
+        value, slope = xp.where(usable, value, np.nan), gradient @ path
         # Over a short interval, even one with a kink, the chord lies between the two tangents.
         ends, chord = xp.stack([slope[:-1], slope[1:]]), xp.diff(value) / width
         outside = xp.maximum(ends.min(axis=0) - chord, chord - ends.max(axis=0))
         outside -= _MISMATCH * xp.abs(ends).max(axis=0) + 1e-12 / width
         outside = xp.where(xp.isfinite(outside), outside, -np.inf)
-        found = value[0], slope[0], outside.max() > 0, turns.any()
+        found = value[0], slope[0], outside.max() > 0, (turns.any(axis=1) & usable).any()
         return start + width * xp.argmax(outside), found
 
-    widths = float(_INTERVALS) ** -np.arange(1, _ZOOMS + 1)
+    widths = (PROBES - 1.0) ** -np.arange(1, _ZOOMS + 1)
     _, (value, slope, mismatch, turns) = scan(zoom, xp.zeros(()), widths)
     return value[0], slope[0], mismatch[-1], turns.any()
 

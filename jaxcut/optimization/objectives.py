@@ -16,10 +16,10 @@ from .._numerics.functions import snapshot
 from .._numerics.internals import is_tracing
 from .._numerics.logspace import Scaled, safe_log
 from .._numerics.moments import Sides
-from .._numerics.nodal import NodeRule, steering
+from .._numerics.nodal import NodeRule, Rows, steering
 from .._numerics.pytrees import Machinery
 from .._numerics.timeaxis import Nodes
-from .._numerics.types import Scalar, Values, Vector
+from .._numerics.types import Data, Float, Scalar, Values, Vector
 from ..measures.primitives import Primitives, with_known_slope
 from ..model import Model
 
@@ -156,11 +156,10 @@ class UserFunctional(Machinery):
             self.finite = snapshot(name, function, example, example)
 
     @on_device
-    def probe(self, log_r: Vector) -> tuple[Scalar, Vector]:
-        """The logarithm of the exact value, and its gradient."""
-        return jax.value_and_grad(lambda x: safe_log(self.exact(self.rule.times, jnp.exp(x))))(
-            log_r
-        )
+    def probe(self, cutoffs: Rows) -> tuple[Float[Data, " rows"], Rows]:
+        """The logarithm of the exact value and its gradient, for each row of log r."""
+        log_value = functools.partial(_log_value, self.exact, self.rule.times)
+        return jax.lax.map(jax.value_and_grad(log_value), cutoffs)
 
     def log_total(self, log_r: Vector, rule: NodeRule) -> Scalar:
         return _log_value(self.finite, self.rule.times, log_r)

@@ -18,7 +18,7 @@ from ..cutoffs import CutoffLike, as_cutoff, refuse_invalid
 from ..functionals import vouched
 from ..grid import AbstractGrid, node_rule
 from ..measures import AbstractMeasure
-from .audit import Fault, explain
+from .audit import PROBES, Fault, explain
 from .every_time import bound_every_time
 from .marginals import LOWEST_LOG_R, Marginals
 from .objectives import UserFunctional
@@ -39,8 +39,9 @@ _WANTED_ERROR = 5e-8
 def _ends(functional: UserFunctional, cap: Scalar) -> Vector:
     """The logarithm of a functional at the cap, and at the lowest cutoff."""
     fixed, cap = stop_gradient((functional, cap))
-    zero = np.zeros(functional.rule.times.shape)
-    logs = xp.stack([fixed.probe(zero + level)[0] for level in (xp.log(cap), LOWEST_LOG_R)])
+    # As many rows as the audit has, so that the two share a compilation.
+    levels = xp.linspace(xp.log(cap), LOWEST_LOG_R, PROBES)[:, None] + 0 * fixed.rule.times
+    logs = fixed.probe(levels)[0][:: PROBES - 1]
     # An overflow says nothing of the range, and the audit names a functional that runs backwards.
     unknown = xp.isnan(logs) | (fixed.sign * (logs[0] - logs[1]) <= 0)
     return xp.where(unknown, fixed.sign * np.array([np.inf, -np.inf]), logs)
