@@ -39,9 +39,9 @@ def supremum(path: Any) -> jax.Array:
 
 def linear() -> jc.SDE:
     return jc.SDE(
-        coarse(jc.Gamma(2, 4), 1.0),
+        coarse(jc.TruncatedStable(1.5, M=0.2), 1.0),
         1.0,
-        drift=lambda t, x: -0.2 * x,
+        drift=lambda t, x: 0.05 * x,
         diffusion=lambda t, x: 0.2 * x,
         jump=lambda t, x: 0.5 * x,
         max_step=1.0,
@@ -53,7 +53,7 @@ def errors(keys: int) -> Iterator[list[Any]]:
     for name, process, statistic, exact, tolerance in (
         ("CGMY put, Y = 1.4", coarse(CGMY, 0.5), put, 6.187156880417, 0.1),
         ("its mean supremum", jc.Extremes(coarse(CGMY, 0.5)), supremum, 0.142867701999, 2e-3),
-        ("linear SDE, E X²", linear(), jnp.square, 1.186787408790, 5e-3),
+        ("linear SDE, E X²", linear(), jnp.square, 1.552707218511, 0.025),
     ):
         as_built = jc.estimate(0, process, statistic, 10**5).mean - exact
         found = [jc.estimate(key, process, statistic, tolerance=tolerance) for key in range(keys)]
