@@ -225,10 +225,10 @@ def test_signed_kernel_and_plain_function():
     assert_allclose(law.characteristic_function(u), exact, atol=1e-10)
 
 
-@pytest.mark.parametrize("power", [0.3, 0.45, 0.49])
-def test_an_undeclared_singularity(power, monkeypatch):
-    kernel = jc.CustomKernel(Partial(lambda power, t: abs(t - 0.37) ** -power, power))
-    exact = 5 * (0.37 ** (1 - 2 * power) + 0.63 ** (1 - 2 * power)) / (1 - 2 * power)
+@pytest.mark.parametrize(("pole", "power"), [(0.37, 0.3), (1.0, 0.45), (1.0, 0.49)])
+def test_an_undeclared_singularity(pole, power, monkeypatch):
+    kernel = jc.CustomKernel(Partial(lambda pole, power, t: abs(t - pole) ** -power, pole, power))
+    exact = 5 * (pole ** (1 - 2 * power) + (1 - pole) ** (1 - 2 * power)) / (1 - 2 * power)
     assert_allclose(Law(jc.Grid(kernel), jc.Gamma(20, 2)).variance, exact, rtol=1e-6)
     # If the grid's scan should miss it, the stated error must cover the true one.
     monkeypatch.setattr(jc.CustomKernel, "_features", lambda *_: ())

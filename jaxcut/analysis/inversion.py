@@ -133,9 +133,6 @@ def _wave_integral(found: Waves, power: float, x: Vector) -> tuple[Vector, Vecto
     decay = (density[back] - density[-1]) / max(log_s[-1, 0] - log_s[back, 0], STEP)
     mass[-1] += np.exp(density[-1]) / max(decay, 1e-3)
 
-    def waves_from(self, log_start: float) -> Waves:
-        return waves(self.table, self._known, log_start)
-
     def integral(points: Vector) -> tuple[Vector, Vector]:
         omega = (found.slope - points[:, None]) * found.half
         felt = mass * (_FAST / np.maximum(np.abs(omega), _FAST)) ** 4
