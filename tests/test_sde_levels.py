@@ -90,3 +90,38 @@ def test_an_exit_has_no_gradient(x64):
     for argument in range(2):
         with pytest.raises(TypeError, match="miss a barrier"):
             jax.grad(touches, argument)(0.0, 1.0)
+
+
+def brownian(sigma):
+    return jc.LevyProcess(jc.Brownian(sigma), 1.0)
+
+
+def test_a_tolerance_sees_what_the_users_step_sees():
+    def pulse(t, x):
+        return jnp.where((t > 0.3) & (t < 0.31), 100.0, 0.0)
+
+    sde = jc.SDE(brownian(0.01), 0.0, drift=pulse, max_step=1e-3)
+    assert abs(jc.estimate(0, sde, lambda x: x, tolerance=0.05).mean - 1) < 3 * 0.05
+
+
+def test_corrections_that_grow_are_not_taken_for_convergence():
+    watched = jc.Extremes(jc.SDE(brownian(1.0), 0.0), lower=-0.002, upper=0.004)
+    # The first levels all say about 0, and the answer is 1/3.
+    with pytest.raises(ValueError, match="cannot be reached"):
+        jc.estimate(0, watched, lambda path: path.exit_value > 0, tolerance=0.1, max_work=1e8)
+
+
+def test_a_jump_of_size_zero_has_a_derivative(x64):
+    def paths(size):
+        noise = jc.LevyProcess(jc.CompoundPoisson(3, size), 1.0)
+        return jc.simulate(0, jc.SDE(noise, 0.0, max_step=0.25), 4000)
+
+    assert_mean(jax.jacfwd(paths)(0.0), 3)
+
+
+@pytest.mark.parametrize(
+    "make", [lambda x: jc.Kou(0, 3, 1 - x, 9, 5), lambda x: jc.Merton(0, x, 0, 1)]
+)
+def test_jumps_that_never_come_have_no_gradient(x64, make):
+    with pytest.raises(TypeError, match="exactly 0"):
+        jax.grad(lambda x: jc.estimate(0, jc.LevyProcess(make(x), 1.0), jnp.sin, 100).mean)(0.0)

@@ -60,6 +60,12 @@ class Arrivals(AbstractStream):
 
         self.part = jax.tree.map(place, *([part] if slope is None else [part, slope]))
         self.rate_moves = slope is not None and bool(np.any(slope.rate))
+        if slope is not None and part._adds_unseen_jumps(slope):
+            raise TypeError(
+                "the gradient of a sample would be biased: a rate of jumps, or the chance of one "
+                "direction, is exactly 0, so no path shows the jumps that it would add. Move it "
+                "away from the end of its range, or use Law"
+            )
 
     def draw_count(self, key: Array) -> Array:
         return self.count.draw(key, 2 + self.number)

@@ -57,6 +57,11 @@ class CompoundPoisson(AbstractMeasure):
         """The size for a uniform level in (0, 1). It is for one of `Parts.arrivals`."""
         return self.sizes._size(level)
 
+    def _adds_unseen_jumps(self, slope: Any) -> bool:
+        """Whether a kind of jump that never comes gains a rate, by the derivatives in `slope`."""
+        stopped = self.rate == 0 and bool(np.any(slope.rate))
+        return stopped or self.sizes._adds_unseen_jumps(slope.sizes)
+
     def _times(self, factor: Scalar) -> "CompoundPoisson":
         return CompoundPoisson(self.rate, _MultipleSizes(factor, self.sizes))
 
@@ -72,6 +77,9 @@ class CompoundPoisson(AbstractMeasure):
 
 class _MultipleSizes(Multiple, AbstractSizes):
     measure: AbstractSizes
+
+    def _adds_unseen_jumps(self, slope: Any) -> bool:
+        return self.measure._adds_unseen_jumps(slope.measure)
 
     def _size(self, level: Values) -> Values:
         return (self.factor * self.measure._size(level)).astype(level.dtype)

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -43,6 +44,9 @@ class AbstractSizes(AbstractMeasure):
     @abc.abstractmethod
     def _size(self, level: Values) -> Values:
         """The size for a uniform level in (0, 1), on the device."""
+
+    def _adds_unseen_jumps(self, slope: Any) -> bool:
+        return False
 
     def _ready(self) -> "AbstractSizes":
         """With any table that `_size` needs."""
@@ -191,6 +195,9 @@ class ExponentialSizes(_AbstractExplicitSizes):
 
     def unit_mean(self) -> Scalar:
         return self.p / self.rates[0] - (1 - self.p) / self.rates[1]
+
+    def _adds_unseen_jumps(self, slope: Any) -> bool:
+        return self.p in (0, 1) and bool(np.any(slope.p))
 
     def _size(self, level: Values) -> Values:
         # This is the quantile function, which is continuous in p.

@@ -14,6 +14,8 @@ from .moments import Tally
 BIAS, VARIANCE = 0.5, 0.75
 # The ratio of one correction to the one before: its range, and its value where noise hides it.
 _DECAY_RANGE, _USUAL_DECAY = (1 / 4, 3 / 4), 1 / 2
+# A correction below this share of the tolerance may be rounding.
+_ROUNDING = 1e-4
 
 
 class Term(NamedTuple):
@@ -77,6 +79,13 @@ class Levels(NamedTuple):
         above = self.corrections[level + 1 :]
         error = np.sqrt(sum(term.error**2 for term in above))
         return beyond + np.maximum(np.abs(sum(term.mean for term in above)) + margin * error, 0)
+
+    def still_growing(self) -> bool:
+        """Whether the last correction exceeds the one before, so that none can be trusted."""
+        if len(self.means) == 1:
+            return False
+        before, last = self.corrections[-2:]
+        return bool(np.any((last.size(-4) > _ROUNDING) & (last.size(0) > before.size(0))))
 
     def cheapest(self) -> tuple[int, int]:
         """The first and last level to use. The last is the top, unless less is surely enough."""

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from .._numerics import validation
 from .._numerics.types import Flag, Vector
-from ..processes.base import EXACT, AbstractProcess
+from ..processes.base import EXACT, REFINEMENT, AbstractProcess
 from .allocation import BIAS, Levels, Term, paths_needed
 from .batches import MAX_PATHS, Batches, Options
 from .columns import Columns, Layout
@@ -221,7 +221,14 @@ class Run:
         errors = [term.error.max() for term in levels.corrections[-2:]]
         # A pilot's noise must not add a level, so less doubt is allowed while paths are short.
         too_biased = lower > BIAS or (likely > BIAS and most - likely < BIAS / 2)
-        if least > BIAS or (too_biased and not short):
+        if levels.still_growing():
+            if self.work > self._max_work / REFINEMENT:
+                raise ValueError(
+                    "the tolerance cannot be reached: the corrections still grow from level to "
+                    f"level at max_work={self._max_work:.2g}, so the bias is unknown"
+                )
+            self._go_finer(most)
+        elif least > BIAS or (too_biased and not short):
             self._go_finer(most)
         elif short:
             self._extend(short)

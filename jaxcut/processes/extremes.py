@@ -249,4 +249,7 @@ class Extremes(AbstractWalk):
         if not np.any(process.residual_variance) and isinstance(walk.stream.clock, EvenClock):
             return EXACT
         step = horizon_of(process) / DEFAULT_STEPS / FIRST_SHARE
+        # A step that spans both barriers gives the same wrong answer on every coarse level.
+        crossings = float(walk.stream.total_variance / np.min(self.upper - self.lower) ** 2)
+        step = min(step, horizon_of(process) / max(crossings, 1))
         return coupled_levels([process], walk.scheme, Pace(step, "graded"))

@@ -16,7 +16,7 @@ from .._numerics.internals import is_traced, primal
 from .._numerics.types import Scalar, Values, Vector
 from ..jumps.ordered_stops import Pace
 from ..jumps.ordered_walk import AbstractScheme, Walk
-from .base import Levels, building, without_mesh
+from .base import REFINEMENT, Levels, building, without_mesh
 from .integral import LevyIntegral
 from .levy import LevyProcess
 from .sde_equation import Coefficient, Coefficients, Equation, checked_equation
@@ -108,6 +108,7 @@ class SDE(AbstractWalk):
     max_step: float = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
+    _step_is_given: bool = eqx.field(static=True)
     _tables: Walk
 
     def __init__(
@@ -135,7 +136,7 @@ class SDE(AbstractWalk):
             pace = Pace(_default_step(equation, horizon_of(noises[0])), "loose")
         else:
             pace = Pace(checked_step(max_step), "graded")
-        self.max_step = pace.max_step
+        self.max_step, self._step_is_given = pace.max_step, max_step is not None
         pace = pace._replace(kind="even") if scheme == "euler" else pace
         self._tables = make_walk(noises[0], ordered_stream(noises), equation, pace)
 
@@ -151,5 +152,8 @@ class SDE(AbstractWalk):
         """With another `scheme`, those of a process that watches this one."""
         equation: Any = self._tables.scheme
         step = _default_step(equation, horizon_of(self._noises()[0])) / FIRST_SHARE
+        if self._step_is_given:
+            # The third level is always drawn, and must see what the user's own step would.
+            step = min(step, self.max_step * REFINEMENT**2)
         pace = Pace(step, "even" if equation.on_grid else "graded")
         return coupled_levels(self._noises(), scheme or equation, pace)

@@ -116,7 +116,8 @@ class Equation(AbstractScheme):
         gains = self._gains(*(state.held or (move.end, before)), len(move.jump))
         x = before
         for gain, jump in zip(gains, move.jump, strict=True):
-            x += jnp.where(jump != 0, gain * jump, 0)
+            # A jump of size 0 still has a derivative.
+            x += jnp.where((jump != 0) | jnp.isfinite(gain), gain, 0) * jump
         return State(x, state.held and select(move.at_stop, (move.end, x), state.held))
 
     def advance(self, state: State, move: Move, stream: OrderedStream, stage: Stage) -> State:
