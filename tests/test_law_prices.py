@@ -250,3 +250,28 @@ def test_a_users_closed_form_is_used_and_checked():
     assert_allclose(law.characteristic_function(u), 1 / (1 + u**2 / 9), rtol=4e-15)
     with pytest.raises(ValueError, match="unit_mean is missing or wrong"):
         Bilateral(0.1)
+
+
+def unit_law(measure):
+    return jc.Law(jc.Grid(jc.PowerKernel(0)), measure)
+
+
+def test_a_digital_on_an_atom():
+    law = unit_law(jc.CompoundPoisson(3, 0.1))
+    assert law.expect(lambda x: 1.0 * (x <= 0.3)) == pytest.approx(13 * np.exp(-3), abs=1e-9)
+    assert law.quantile(0.6) == 0.3
+
+
+@pytest.mark.parametrize(
+    ("measure", "function"),
+    [
+        (jc.Brownian(0.2), lambda x: jnp.exp(jnp.exp(x))),
+        (jc.NIG(50, -5, 0.5), lambda x: jnp.exp(x * x)),
+        # Half of this law lies below the least double.
+        (jc.Gamma(0.001, 1), lambda x: x**0.001),
+        (jc.Gamma(1, 2), lambda x: jnp.exp(2 * x) * (x < 30)),
+    ],
+)
+def test_an_expectation_out_of_reach_is_refused(measure, function):
+    with pytest.raises(ValueError, match="infinite or out of reach"):
+        unit_law(measure).expect(function)

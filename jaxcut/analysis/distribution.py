@@ -159,12 +159,19 @@ class Distribution:
             value[inside], error[inside] = self.continuous.pdf(y[inside], bounded_at_zero=bounded)
         return value @ masses, error @ masses
 
+    @property
+    def places(self) -> Vector:
+        """Where the atoms are. Three jumps of 0.1 make 0.3, and not the double after it."""
+        sums = self.discrete.values + self.origin
+        short = np.array([float(f"{x:.10g}") for x in sums])
+        return np.where(np.abs(short - sums) <= 1e-14 * np.abs(sums), short, sums)
+
     def quantile(self, p: Vector) -> tuple[Vector, Vector]:
         """The least x with cdf(x) >= p, and its error beside |x| and the spread of the law."""
         x, inner = np.where(p == 0, *self._ends), (p > 0) & (p < 1)
         error = np.zeros(p.shape)
         x[inner] = _least_reaching(lambda x: self.cdf(x)[0], p[inner], flat=self.atom > 0)
-        atoms, slack = self.discrete.values + self.origin, self.discrete.slack
+        atoms, slack = self.places, self.discrete.slack
         index = np.minimum(np.searchsorted(atoms + 2 * slack, x), len(atoms) - 1)
         on_atom = np.abs(x - atoms[index]) <= 2 * slack[index] + 1e-300 * (self.atom > 0)
         x = np.where(on_atom, atoms[index], x)

@@ -47,8 +47,17 @@ def _growth(function: Function, side: int) -> _Growth:
     values = function(x)
     last = len(x) - 1 - np.argmax(np.isfinite(values[:, ::-1]), axis=1)
     index = np.maximum(last[:, None] + np.arange(-2, 1), 0)
+    # The last ratio of a function that oscillates says nothing.
+    bounded = np.abs(values[:, -40:]).max(axis=1) <= 2 * np.abs(values[:, -80:-40]).max(axis=1)
+    bounded &= (last == len(x) - 1) & (np.diff(np.abs(values[:, -40:])) < 0).any(axis=1)
     x, values = x[index], np.take_along_axis(values, index, axis=1)
     earlier, degree = np.nan_to_num(np.diff(np.log2(np.abs(values))), posinf=0, neginf=0).T
+    degree = np.where(bounded, 0.0, degree)
+    if ((degree > 2.5 * earlier) & (earlier > 1) & (last < len(_LADDER) - 1)).any():
+        raise ValueError(
+            "the expectation is infinite or out of reach: the function grows faster than any "
+            f"exponential as x {'rises' if side > 0 else 'falls'}"
+        )
     exponential = (degree > 1.2 * earlier) & (degree > 1) & (last < len(_LADDER) - 1)
     rate = np.where(exponential, degree * np.log(2) / (x[:, 2] - x[:, 1]), 0.0)
     # Rounding must not push a round rate over the edge of a strip.
@@ -125,7 +134,12 @@ def _over_tail(
     )
     # What lies beyond the table, and before it next to a singularity of f.
     error += 10 * abs(levels[-1]) * np.abs(ends[:, -1] - ends[:, -2])
-    error += abs(tail.total - levels[0]) * np.abs(at(edges[:1] + 1)[:, 0] - ends[:, 0])
+    before = abs(tail.total - levels[0])
+    # That mass is spread over this many e-folds of the lag.
+    depth = np.clip(
+        before / max(tail.density(edges[:1])[0], 1e-300), 1, 1e4 if before > 1e-9 else 1
+    )
+    error += before * depth * np.abs(at(edges[:1] + 1)[:, 0] - ends[:, 0])
     return value, error
 
 
@@ -149,7 +163,7 @@ def expectation(
     shifts, masses, _ = distribution.discrete
     error = 1e-15 * np.abs(value) + np.zeros(len(function(np.zeros(1))))
     if distribution.atom > 0:
-        terms = distribution.atom * masses * remainder(shifts + distribution.origin)
+        terms = distribution.atom * masses * remainder(distribution.places)
         # The least likely values stand for those that were left out.
         value, error = value + terms.sum(axis=1), error + np.abs(terms) @ (masses < 1e-16)
     for side in () if distribution.is_discrete else (1, -1):

@@ -253,14 +253,22 @@ def _expect(pair: tuple[Law, Callable[..., Any]]) -> Values:
     )
     shape = call(np.zeros(1)).shape[1:]
 
+    least, most = np.inf, -np.inf
+
     def rows(x: Values) -> Values:
-        return call(x).reshape(len(x), -1).T
+        nonlocal least, most
+        values = call(x).reshape(len(x), -1).T
+        least = np.fmin(least, np.fmin.reduce(values, axis=1))
+        most = np.fmax(most, np.fmax.reduce(values, axis=1))
+        return values
 
     value, error = expectation(integrals, distribution, rows)
     if not np.isfinite(value).all():
         raise ValueError(
             "the expectation is infinite or undefined, as the function is where X lies"
         )
+    # A mean outside the function's range is noise of the tail, which the function has magnified.
+    error = np.maximum(error, np.abs(value - np.clip(value, least, most)))
     error /= np.maximum(np.abs(value), 1.0)
     cause = f"the function is singular, or grows too fast for the tail of X, or {_SLOW}"
     if not error.max() <= _USELESS_ERROR:
