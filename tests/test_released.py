@@ -48,3 +48,9 @@ def test_signatures(name):
             assert [repr(now[argument].default)] == default
     for argument in now.keys() - {entry[0] for entry in released}:
         assert now[argument].default is not inspect.Parameter.empty
+
+
+def test_a_statistic_that_returns_a_list_gives_an_array():
+    process = jc.LevyProcess(jc.Brownian(0, drift=2), 1.0)
+    found = jc.estimate(0, process, lambda x: [(x, 1), (x * x, x > 0)], 2)
+    assert (2 * found.mean).tolist() == [[4, 2], [8, 2]]

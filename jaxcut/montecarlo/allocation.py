@@ -87,6 +87,14 @@ class Levels(NamedTuple):
         before, last = self.corrections[-2:]
         return bool(np.any((last.size(-4) > _ROUNDING) & (last.size(0) > before.size(0))))
 
+    def turn_in_doubt(self) -> bool:
+        """Whether the corrections were growing, and noise hides whether the last has fallen."""
+        earlier = Levels(self.means[:-1], self.corrections[:-1])
+        if len(self.means) < 4 or not earlier.still_growing():
+            return False
+        before, last = self.corrections[-2:]
+        return bool(np.any((before.size(-4) > _ROUNDING) & (last.size(3) > before.size(0))))
+
     def cheapest(self) -> tuple[int, int]:
         """The first and last level to use. The last is the top, unless less is surely enough."""
         top = len(self.means) - 1

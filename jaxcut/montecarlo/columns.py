@@ -50,6 +50,15 @@ class Layout(eqx.Module):
         return self.structure.unflatten(leaves)
 
 
+def _stacked(value: Any) -> Any:
+    """Lists and tuples of entries of one shape are an array, as they are to NumPy."""
+    if type(value) not in (list, tuple) or not value:
+        return value
+    entries = [_stacked(entry) for entry in value]
+    alike = all(map(eqx.is_array_like, entries)) and len(set(map(np.shape, entries))) == 1
+    return jnp.asarray(entries) if alike else value
+
+
 class Columns(eqx.Module):
     """A path's row, by the statistic as it was when handed over."""
 
@@ -63,9 +72,9 @@ class Columns(eqx.Module):
             if "returned a value of type" in str(error):
                 raise TypeError(_NOT_NUMBERS) from error
             raise
-        self.layout = Layout(jax.eval_shape(lambda path: self.statistic(path), path))
+        self.layout = Layout(jax.eval_shape(lambda path: _stacked(self.statistic(path)), path))
         if not self.layout.size:
             raise TypeError(f"{_NOT_NUMBERS}, and returned none")
 
     def __call__(self, path: Any) -> Vector:
-        return self.layout.ravel(self.statistic(path))
+        return self.layout.ravel(_stacked(self.statistic(path)))

@@ -228,6 +228,8 @@ class Run:
                     f"level at max_work={self._max_work:.2g}, so the bias is unknown"
                 )
             self._go_finer(most)
+        elif levels.turn_in_doubt():
+            self._extend({len(self._tallies) - 1: 2 * self._tallies[-1].paths})
         elif least > BIAS or (too_biased and not short):
             self._go_finer(most)
         elif short:
