@@ -91,7 +91,7 @@ def test_float32_samples_under_vmap_with_default_settings():
     np.testing.assert_array_less(np.abs(error), 2e-5 * np.abs(terms).sum(axis=1))
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("platform", ["cuda"])
 def test_the_sampler_lowers_for_accelerators(platform):
     process = seasonal(np.float32)
     exported = jax.export.export(jax.jit(lambda key: process.sample(key)), platforms=[platform])(

@@ -16,7 +16,7 @@ from .._numerics.types import Data, Int, Vector
 from ..measures.base import AbstractMeasure, Multiple, Parts
 from ..measures.sizes import Atoms
 from .integrals import Integrals
-from .inversion import Continuous
+from .inversion import Inversion
 from .spectrum import LIGHTEST_ATOM, Spectrum
 from .terms import assembled
 
@@ -117,8 +117,8 @@ class Distribution:
         self.is_discrete = self.atom > 1 - 1e-14
 
     @functools.cached_property
-    def continuous(self) -> Continuous:
-        return Continuous(Spectrum(self.rest))
+    def continuous(self) -> Inversion:
+        return Inversion(Spectrum(self.rest))
 
     def continuous_cdf(self, y: Vector) -> tuple[Vector, Vector]:
         """That of the rest, less its atom."""

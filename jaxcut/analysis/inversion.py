@@ -215,7 +215,7 @@ class Inverse:
         return value, error
 
 
-class Continuous:
+class Inversion:
     """The cdf and the density of a law less its atom, at finite x."""
 
     def __init__(self, spectrum: Spectrum):

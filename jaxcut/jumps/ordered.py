@@ -21,7 +21,7 @@ from .._numerics.internals import is_traced
 from .._numerics.rules import WEIGHTS
 from .._numerics.types import Data, Flag, Float, Int, Scalar, Values, Vector
 from .cells import MAX_JUMPS, ceilings, too_many
-from .ordered_cells import Cells, Noise, Profile, cubics, running_cubics, shared_cells
+from .ordered_cells import Noise, Profile, SharedCells, cubics, running_cubics, shared_cells
 from .randomness import log_uniform, uniform
 from .sizes import InverseTail
 from .stream import whole_shares
@@ -57,7 +57,7 @@ class Place(NamedTuple):
 class _Layout(NamedTuple):
     """Cells, and the whole number of positions that each takes. It turns values into curves."""
 
-    cells: Cells
+    cells: SharedCells
     shares: Int[Data, " cells"]
 
     def rows(self, table: Data) -> Data:

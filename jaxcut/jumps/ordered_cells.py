@@ -39,7 +39,7 @@ _POWERS = np.vander(POINTS, 4, increasing=True).T
 Values = Float[Data, "*kinds cells points"]
 
 
-class Cells(NamedTuple):
+class SharedCells(NamedTuple):
     """In order of time. Across a cell the log lag goes from `log_lag` to `log_lag + change`.
 
     Noises that are all the same at all times need one cell only, of change 0: it covers the lags
@@ -118,7 +118,7 @@ class Noise:
             )
         )
 
-    def profile(self, cells: Cells) -> Profile:
+    def profile(self, cells: SharedCells) -> Profile:
         nodes, log_time = cells.points()
         primitives, (sign, log_kernel) = self.model.primitives, self.model.kernel(nodes)
         log_kernel = np.where(sign == 0, 0.0, log_kernel)
@@ -149,7 +149,7 @@ class Noise:
         )
         return Profile(*(x.reshape(*x.shape[:-1], -1, len(POINTS)) for x in found))
 
-    def derivatives(self, cells: Cells) -> list[Float[Data, "parameters cells points"]]:
+    def derivatives(self, cells: SharedCells) -> list[Float[Data, "parameters cells points"]]:
         """Of the profile's log |g|, drift and variance."""
         assert self.tangents is not None
         nodes, log_time = cells.points()
@@ -186,20 +186,20 @@ def _shared_geometry(noises: Sequence[Noise]) -> Geometry:
     return Geometry(edges, (-1.0) ** np.arange(len(edges) - 1), 0)
 
 
-def shared_cells(noises: Sequence[Noise], times: Vector) -> Cells:
+def shared_cells(noises: Sequence[Noise], times: Vector) -> SharedCells:
     """Cells up to the last of `times`, fine enough for every noise."""
     end = times[-1] or min(noise.grid.horizon for noise in noises)
     if all(noise.is_steady() for noise in noises):
-        return Cells(*np.array([[0.0], [1.0], [np.log(end)], [0.0]]))
+        return SharedCells(*np.array([[0.0], [1.0], [np.log(end)], [0.0]]))
     spans, _ = split_arms(_shared_geometry(noises), times, end)
     anchor, direction, log_length, depth = (
         np.asarray(x) for x in (spans.anchor, spans.direction, spans.log_length, spans.depth)
     )
     settled: dict[tuple[int, str], Data] = {}
 
-    def cells_of(span: Data, left: Vector, width: Vector) -> Cells:
+    def cells_of(span: Data, left: Vector, width: Vector) -> SharedCells:
         start = log_length[span] - left - width * (direction[span] > 0)
-        return Cells(anchor[span], direction[span], start, direction[span] * width)
+        return SharedCells(anchor[span], direction[span], start, direction[span] * width)
 
     def examine(span: Data, left: Vector, width: Vector) -> tuple[Data, tuple[()]]:
         cells, rough, masses = cells_of(span, left, width), np.zeros(len(span), bool), {}
@@ -235,4 +235,4 @@ def shared_cells(noises: Sequence[Noise], times: Vector) -> Cells:
     cells = cells_of(*subdivide(*first, examine))
     along = cells.direction * (cells.log_lag + cells.change / 2)
     order = np.lexsort((along, cells.direction, cells.anchor))
-    return Cells(*(column[order] for column in cells))
+    return SharedCells(*(column[order] for column in cells))

@@ -56,7 +56,7 @@ def select(condition: Flag, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
-class Increments(NamedTuple):
+class StepSums(NamedTuple):
     """What adds up over a step. The lists have an entry for each noise."""
 
     duration: Scalar
@@ -76,7 +76,7 @@ class Move(NamedTuple):
 
     start: Scalar
     end: Scalar
-    over: Increments
+    over: StepSums
     jump: list[Scalar]
     at_stop: Flag
     mark: tuple[Index, Scalar]
@@ -125,7 +125,7 @@ class _Walker(NamedTuple):
     """A scheme under one cutoff. `waiting` has the start and the sums of a step not yet taken."""
 
     state: Any
-    waiting: tuple[Scalar, Increments] | None
+    waiting: tuple[Scalar, StepSums] | None
     seen: Any
 
 
@@ -178,7 +178,7 @@ class Walk(eqx.Module):
             drift = [change for change, _ in changes]
             variance = [jnp.where(change > 0, change, 0) for _, change in changes]
             gaussian = [root(each) * draw for each, draw in zip(variance, normals, strict=True)]
-            over = Increments(duration, brownian, drift, variance, gaussian)
+            over = StepSums(duration, brownian, drift, variance, gaussian)
             owned = (owners >> cutoff) & 1 == 1
             moves.append(
                 Move(cursor.time, time, over, jumps[cutoff], owned, (source, log_mass), key, event)
@@ -222,7 +222,7 @@ class Walk(eqx.Module):
         if len(totals) > 1:
             shape, zeros = self.scheme.brownian_shape(), [zero] * len(stream.tracks)
             brownian = None if shape is None else jnp.zeros(shape, dtype)
-            waiting = zero, Increments(zero, brownian, zeros, zeros, zeros)
+            waiting = zero, StepSums(zero, brownian, zeros, zeros, zeros)
         if math.prod(self.shape) > 1:
             values = self.scheme.value(state)
             seen = jax.tree.map(lambda x: jnp.zeros(self.shape + x.shape, x.dtype), values)

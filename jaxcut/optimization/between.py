@@ -39,7 +39,7 @@ _CELLS_AT_ONCE = 640
 _LEAST_DECAY = 1e-10
 
 
-class Cells(Machinery):
+class NodeGaps(Machinery):
     """Those of an `Interpolant`, in blocks. Each side of a cell is cut into `pieces`."""
 
     index: Int[Data, "blocks cells"]
@@ -51,7 +51,7 @@ class Cells(Machinery):
 
     @staticmethod
     @cached_by_value
-    def of(geometry: Geometry, pieces: int) -> "Cells":
+    def of(geometry: Geometry, pieces: int) -> "NodeGaps":
         arm, rank = geometry.ranks()
         arms = np.arange(len(geometry.direction))
         count = geometry.size + len(arms)
@@ -61,12 +61,12 @@ class Cells(Machinery):
         arm, rank = xp.append(arm, arms)[index], xp.append(rank, np.full_like(arms, -1))[index]
         start, endless = xp.maximum(geometry.depth(arm, rank), 0), rank + 1 == geometry.count(arm)
         width = xp.where(endless, NODE_DEPTH, geometry.depth(arm, rank + 1) - start)
-        return Cells(
+        return NodeGaps(
             index, geometry.arms.take(arm), start, width * (padded < count), endless, pieces
         )
 
 
-def _kinks(level: Interpolant, cells: Cells) -> Vector:
+def _kinks(level: Interpolant, cells: NodeGaps) -> Vector:
     """How far into each cell the cutoff meets the cap, and its middle if it does not."""
 
     def capped(share: Vector | float) -> Bool[Data, " n"]:
@@ -84,7 +84,7 @@ def _kinks(level: Interpolant, cells: Cells) -> Vector:
     return xp.where(crosses, share, 0.5) * cells.width
 
 
-def _block(rates: Rates, level: Interpolant, cells: Cells) -> tuple[PerRow, PerRow]:
+def _block(rates: Rates, level: Interpolant, cells: NodeGaps) -> tuple[PerRow, PerRow]:
     """The logarithms of the integral over one block of cells, and of its error."""
     endless, width, pieces = cells.endless, cells.width, cells.pieces
     kink = _kinks(*stop_gradient((level, cells)))
@@ -116,7 +116,7 @@ def _block(rates: Rates, level: Interpolant, cells: Cells) -> tuple[PerRow, PerR
     return log_sum(parts, axis=1), top + safe_log(error)
 
 
-def log_integrals(rates: Rates, level: Interpolant, cells: Cells) -> tuple[PerRow, PerRow]:
+def log_integrals(rates: Rates, level: Interpolant, cells: NodeGaps) -> tuple[PerRow, PerRow]:
     """The logarithm of each row's integral, and its relative error."""
 
     def block(number: Count) -> tuple[PerRow, PerRow]:

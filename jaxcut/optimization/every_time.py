@@ -26,7 +26,7 @@ from .._numerics.types import Count, Data, Flag, Float, Scalar, Vector
 from ..functionals import vouched
 from ..grid import LogFunction, node_rule
 from ..model import Model, model_of
-from .between import Cells, log_integrals
+from .between import NodeGaps, log_integrals
 from .derivatives import known, root_of
 from .objectives import Integral, given, integrals, on_device
 from .problem import Request, void_unless
@@ -43,7 +43,7 @@ _WANTED_ERROR = 1e-7
 class _Bounds(Machinery):
     model: Model
     rule: NodeRule
-    cells: Cells
+    cells: NodeGaps
     # Nodes -> log |g_i| for each time i.
     each_time: LogFunction
     # -log(bound), and LOG_ZERO for a time that has none.
@@ -264,7 +264,7 @@ def _prepare(
     each_time = request.grid._log_weight_of_each_time()  # type: ignore[attr-defined]
     unbounded = targets == np.inf
     log_units = xp.where(unbounded, LOG_ZERO, -xp.log(xp.where(unbounded, 1.0, targets)))
-    cells, log_cap = Cells.of(model.geometry, pieces), log_size(request.cap)
+    cells, log_cap = NodeGaps.of(model.geometry, pieces), log_size(request.cap)
     sound = model.exists() & ~validation.has_nan((request, targets))
     return _Bounds(model, rule, cells, each_time, log_units, log_cap), sound
 

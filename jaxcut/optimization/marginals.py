@@ -16,7 +16,7 @@ from .._numerics.nodal import NodeRule
 from .._numerics.pytrees import Machinery
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Bool, Data, Float, Scalar, Vector
-from .between import Cells, log_integrals
+from .between import NodeGaps, log_integrals
 from .objectives import Integral, Objective, UserFunctional, given, integrals, on_device
 from .problem import Problem
 
@@ -58,7 +58,7 @@ class Marginals(Machinery):
 
     problem: Problem
     rule: NodeRule
-    cells: Cells
+    cells: NodeGaps
     cost: Objective
     error: Objective
     variance: Integral
@@ -70,7 +70,7 @@ class Marginals(Machinery):
         model, nodes = problem.model, problem.model.geometry.nodes()
         cost, variance = integrals(model, nodes, model.kernel(nodes))
         chosen = own.get("cost", cost), own.get("error", variance)
-        return Marginals(problem, rule, Cells.of(model.geometry, pieces), *chosen, variance)
+        return Marginals(problem, rule, NodeGaps.of(model.geometry, pieces), *chosen, variance)
 
     @property
     def separable(self) -> bool:

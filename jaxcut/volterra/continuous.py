@@ -20,7 +20,7 @@ from .basis import Basis, PlainBasis, SeriesBasis, basis_of
 from .grid import VolterraGrid
 from .moments import Matrix, integrals
 from .quadrature import KernelIntegrals
-from .tree import TOLERANCE, Plan, products
+from .tree import TOLERANCE, TreePlan, products
 
 # Up to this many times, one matrix is quicker than the tree.
 MOST_DENSE = 512
@@ -81,7 +81,7 @@ def _roots(covariances: Values, importance: Values, tolerance: float) -> Values:
     return stacked
 
 
-def _basis(grid: VolterraGrid, plan: Plan | None, modulated: bool) -> Basis:
+def _basis(grid: VolterraGrid, plan: TreePlan | None, modulated: bool) -> Basis:
     """With a plan, one whose first features are the entries of the tree's rows."""
     if plan is not None:
         basis, wanted = basis_of(grid), plan.expansion
@@ -97,7 +97,7 @@ def _basis(grid: VolterraGrid, plan: Plan | None, modulated: bool) -> Basis:
     return PlainBasis(grid._response(), by_interval=True)
 
 
-def _by_cell(found: KernelIntegrals, plan: Plan, random: bool, dtype: np.dtype) -> list[Values]:
+def _by_cell(found: KernelIntegrals, plan: TreePlan, random: bool, dtype: np.dtype) -> list[Values]:
     importance = np.append(1.0, np.maximum(plan.expansion.envelope, 1e-20))
     size = len(importance)
     covariances, tolerance = found.second[:, :size, :size], TOLERANCE[dtype] / 100
@@ -108,7 +108,7 @@ def _by_cell(found: KernelIntegrals, plan: Plan, random: bool, dtype: np.dtype) 
 def continuous_part(
     grid: VolterraGrid,
     model: Model,
-    plan: Plan | None,
+    plan: TreePlan | None,
     dtype: np.dtype,
     *,
     small_jumps: str | None,

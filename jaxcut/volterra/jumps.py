@@ -21,7 +21,7 @@ from ..processes.base import Workload
 from .cells import LagCells
 from .expansion import polynomials
 from .grid import VolterraGrid
-from .tree import Plan, Tree
+from .tree import Tree, TreePlan
 from .weight import lags_before, rounding
 
 T = TypeVar("T")
@@ -104,7 +104,7 @@ class JumpSum(eqx.Module):
         self,
         grid: VolterraGrid,
         streams: tuple[AbstractStream, ...],
-        plan: Plan | None,
+        plan: TreePlan | None,
         dtype: np.dtype,
     ):
         """Needs concrete arguments, and x64 on."""

@@ -92,7 +92,7 @@ class Tree(eqx.Module):
         return mean.ravel()[: self.count], variance.ravel()[: self.count]
 
 
-class Plan(NamedTuple):
+class TreePlan(NamedTuple):
     """A tree, with the cells and the series that its rows are made of."""
 
     cells: LagCells
@@ -155,7 +155,7 @@ def _merge(times: Vector, boxes: _Boxes, parents: _Boxes, expansion: Expansion) 
     return matrix.reshape(len(matrix), -1, expansion.order + 1)
 
 
-def plan_tree(response: Response, tolerance: float, *, pointwise: bool = True) -> Plan | None:
+def plan_tree(response: Response, tolerance: float, *, pointwise: bool = True) -> TreePlan | None:
     """A tree that gets each effect to a relative `tolerance`, or None for a rough kernel."""
     times, cells = response.times, LagCells(response.start, response.times)
     levels = _levels(times, cells)
@@ -182,4 +182,4 @@ def plan_tree(response: Response, tolerance: float, *, pointwise: bool = True) -
     weights = np.concatenate([own[..., None], expansion.coefficients(distance, width)], axis=-1)
     weights = weights.swapaxes(2, 3).reshape(len(targets), -1, _BLOCK)
     merges = (_merge(times, *pair, expansion) for pair in zip(levels, levels[1:], strict=False))
-    return Plan(cells, expansion, Tree(tuple(merges), sources, weights, len(times)))
+    return TreePlan(cells, expansion, Tree(tuple(merges), sources, weights, len(times)))
