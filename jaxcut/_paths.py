@@ -9,7 +9,7 @@ _HOMES = {
     "simulation.driver": "montecarlo.simulation",
     "simulation.estimation": "montecarlo.estimation",
     "simulation.integral": "processes.integral",
-    "simulation.stream": "jumps.stream",
+    "simulation.stream": "jumps.chunks",
     "simulation.volterra": "volterra.process",
     "volterra_grid": "volterra.grid",
 }

@@ -168,8 +168,8 @@ def test_bad_arguments_are_named(grid, solutions):
         plot.search(grid, exact, fit)
     with pytest.raises(TypeError, match="dict"):
         plot.cutoffs(grid, fit.cutoff)
-    with pytest.raises(TypeError, match=r"pass its \.cutoff"):
-        plot.cutoffs(grid, {"fit": fit})
+    with pytest.raises(TypeError, match="a Solution or a function of t"):
+        plot.cutoffs(grid, {"fit": 0.1})
     with pytest.raises(ValueError, match="one column for each time"):
         plot.paths([0, 1], np.zeros((2, 3)))
     with pytest.raises(TypeError, match="one Matplotlib Axes"):
