@@ -164,6 +164,7 @@ class Law(Printable):
         refused. `jax.grad` and `jacfwd` give the derivatives in the law's parameters and in any
         that the function reads, the place of a step included; `jit` and `vmap` are refused.
 
+        >>> import jax.numpy as jnp
         >>> import jaxcut as jc
         >>> law = Law(jc.Grid(jc.PowerKernel(0.0)), jc.Gamma(shape=1, rate=2))
         >>> round(float(law.expect(lambda x: jnp.maximum(jnp.exp(x) - 2, 0))), 9)

@@ -37,6 +37,7 @@ class CustomMeasure(AbstractMeasure):
         compensated: False sums the jumps as they are, which needs a finite variation. The default
             is True, with a warning if the jumps all go one way and no drift is given.
 
+    >>> import jax.numpy as jnp
     >>> kou = CustomMeasure(lambda z: jnp.where(z > 0, 20 * jnp.exp(-10 * z), 5 * jnp.exp(5 * z)))
     >>> round(float(kou.tail(0.0)), 9)
     3.0
