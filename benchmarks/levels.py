@@ -20,7 +20,7 @@ from jaxcut.montecarlo.tasks import Task
 
 CGMY = jc.CGMY(C=0.1, G=4, M=6, Y=1.4)
 FORWARD = 100 * np.exp((0.03 - CGMY.cumulant(1)) / 2)
-TOLERANCES = [2e-3, 5e-4, 1.5e-4]
+TOLERANCES = [2e-3, 5e-4, 3e-4]
 # These would take hours, so their work comes from the measured rates.
 FORECASTS = [1e-5, 1e-6]
 

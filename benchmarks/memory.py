@@ -34,7 +34,9 @@ def peak_megabytes() -> float:
 def measure(function: str, n_paths: int, jumps: int, n_times: int) -> list[float]:
     grid, times = jc.Grid(jc.PowerKernel(0)), np.arange(1, n_times + 1) / max(n_times, 1)
     cutoff = jc.ConstantCutoff((2 / jumps) ** (1 / 1.5))
-    process = jc.LevyIntegral(grid, jc.Stable(1.5), cutoff, times=times if n_times else None)
+    process = jc.LevyIntegral(
+        grid, jc.Stable(1.5), cutoff, times=times if n_times else None, small_jumps="drop"
+    )
     statistic = [jnp.tanh] * (function == "estimate")
 
     def run() -> Any:
