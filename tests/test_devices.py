@@ -18,6 +18,8 @@ def on_one_device():
 
 def launch(devices, *arguments):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    # Two hosts can hang when they start from a warm cache on disk.
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = str(len(arguments) == 1)
     command = [sys.executable, launch_paths.__file__, *map(str, arguments)]
     return subprocess.Popen(command, env=environment)
 
