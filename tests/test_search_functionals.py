@@ -1,5 +1,7 @@
 """The search with a user's own error and cost, against optima worked out by hand."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -238,3 +240,26 @@ def test_transformations_through_an_error_that_is_not_separable(x64):
     assert converged.tolist() == [True] * 9 + [False]
     np.testing.assert_allclose(slopes[0], (values[1:5] - values[5:9]) / 2e-6, rtol=1e-5)
     assert np.isnan([values[-1], *slopes[-1]]).all()
+
+
+@pytest.mark.parametrize("step", [0.05, 0.5, 0.9])
+def test_a_step_in_the_weight_is_reported_until_it_is_a_breakpoint(step):
+    cauchy = jc.Stable(1.0)
+
+    def search(*breakpoints):
+        grid = jc.Grid(jc.CustomKernel(jnp.ones_like, breakpoints=breakpoints))
+
+        def error(step, t, r):
+            return grid.integrate(jnp.where(t > step, 4, 1) * cauchy.small_jump_variance(r))
+
+        return jc.optimize_cutoff(grid, cauchy, budget=1000, error=Partial(error, step))
+
+    # By Cauchy-Schwarz, with a tail of 2 / r and a variance of 2 r.
+    least = 4 * (step + 2 * (1 - step)) ** 2 / 1000
+    with pytest.warns(RuntimeWarning, match="changes abruptly") as warned:
+        rough = search()
+    numbers = re.search(r"t = (\S+) and (\S+), .* about (\S+);", str(warned[0].message)).groups()
+    before, after, doubt = map(float, numbers)
+    assert before < step < after
+    assert 1e-4 < abs(rough.error / least - 1) < doubt
+    assert search(step).error == pytest.approx(least, rel=1e-7)

@@ -7,10 +7,11 @@ optimal. Here values are set against gradients, on paths that lower and raise th
 import enum
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._numerics.backend import scan, xp
 from .._numerics.logspace import LOG_ZERO
-from .._numerics.types import Count, Data, Scalar, Vector
+from .._numerics.types import Count, Data, Int, Scalar, Vector
 from .objectives import UserFunctional
 
 # How far the paths go in log r.
@@ -66,6 +67,25 @@ def audit(functional: UserFunctional, log_r: Vector, log_cap: Scalar) -> Count:
         Fault.NOT_MONOTONE: turns.any() | (slope[0] == 0),
     }
     return xp.select(list(faults.values()), list(map(int, faults)), int(Fault.NONE))
+
+
+def step_in_time(
+    functional: UserFunctional, arm: Int[Data, " n"], log_r: Vector
+) -> tuple[float, Vector]:
+    """The share of the sum that its worst step between two nodes leaves in doubt, and their times.
+
+    A kink bends the logarithm of the marginal one way. A step bends it there and back.
+    """
+    rule = functional.rule
+    # As many rows as the audit has, so that the two share a compilation.
+    shares = np.where(rule.free, np.abs(functional.probe(np.tile(log_r, (PROBES, 1)))[1][0]), 0.0)
+    inside = (arm[:-2] == arm[2:]) & rule.free[:-2] & rule.free[2:]
+    bends = np.where(inside, np.diff(np.log(shares + 1e-300) - rule.log_steps, 2), 0.0)
+    usual = np.median(sliding_window_view(np.pad(np.abs(bends), (4, 5), "reflect"), 11), axis=1)
+    height = np.minimum(np.abs(bends[:-1]), np.abs(bends[1:]))
+    is_step = (bends[:-1] * bends[1:] < 0) & (height > 10 * usual)
+    doubt = is_step * -np.expm1(-height) * np.maximum(shares[1:-2], shares[2:-1]) / shares.sum()
+    return doubt.max(), rule.times[1 + doubt.argmax() :][:2]
 
 
 def explain(fault: Fault, name: str, log_r: Vector) -> str:

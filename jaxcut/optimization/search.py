@@ -18,7 +18,7 @@ from ..cutoffs import CutoffLike, as_cutoff, refuse_invalid
 from ..functionals import vouched
 from ..grid import AbstractGrid, node_rule
 from ..measures import AbstractMeasure
-from .audit import PROBES, Fault, explain
+from .audit import PROBES, Fault, explain, step_in_time
 from .every_time import bound_every_time
 from .marginals import LOWEST_LOG_R, Marginals
 from .objectives import UserFunctional
@@ -32,6 +32,8 @@ Functional = Callable[[Vector, Vector], Scalar]
 _FULL_STEP = optax.sgd(1.0)
 # A grid is too coarse if log r is off by the first between nodes, or its sums by the second.
 _COARSE_GAP, _COARSE_DEFECT = 1e-4, 1e-3
+# A step of a user's weight is reported if it may move its sum by this share.
+_NOTABLE_STEP = 2e-4
 # The estimate of the quadrature's error is that of a cruder rule.
 _WANTED_ERROR = 5e-8
 
@@ -184,3 +186,13 @@ def _report(marginals: Marginals, found: Found, diagnosis: Diagnosis, tolerance:
             f"over them are off by {defect:.1e}; raise its size, or list steps and zeros as "
             "breakpoints of the kernel"
         )
+    else:
+        for name in diagnosis.faults:
+            arm, _ = marginals.problem.model.geometry.ranks()
+            doubt, times = step_in_time(getattr(marginals, name), arm, found.log_r)
+            if doubt > _NOTABLE_STEP:
+                validation.warn(
+                    f"{name}(t, r) changes abruptly between t = {times[0]:.4g} and {times[1]:.4g}, "
+                    f"so its sum over the nodes may be off by about {doubt:.0e}; list steps and "
+                    "zeros of its weight as breakpoints of the kernel"
+                )
