@@ -1,13 +1,13 @@
 """Volterra paths: speed beside a direct sum, scaling, and error against time beside an FFT."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import peers
 from harness import best_seconds, print_machine, print_table, seconds
 from matplotlib.figure import Figure
 from scipy import fft
@@ -39,37 +39,38 @@ def ours(
     return microseconds(partial(jc.simulate, KEY, process), n_paths), float(best.variance)
 
 
-def whole_matrix(times: np.ndarray, when: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    lags = times[:, None] - when
-    return ((lags > 0) * np.abs(lags) ** -SIGMA) @ sizes
+def numpy_sums(rng: peers.Rng, rows: np.ndarray) -> None:
+    """Direct sums over the past, in blocks that fit the cache.
+
+    The jumps are those of a fixed cutoff, which are cheaper to draw than the sawtooth's.
+    """
+    times = even(N_TIMES)
+    for path, count in zip(rows, rng.poisson(1000, len(rows)), strict=True):
+        when, sizes = np.sort(rng.random(count)), 1e-3 / (rng.random(count) - 0.5)
+        for first in range(0, N_TIMES, 64):
+            block = times[first : first + 64]
+            lags = block[:, None] - when[: np.searchsorted(when, block[-1])]
+            past = lags > 0
+            np.power(np.abs(lags, out=lags), -SIGMA, out=lags)
+            lags *= past
+            path[first : first + 64] = lags @ sizes[: lags.shape[1]]
 
 
-def past_only(times: np.ndarray, when: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The same in blocks that fit the cache and skip the future."""
-    when, path = np.sort(when), np.empty(len(times))
-    for first in range(0, len(times), 32):
-        block = times[first : first + 32]
-        lags = block[:, None] - when[: np.searchsorted(when, block[-1])]
-        past = lags > 0
-        np.power(np.abs(lags, out=lags), -SIGMA, out=lags)
-        lags *= past
-        path[first : first + 32] = lags @ sizes[: lags.shape[1]]
-    return path
-
-
-def direct_sums(add: Callable[..., np.ndarray], n_paths: int) -> np.ndarray:
-    """The jumps are those of a fixed cutoff, which are cheaper to draw than the sawtooth's."""
-    rng, times = np.random.default_rng(0), even(N_TIMES)
-    counts = rng.poisson(1000, n_paths)
-    return np.array([add(times, rng.random(n), 1e-3 / (rng.random(n) - 0.5)) for n in counts])
+def jax_sum(key: jax.Array) -> jax.Array:
+    keys, size = jax.random.split(key, 3), 1200
+    kept = np.arange(size) < jax.random.poisson(keys[0], 1000)
+    sizes = kept * 1e-3 / (jax.random.uniform(keys[1], (size,)) - 0.5)
+    lags = even(N_TIMES)[:, None] - jax.random.uniform(keys[2], (size,))
+    return ((lags > 0) * abs(lags) ** -SIGMA * sizes).sum(axis=1)
 
 
 def against_direct_sum() -> Iterator[list[Any]]:
-    peers = [microseconds(partial(direct_sums, add), 200) for add in (whole_matrix, past_only)]
+    samplers = partial(peers.in_threads, numpy_sums, N_TIMES, 1000), peers.vmapped(jax_sum)
+    theirs = [microseconds(sampler, 256) for sampler in samplers]
     uneven = np.append(np.sort(np.random.default_rng(0).random(N_TIMES - 1)), 1.0)
     for name, times in (("even", even(N_TIMES)), ("random", uneven)):
         time, _ = ours(jc.VolterraGrid(jc.PowerKernel(SIGMA), times), CAUCHY, 1000)
-        yield [name, time, *(f"{peer:.0f} ({peer / time:.1f}x)" for peer in peers)]
+        yield [name, time, *(peer / time for peer in (min(theirs), *theirs))]
 
 
 def scaling() -> Iterator[list[Any]]:
@@ -97,19 +98,18 @@ def cell_means(sigma: float, steps: int) -> np.ndarray:
 
 
 def convolved(sigma: float, steps: int, n_paths: int) -> np.ndarray:
-    """Exact NIG increments on a fine grid, convolved by FFT, on two threads."""
+    """Exact NIG increments on a fine grid, convolved by FFT."""
     spectrum, stride = fft.rfft(cell_means(sigma, steps), 2 * steps), steps // N_TIMES
-    each, scale = max(2**15 // steps, 1), float(NIG.delta) / steps
+    scale = float(NIG.delta) / steps
+    mean = scale / float(NIG.alpha)
 
-    def block(first: int) -> np.ndarray:
-        rng, shape = np.random.default_rng(first), (min(each, n_paths - first), steps)
-        clock = rng.wald(scale / float(NIG.alpha), scale**2, shape)
-        increments = np.sqrt(clock) * rng.standard_normal(shape)
+    def recipe(rng: peers.Rng, rows: np.ndarray) -> None:
+        clock = rng.wald(mean, scale**2, (len(rows), steps))
+        increments = np.sqrt(clock) * rng.standard_normal(clock.shape)
         path = fft.irfft(fft.rfft(increments, 2 * steps) * spectrum)
-        return path[:, stride - 1 : steps : stride].copy()
+        rows[:] = path[:, stride - 1 : steps : stride]
 
-    with ThreadPoolExecutor(2) as pool:
-        return np.concatenate(list(pool.map(block, range(0, n_paths, each))))
+    return peers.in_threads(recipe, N_TIMES, steps, n_paths)
 
 
 def convolution_error(sigma: float, steps: int) -> float:
@@ -143,8 +143,8 @@ def error_against_time(figure: Figure) -> Iterator[list[Any]]:
 def main() -> None:
     print_machine()
     print_table(
-        f"Volterra, {N_TIMES} times, 1000 stable jumps: microseconds per path",
-        ["times", "jaxcut", "NumPy direct sum", "the same, blocked and past only"],
+        f"Volterra, {N_TIMES} times, 1000 stable jumps, against direct sums",
+        ["times", "microseconds per path", "× fastest", "× NumPy", "× vmap"],
         against_direct_sum(),
     )
     print_table(

@@ -1,7 +1,7 @@
 """Cost, variance and drift: integrals over time of a measure's tails at the cutoff."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from jax.tree_util import Partial
@@ -19,8 +19,10 @@ from .grid import AbstractGrid, Grid, check_grid
 from .measures.base import AbstractMeasure, check_measure
 from .model import Model, model_of
 
+T = TypeVar("T")
+
 # A direct call warns past the first error. A traced call cannot, so it gives NaN past the second.
-_WARNING_ERROR, WORST_ERROR = 1e-7, 1e-5
+_WARNING_ERROR, _WORST_ERROR = 1e-7, 1e-5
 _MAX_PANELS = 2**16
 
 
@@ -38,14 +40,14 @@ def log_total(integrand: Integrand, geometry: Geometry, panels: int) -> tuple[Va
     return integral.value.sum().log, integral.relative_error()
 
 
-def vouched(result: Any, error: Scalar, what: str) -> Any:
-    """`result`, with a warning or as NaN if the relative error of its integrals is large."""
+def vouched(result: T, error: Values, what: str, notable: float = _WARNING_ERROR) -> T:
+    """`result`, with a warning or as NaN if the error of its integrals over time is large."""
     if is_traced(error):
-        return validation.nan_if(error > WORST_ERROR, result)
-    if error > _WARNING_ERROR:
+        return validation.nan_if(error > _WORST_ERROR, result)
+    if np.any(error > notable):
         validation.warn(
-            f"the {what} may be off by a relative {error:.0e}: the kernel or the cutoff is too "
-            "rough to integrate; list a kernel's steps and zeros as breakpoints"
+            f"the {what} may be off by {np.max(error):.0e}: its integrand over time oscillates or "
+            "is too rough; list steps, zeros and singularities as breakpoints of the kernel"
         )
     return result
 
@@ -63,7 +65,7 @@ def _total(
     return validation.nan_if(validation.has_nan((grid, measure, cutoff)), xp.exp(log_value)), error
 
 
-def refuse_nan(value: Any, grid: AbstractGrid, cutoff: AbstractCutoff) -> None:
+def refuse_nan(value: Values, grid: AbstractGrid, cutoff: AbstractCutoff) -> None:
     """Name the cause if a concrete integral is NaN."""
     if not is_traced(value) and np.isnan(value).any():
         refuse_invalid(grid, cutoff)

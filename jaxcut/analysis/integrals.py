@@ -14,7 +14,7 @@ from .._numerics.quadrature import integrate
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Bool, Data, Flag, Float, Scalar, Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, KernelCutoff, refuse_invalid
-from ..functionals import WORST_ERROR, panels_per_arm, refuse_nan
+from ..functionals import panels_per_arm, refuse_nan, vouched
 from ..grid import Grid
 from ..measures.base import AbstractMeasure
 from ..model import model_of
@@ -24,6 +24,7 @@ from .totals import Rate, Totals, steady_totals, totals
 
 # Error estimates are bounds, and mostly far above the true error.
 WARNING_ERROR = 1e-6
+_vouched = functools.partial(vouched, notable=WARNING_ERROR)
 # The panels that the host may add to an arm for a few frequencies. Beyond a cutoff the exponent
 # oscillates in time without end, so it gets the smaller number unless its error matters.
 _ALLOWANCE, FIRST_ALLOWANCE = 10_000, 128
@@ -36,18 +37,6 @@ _REFUSALS = (
     "small_jumps='gaussian' needs the dropped jumps to have a finite variance, and with this "
     "cutoff they do not",
 )
-
-
-def vouched(value: Values, error: Values, what: str) -> Values:
-    """Warn of a large error. A traced call cannot, and gives NaN."""
-    if is_tracing():
-        return xp.where(error > WORST_ERROR, xp.nan, value)
-    if np.any(error > WARNING_ERROR):
-        validation.warn(
-            f"the {what} may be off by {np.max(error):.0e}: its integrand over time oscillates or "
-            "is too rough; list a kernel's steps, zeros and singularities as breakpoints"
-        )
-    return value
 
 
 def is_steady(grid: Grid, cutoff: AbstractCutoff | None) -> bool:
@@ -135,20 +124,20 @@ class Integrals:
     def summary(self) -> Totals:
         return self._total(rates.summary)
 
-    def _vouched(self, row: int, what: str) -> Scalar:
+    def _summed(self, row: int, what: str) -> Scalar:
         found = self.summary.row(row)
-        return vouched(found.value, found.error, what)
+        return _vouched(found.value, found.error, what)
 
     @functools.cached_property
     def gaussian_variance(self) -> Scalar:
         """That of the variable that stands for the dropped jumps."""
-        return self._vouched(rates.RESIDUAL, "dropped jumps' variance") if self.gaussian else 0.0
+        return self._summed(rates.RESIDUAL, "dropped jumps' variance") if self.gaussian else 0.0
 
     @property
     def _normal_variance(self) -> Scalar:
         if self.model.sigma is None:
             return self.gaussian_variance
-        return self.gaussian_variance + self._vouched(rates.DIFFUSION, "Brownian variance")
+        return self.gaussian_variance + self._summed(rates.DIFFUSION, "Brownian variance")
 
     def exponent(self, log_u: Vector, allowance: int = FIRST_ALLOWANCE) -> Totals:
         """The rows of `rates.exponent`, which leave out the Gaussian part."""
@@ -169,13 +158,13 @@ class Integrals:
         value, error = self._characteristic(u, FIRST_ALLOWANCE)
         for index in () if is_tracing() else np.flatnonzero(error > 1e-8)[:, None]:
             value[index], error[index] = self._characteristic(u[index], _ALLOWANCE)
-        return vouched(value, error, "characteristic function")
+        return _vouched(value, error, "characteristic function")
 
     def cumulant(self, u: Vector) -> Vector:
         found = self._totals([term.cumulant for term in self.terms], u).row(0)
         infinite = xp.stack([term.cumulant_diverges(u) for term in self.terms]).any(axis=0)
         value = found.value + self.gaussian_variance * u * u / 2
-        value = vouched(value, xp.where(infinite | (u == 0), 0.0, found.error), "cumulant")
+        value = _vouched(value, xp.where(infinite | (u == 0), 0.0, found.error), "cumulant")
         return scaled.held_constant(u == 0, 0.0, xp.where(infinite, np.inf, value))
 
     def _complex_cumulant(self, w: Values) -> tuple[Values, Vector]:
@@ -199,7 +188,7 @@ class Integrals:
             missed = np.abs(self._complex_cumulant(tilts + 0j)[0][index] - bound)
         logs, error = self._complex_cumulant(xp.where(bound == np.inf, 0.0, 1j * u))
         error = stop_gradient(error * xp.exp(logs.real - bound)) + missed
-        value = vouched(xp.exp(logs), error, "characteristic function")
+        value = _vouched(xp.exp(logs), error, "characteristic function")
         return validation.nan_if(bound == np.inf, value)
 
     def jump_tails(self, log_x: Vector) -> Float[Data, "2 n"]:
@@ -216,12 +205,12 @@ class Integrals:
         up, down = found.value
         value = up + (-1) ** order * down + (self._normal_variance if order == 2 else 0.0)
         error = found.absolute_error.sum() / stop_gradient(up + down + 1e-300)
-        return vouched(value, error, f"cumulant of order {order}")
+        return _vouched(value, error, f"cumulant of order {order}")
 
     def mean(self) -> Scalar:
         up, down = self.heavy_tails(1)
         mean = self.summary.row(rates.MEAN)
-        value = vouched(mean.value, xp.where(up | down, 0.0, mean.error), "mean")
+        value = _vouched(mean.value, xp.where(up | down, 0.0, mean.error), "mean")
         return xp.where(up & down, np.nan, xp.where(up, np.inf, xp.where(down, -np.inf, value)))
 
     def variance(self) -> Scalar:

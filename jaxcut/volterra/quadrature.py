@@ -8,12 +8,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._numerics import validation
 from .._numerics.logspace import LOG_ZERO
 from .._numerics.piecewise import subdivide
 from .._numerics.rules import POINTS, WEIGHTS, roughness
 from .._numerics.timeaxis import Geometry, Nodes, split_arms
 from .._numerics.types import Bool, Data, Values, Vector
+from ..functionals import vouched
 from ..model import DEEP, diverges
 from .basis import Basis
 from .tree import Indices
@@ -53,11 +53,7 @@ class KernelIntegrals:
         span, left, width = self._first_panels()
         subdivide(span, left, width, self._examine, parts=4)
         error = (self.error / np.maximum(self.magnitude, 1e-290)).max()
-        if error > _WARNING_ERROR:
-            validation.warn(
-                f"the drift or covariance may be off by a relative {error:.0e}: the kernel, the "
-                "volatility or the cutoff is too rough; list steps and zeros as breakpoints"
-            )
+        vouched(None, error, "drift or covariance", _WARNING_ERROR)
 
     def at_times(self, *, matrix: bool) -> tuple[Vector, Values]:
         """Both integrals for every time; the second for all pairs if `matrix`, and else for i = j.
