@@ -22,11 +22,13 @@ def compute():
     alone = jc.LevyIntegral(grid, process.measure, process.cutoff)
     volterra = jc.Volterra(jc.VolterraGrid(grid.kernel, [0.5, 1]), process.measure, process.cutoff)
     watched = jc.Extremes(jc.SDE(process, 0.0, drift=lambda t, x: -x, max_step=0.25), upper=1)
+    slopes = jc.sensitivities(key, lambda p: (Shifted(p), jnp.tanh), 1.0, 1001, batch_size=8)
     exits = watched.map(lambda path: jnp.append(path.value, jnp.minimum(path.exit_time, 9)))
     return {
         "exits": jc.simulate(key, exits, 1001),
         "paths": jc.simulate(key, process, n_paths),
         "mean": found.mean,
+        "slope": slopes.gradient.mean,
         "alone": jc.simulate(key, alone, 1001),
         "volterra": jc.simulate(key, volterra, 1001),
     }

@@ -16,10 +16,9 @@ def on_one_device():
     return launch_paths.compute()
 
 
-def launch(devices, *arguments):
+def launch(devices, *arguments, **settings):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-    # Two hosts can hang when they start from a warm cache on disk.
-    environment["JAX_ENABLE_COMPILATION_CACHE"] = str(len(arguments) == 1)
+    environment |= settings
     command = [sys.executable, launch_paths.__file__, *map(str, arguments)]
     return subprocess.Popen(command, env=environment)
 
@@ -47,7 +46,12 @@ def test_two_hosts_draw_the_same_paths_and_must_agree(tmp_path, on_one_device):
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
     outputs = [tmp_path / f"host{host}.npz" for host in range(2)]
-    hosts = [launch(1, output, port, host) for host, output in enumerate(outputs)]
+    # The first host soon loads what it has written to its cache, while the other compiles.
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    hosts = [launch(1, output, port, host, **cache) for host, output in enumerate(outputs)]
     assert_same(hosts, outputs, 2, on_one_device)
 
 

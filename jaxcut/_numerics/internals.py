@@ -1,6 +1,8 @@
 """Every use of JAX and Equinox beyond their stable interfaces, so that a change breaks one file."""
 
+import contextlib
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -24,6 +26,12 @@ with eval_context():
 def is_tracing() -> bool:
     """Whether a JAX transformation is running. Tracers can hide in closures, so ask JAX."""
     return _trace_state() != _TOP_LEVEL
+
+
+def not_cached_on_disk() -> contextlib.AbstractContextManager:
+    """What this thread compiles meanwhile stays out of JAX's persistent cache."""
+    threshold = getattr(jax._src.config, "persistent_cache_min_compile_time_secs", None)
+    return contextlib.nullcontext() if threshold is None else threshold(math.inf)
 
 
 def is_traced(tree: Any) -> bool:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 from tqdm import tqdm
 
 from .._numerics import validation
@@ -38,8 +38,10 @@ _CPU_OPTIONS = (
 )
 
 Count: TypeAlias = Int[Data, ""]
-# A pytree: (a call's rows, how many of them are wanted) -> what the call returns
+# A pytree: (a device's rows, how many of them are wanted) -> arrays of at least one axis
 Summary = Callable[[Any, Count], Any]
+# The first row, the number of rows, and those rows or their summary on a local device.
+Part = tuple[int, int, Any]
 
 
 class Options(NamedTuple):
@@ -78,6 +80,10 @@ class Plan(NamedTuple):
     @property
     def paths(self) -> int:
         return self.stride * self.blocks
+
+    def share(self, wanted: Count) -> Count:
+        """The rows that each device draws: whole blocks, next to each other."""
+        return -(-wanted // self.stride) * self.batch_size
 
     def blocks_per_call(self, work: float) -> float:
         """How many blocks of such paths fill the time between two chances to stop or to report."""
@@ -137,39 +143,34 @@ def draw_rows(sampler: Sampler, key: Array, rows: Int[Data, " paths"]) -> Any:
 
 @functools.partial(compiled, options=_CPU_OPTIONS)
 def _call(plan: Plan, sampler: Sampler, key: Array, first: Count, wanted: Count) -> Any:
-    """The rows from `first` on, of which at least `wanted` are computed."""
-    arrays, fixed = eqx.partition(sampler, eqx.is_array)
+    """Each device's share of `wanted` rows from `first` on, followed by padding."""
     size, shapes = plan.batch_size, path_shapes(sampler, key)
 
-    def on_device(arrays: Any, key: Array, first: Array, wanted: Array) -> Any:
-        offsets = jnp.arange(size, dtype=np.int32)
-        if plan.mesh.size > 1:
-            offsets += jax.lax.axis_index("paths") * size
+    def on_device(device: Count, shared: Any, _: None) -> Any:
+        sampler, key, first, wanted = shared
+        offsets = device * plan.share(wanted) + jnp.arange(size, dtype=np.int32)
 
         def store(number: Array, found: Any) -> Any:
-            rows = first + (number * plan.stride + offsets).astype(np.uint32)
-            block = draw_rows(eqx.combine(arrays, fixed), key, rows)
+            block = draw_rows(sampler, key, first + (number * size + offsets).astype(np.uint32))
             put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
             return jax.tree.map(put, found, block)
 
         empty = jax.tree.map(lambda x: jnp.zeros((plan.blocks, size, *x.shape), x.dtype), shapes)
-        return jax.lax.fori_loop(np.int32(0), (wanted - 1) // plan.stride + 1, store, empty)
+        found = jax.lax.fori_loop(np.int32(0), plan.share(wanted) // size, store, empty)
+        return jax.tree.map(lambda x: x.reshape(plan.blocks * size, *x.shape[2:]), found)
 
-    sharded = jax.shard_map(
-        on_device,
-        mesh=plan.mesh,
-        in_specs=PartitionSpec(),
-        out_specs=PartitionSpec(None, "paths"),
-        check_vma=False,
-    )
-    found = (sharded if plan.mesh.size > 1 else on_device)(arrays, key, first, wanted)
-    return jax.tree.map(lambda x: x.reshape(plan.paths, *x.shape[2:]), found)
+    return where.on_each(plan.mesh, on_device, (sampler, key, first, wanted))
 
 
 @compiled
-def _summarise(summary: Summary, rows: Any, wanted: Count) -> Any:
+def _summarise(mesh: Mesh, summary: Summary, rows: Any, counts: Int[Data, " devices"]) -> Any:
     """Compiled apart from the sampler, so that a new statistic does not compile that again."""
-    return summary(rows, wanted)
+
+    def on_device(device: Count, shared: tuple[Summary, Array], rows: Any) -> Any:
+        summary, counts = shared
+        return summary(rows, counts[device])
+
+    return where.on_each(mesh, on_device, (summary, counts), rows)
 
 
 def _temporary_bytes(plan: Plan, sampler: Sampler, key: Array) -> int:
@@ -232,19 +233,19 @@ class Batches:
             where.check_hosts_agree(mesh, (task, jax.make_jaxpr(program)(key)))
         self._sampler, self._key, self._summary = where.replicated(mesh, (sampler, key, summary))
 
-    def _compute(self, first: int, count: int) -> tuple[int, int, Any]:
-        wanted = np.int32(count)
+    def _compute(self, first: int, count: int) -> list[Part]:
+        mesh, wanted, share = self.plan.mesh, np.int32(count), self.plan.share(count)
+        starts = share * np.arange(mesh.size)
+        counts = np.clip(count - starts, 0, share).astype(np.int32)
         with jax.enable_x64(self._x64):  # The setting is local to a thread.
             result = _call(self.plan, self._sampler, self._key, np.uint32(first), wanted)
             if self._summary is not None:
-                result = _summarise(self._summary, result, wanted)
-            if self.plan.mesh.size > 1:
-                result = where.gathered(self.plan.mesh, result)
-                result = jax.tree.map(lambda x: x.addressable_data(0), result)
-        return first, count, result
+                result = _summarise(mesh, self._summary, result, counts)
+            parts = where.parts(mesh, result)
+        return list(zip((first + starts).tolist(), counts.tolist(), parts, strict=True))
 
-    def calls(self, rows: range) -> Generator[tuple[int, int, Any], None, None]:
-        """Yield (first row, number of rows, result on a local device) for each call, in order."""
+    def calls(self, rows: range) -> Generator[Part, None, None]:
+        """Yield what each device drew in each call, in the order of the rows."""
         # One CPU device runs a call's small steps on one core, so several calls run at once. With
         # more devices the calls hold collectives, and must be made in order.
         lone_cpu = self.plan.mesh.size == 1 and where.is_cpu(self.plan.mesh)
@@ -252,9 +253,12 @@ class Batches:
         pool = ThreadPoolExecutor(workers)
         pending: collections.deque[Future] = collections.deque()
 
-        def compute(first: int) -> tuple[int, int, Any]:
+        def compute(first: int) -> list[Part]:
             found = self._compute(first, min(self._step, rows.stop - first))
             return jax.block_until_ready(found) if lone_cpu else found
+
+        def oldest() -> list[Part]:
+            return [part for part in jax.block_until_ready(pending.popleft().result()) if part[1]]
 
         try:
             # A call for no paths compiles, once, before the threads compete to.
@@ -262,8 +266,8 @@ class Batches:
             for first in rows[:: self._step]:
                 pending.append(pool.submit(compute, first))
                 if len(pending) > workers:
-                    yield jax.block_until_ready(pending.popleft().result())
+                    yield from oldest()
             while pending:
-                yield jax.block_until_ready(pending.popleft().result())
+                yield from oldest()
         finally:
             pool.shutdown(wait=False, cancel_futures=True)

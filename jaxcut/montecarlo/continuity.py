@@ -43,7 +43,7 @@ def _between(start: Any, end: Any, position: Scalar) -> Any:
 
 
 class _Search(eqx.Module):
-    """Which columns of `functions`, applied in turn, jump between two of a call's first paths."""
+    """Which columns of `functions`, applied in turn, jump between two of a device's first paths."""
 
     functions: list[Any]
     # One over each column's deviation.
@@ -81,6 +81,7 @@ def discontinuous(
         functions.insert(0, sampler.function)
         sampler = sampler.sampler
     weights = 1 / np.where(values.deviation > 0, values.deviation, np.inf)
-    batches = Batches(key, sampler, workload, _LINES, options, _Search(functions, weights))
-    with contextlib.closing(batches.calls(range(min(_LINES, batches.plan.paths)))) as calls:
+    lines = _LINES * options.mesh.size
+    batches = Batches(key, sampler, workload, lines, options, _Search(functions, weights))
+    with contextlib.closing(batches.calls(range(min(lines, batches.plan.paths)))) as calls:
         return np.any([found for _, _, found in calls], axis=0)

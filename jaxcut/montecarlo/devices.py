@@ -1,13 +1,15 @@
 """Where paths are drawn: which devices, how much memory they have, and whether hosts agree."""
 
 import contextlib
+import functools
 import hashlib
 import math
+import operator
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,8 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._numerics.internals import eval_context, is_tracing
+from .._numerics.internals import eval_context, is_tracing, not_cached_on_disk
 from ..processes.base import without_mesh
+
+T = TypeVar("T")
+
+_WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("paths")
 
 
 def _outside_transformations() -> contextlib.AbstractContextManager:
@@ -28,7 +34,7 @@ def users_mesh() -> Mesh | None:
     if jax.sharding.get_abstract_mesh().empty:
         return None
     with _outside_transformations():
-        return jax.device_put(np.float32(0), PartitionSpec()).sharding.mesh
+        return jax.device_put(np.float32(0), _WHOLE).sharding.mesh
 
 
 def _default_devices() -> list[Any]:
@@ -79,10 +85,6 @@ def memory(device: Any) -> float:
     return min(limits)
 
 
-def everywhere(mesh: Mesh) -> NamedSharding:
-    return NamedSharding(mesh, PartitionSpec())
-
-
 def _local(leaf: Any) -> Any:
     whole = isinstance(leaf, jax.Array) and leaf.is_fully_replicated
     return leaf.addressable_data(0) if whole and not leaf.is_fully_addressable else leaf
@@ -97,7 +99,9 @@ def replicated(mesh: Mesh, tree: Any) -> Any:
         copies = [jax.device_put(_local(leaf), device) for device in mesh.local_devices]
         if mesh.size == 1:
             return copies[0]
-        return jax.make_array_from_single_device_arrays(leaf.shape, everywhere(mesh), copies)
+        return jax.make_array_from_single_device_arrays(
+            leaf.shape, NamedSharding(mesh, _WHOLE), copies
+        )
 
     return jax.tree.map(place, tree)
 
@@ -115,12 +119,38 @@ def _digest(tree: Any) -> np.ndarray:
     return np.frombuffer(digest.digest(), np.uint32)
 
 
-def _same(tree: Any) -> Any:
-    return tree
+def on_each(mesh: Mesh, function: Callable[..., T], shared: Any, own: Any = None) -> T:
+    """`function(device's number, shared, its part of own)`, joined along the first axis."""
+    if mesh.size == 1:
+        return function(np.int32(0), shared, own)
+    arrays, fixed = eqx.partition(shared, eqx.is_array)
+
+    def on_device(arrays: Any, own: Any) -> T:
+        return function(jax.lax.axis_index("paths"), eqx.combine(arrays, fixed), own)
+
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=(_WHOLE, _SPLIT), out_specs=_SPLIT, check_vma=False
+    )(arrays, own)
 
 
-def gathered(mesh: Mesh, tree: Any) -> Any:
-    return jax.jit(_same, out_shardings=everywhere(mesh))(tree)
+@functools.partial(jax.jit, static_argnums=0)
+def _gathered(mesh: Mesh, tree: T) -> list[T]:
+    def gather(own: T) -> list[T]:
+        stacked = jax.lax.all_gather(own, "paths")
+        return [jax.tree.map(operator.itemgetter(k), stacked) for k in range(mesh.size)]
+
+    sharded = jax.shard_map(gather, mesh=mesh, in_specs=_SPLIT, out_specs=_WHOLE, check_vma=False)
+    return sharded(tree)
+
+
+def parts(mesh: Mesh, tree: T) -> list[T]:
+    """Each device's part of a tree that is split along its first axis, on a local device."""
+    if mesh.size == 1:
+        return [tree]
+    # Only the first host writes JAX's cache, and CPU hosts hang in a collective that one of them
+    # loads and another compiles. So this is the only collective, and every host compiles it.
+    with not_cached_on_disk():
+        return jax.tree.map(lambda x: x.addressable_data(0), _gathered(mesh, tree))
 
 
 def check_hosts_agree(mesh: Mesh, tree: Any) -> None:
@@ -128,9 +158,9 @@ def check_hosts_agree(mesh: Mesh, tree: Any) -> None:
     if not mesh.is_multi_process:
         return
     own = _digest(tree)[None]
-    rows = NamedSharding(mesh, PartitionSpec("paths"))
+    rows = NamedSharding(mesh, _SPLIT)
     digests = jax.make_array_from_callback((mesh.size, own.size), rows, lambda _: own)
-    if (np.asarray(_local(gathered(mesh, digests))) != own).any():
+    if any((np.asarray(digest) != own).any() for digest in parts(mesh, digests)):
         raise ValueError(
             "the hosts were given different keys, processes, statistics or options, so their paths "
             "cannot be pooled. Make the same call on every host, or let each do its own work with "
