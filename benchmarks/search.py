@@ -21,7 +21,7 @@ import jaxcut as jc
 
 SMALL = sys.argv[1:] == ["small"]
 ALPHA, SIGMA, BUDGET = 1.5, 0.3, 1000.0
-KERNEL, MEASURE = jc.PowerKernel(SIGMA), jc.Stable(ALPHA)
+KERNEL, MEASURE, TEMPERED = jc.PowerKernel(SIGMA), jc.Stable(ALPHA), jc.CGMY(1, 5, 8, 0.5)
 GRID = jc.Grid(KERNEL, size=64 if SMALL else 256)
 # Plain sums, so that no solver's trial step meets a divergent integral.
 WEIGHTS = GRID.integrate(np.eye(GRID.size))
@@ -104,17 +104,19 @@ def against_peers(error: Callable[..., jax.Array]) -> Iterator[list[Any]]:
 
 
 def by_size() -> Iterator[list[Any]]:
-    log_c = np.log(2 / (BUDGET * (1 - ALPHA * SIGMA))) / ALPHA
-    for size in (512,) if SMALL else (512, 10_000, 100_000):
+    cases = [(MEASURE, 512), (TEMPERED, 512), (MEASURE, 10_000), (MEASURE, 100_000)]
+    for measure, size in cases[:1] if SMALL else cases:
         grid = jc.Grid(KERNEL, size=size)
-        search = partial(jc.optimize_cutoff, grid, MEASURE, budget=BUDGET)
-        first, warm = seconds(search), best_seconds(search)
-        gap = search().cutoff.log_values - log_c - SIGMA * grid.log_times
-        yield [size, first, warm, float(np.abs(gap).max())]
+        search = partial(jc.optimize_cutoff, grid, measure, budget=BUDGET)
+        first, warm = seconds(search), best_seconds(search, 10)
+        gap = jc.log_distance(grid, search(), jc.closed_form_cutoff(grid, measure, budget=BUDGET))
+        traced = partial(jax.jit(partial(jc.optimize_cutoff, grid)), measure, budget=BUDGET)
+        under_jit = "-" if SMALL else best_seconds(traced, 10)
+        yield [type(measure).__name__, size, first, warm, under_jit, float(gap)]
 
 
 def every_time() -> Iterator[list[Any]]:
-    cases = [(MEASURE, 16, 1.7), (MEASURE, 256, 1.7), (jc.CGMY(1, 5, 8, 0.5), 256, 1e-4)]
+    cases = [(MEASURE, 16, 1.7), (MEASURE, 256, 1.7), (TEMPERED, 256, 1e-4)]
     for measure, count, bound in cases[:1] if SMALL else cases:
         grid = jc.VolterraGrid(KERNEL, np.arange(1, count + 1) / count)
         started = time.perf_counter()
@@ -130,7 +132,7 @@ def main() -> None:
     header = ["method", f"s to within {GOOD_ENOUGH:g}", "s in all", "excess error", "off in log r"]
     for name, error in (("The variance", variance), ("A sum of two squares", two_squares)):
         print_table(f"{name}, on {GRID.size} nodes", header, against_peers(error))
-    header = ["nodes", "first call, s", "warm, s", "worst error in log r"]
+    header = ["driver", "nodes", "first call, s", "warm, s", "under jit", "worst error in log r"]
     print_table("The default search", header, by_size())
     header = ["driver", "times", "first call, s", "Newton steps", "worst variance / bound - 1"]
     print_table("A bound at every time", header, every_time())

@@ -7,15 +7,18 @@ objective, which are the ones next to the singularity.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import optax
 
 from .._numerics.backend import while_loop, xp
+from .._numerics.compilation import lightly_compiled
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT
 from .._numerics.roots import decreasing_root
 from .._numerics.types import Count, Flag, Scalar, Vector
+from ..measures.density import Tabulated
 from .marginals import Marginals, Prices
 from .objectives import on_device
 from .problem import Problem
@@ -180,7 +183,18 @@ def _steer(
     return while_loop(unfinished, outer_step, state)
 
 
-_compiled_steer = on_device(_steer)
+_barely_compiled_steer = on_device(_steer)
+_lightly_compiled_steer = on_device(_steer, lightly_compiled)
+
+
+def _quickest_steer(marginals: Marginals) -> Callable[..., State]:
+    # A user's functional is often new, and then compiling these steps takes longer than they do.
+    if not marginals.separable:
+        return _steer
+    # Moments by quadrature repay the compiler's effort, and those in closed form do not.
+    parts = jax.tree.leaves(marginals.problem.model.primitives, lambda x: isinstance(x, Tabulated))
+    by_quadrature = any(isinstance(part, Tabulated) for part in parts)
+    return _lightly_compiled_steer if by_quadrature else _barely_compiled_steer
 
 
 def _unfinished(problem: Problem, tolerance: Scalar, max_steps: Count, state: State) -> Flag:
@@ -217,9 +231,7 @@ def minimize(
 
     The sums over the nodes steer, and the true integrals correct them for the next round.
     """
-    problem = marginals.problem
-    # A user's functional is often new, and then compiling these steps takes longer than they do.
-    steer = _compiled_steer if marginals.separable else _steer
+    problem, steer = marginals.problem, _quickest_steer(marginals)
 
     def correct(old: State) -> State:
         state = steer(marginals, optimizer, old, tolerance, max_steps)

@@ -27,9 +27,9 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def on_device(function: Callable[P, T]) -> Callable[P, T]:
+def on_device(function: Callable[P, T], jit: Callable = barely_compiled) -> Callable[P, T]:
     """Compile what needs JAX itself. A direct search runs all the rest in NumPy."""
-    program = barely_compiled(function)
+    program = jit(function)
 
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         result = program(*args, **kwargs)
