@@ -52,6 +52,9 @@ def test_tails_and_moments(measure, density):
     def both(z):
         return density(z) + density(-z)
 
+    # Tails and moments add the two sides, so they cannot see a skew of the wrong sign.
+    sizes = np.array([-0.3, 0.3])
+    np.testing.assert_allclose(np.exp(measure.log_density(sizes)), list(map(density, sizes)), 1e-12)
     for rho in SIZES[1:]:
         assert measure.tail(rho) == pytest.approx(quad(both, rho, 20), rel=1e-10)
         for power, found in (
