@@ -135,6 +135,19 @@ def test_a_variance_that_saturates_or_is_tiny(rate, budget):
     assert jc.log_distance(GRID, found.cutoff, exact.cutoff) < 1e-8
 
 
+def test_a_cutoff_whose_square_underflows():
+    measure = jc.Gamma(1, 1)
+
+    def error(t, r):
+        return GRID.integrate(t**-0.3 * measure.small_jump_moment(r, 1))
+
+    found = jc.optimize_cutoff(GRID, measure, error=error, budget=600)
+    # The tail is -log r - 0.577..., and the optimum is proportional to t^0.3.
+    exact = 0.3 * (np.log(GRID.times) + 1) - 600 - np.euler_gamma
+    assert found.converged
+    np.testing.assert_allclose(found.cutoff.log_values, exact, rtol=0, atol=1e-6)
+
+
 def test_a_cutoff_that_underflows_is_refused():
     measure = jc.Gamma(2, 3)
     with pytest.raises(ValueError, match="positive and finite.*smaller budget"):

@@ -60,6 +60,18 @@ def safe_log(x: ArrayLike) -> Values:
     return xp.where(zero, LOG_ZERO, xp.log(xp.where(zero, 1.0, x)))
 
 
+def twice_differentiable_log(x: Values) -> Values:
+    """`safe_log`, for numbers that may be tiny where the search takes second derivatives.
+
+    JAX 0.10 and earlier differentiate a logarithm twice by way of x^-2, which overflows below
+    1e-154. In units of itself, x is 1.
+    """
+    if not is_traced(x):
+        return safe_log(x)
+    unit = stop_gradient(xp.where((x > 0) & (x < 1e-100), x, 1.0))
+    return safe_log(x / unit) + xp.log(unit)
+
+
 def log_weight(weight: Values) -> Values:
     """`safe_log`, but a traced 0 becomes a weight too small to matter, which has a gradient."""
     return safe_log(weight + 1e-150 if is_traced(weight) else weight)
@@ -68,7 +80,7 @@ def log_weight(weight: Values) -> Values:
 def log_size(size: ArrayLike) -> Values:
     """The logarithm of a jump size from 0 to infinity."""
     infinite = xp.isposinf(size)
-    return xp.where(infinite, LOG_NO_CAP, safe_log(xp.where(infinite, 1.0, size)))
+    return xp.where(infinite, LOG_NO_CAP, twice_differentiable_log(xp.where(infinite, 1.0, size)))
 
 
 def reported(log_value: Values) -> Values:

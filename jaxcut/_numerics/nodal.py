@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .backend import xp
-from .logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, log_sum, safe_log
+from .logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, log_sum, safe_log, twice_differentiable_log
 from .pytrees import Machinery
 from .timeaxis import NODE_DEPTH, Geometry
 from .types import Bool, Data, Float, Int, Vector
@@ -104,5 +104,5 @@ class NodeRule(Machinery):
 
     def integrate(self, values: Rows) -> Float[Data, " *rows"]:
         values = xp.where(self.log_steps > LOG_ZERO, values, 0.0)
-        log_weights = self.log_weights(safe_log(xp.abs(values)), finite=steering.value)
-        return xp.sum(values * xp.exp(log_weights), axis=-1)
+        logs = twice_differentiable_log(xp.abs(values))
+        return xp.sum(values * xp.exp(self.log_weights(logs, finite=steering.value)), axis=-1)
