@@ -188,11 +188,15 @@ def _report(marginals: Marginals, found: Found, diagnosis: Diagnosis, tolerance:
         )
     else:
         for name in diagnosis.faults:
-            arm, _ = marginals.problem.model.geometry.ranks()
-            doubt, times = step_in_time(getattr(marginals, name), arm, found.log_r)
-            if doubt > _NOTABLE_STEP:
-                validation.warn(
-                    f"{name}(t, r) changes abruptly between t = {times[0]:.4g} and {times[1]:.4g}, "
-                    f"so its sum over the nodes may be off by about {doubt:.0e}; list steps and "
-                    "zeros of its weight as breakpoints of the kernel"
-                )
+            _warn_of_a_step(marginals, name, found.log_r)
+
+
+def _warn_of_a_step(marginals: Marginals, name: str, log_r: Vector) -> None:
+    arm, _ = marginals.problem.model.geometry.ranks()
+    doubt, times = step_in_time(getattr(marginals, name), arm, log_r)
+    if doubt > _NOTABLE_STEP:
+        validation.warn(
+            f"{name}(t, r) changes abruptly between t = {times[0]:.4g} and {times[1]:.4g}, "
+            f"so its sum over the nodes may be off by about {doubt:.0e}; list steps and "
+            "zeros of its weight as breakpoints of the kernel"
+        )
