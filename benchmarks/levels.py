@@ -13,16 +13,13 @@ import numpy as np
 from harness import print_machine, print_table
 
 import jaxcut as jc
-from jaxcut.montecarlo.allocation import BIAS, VARIANCE
 from jaxcut.montecarlo.batches import Options
 from jaxcut.montecarlo.levels import Run
 from jaxcut.montecarlo.tasks import Task
 
 CGMY = jc.CGMY(C=0.1, G=4, M=6, Y=1.4)
 FORWARD = 100 * np.exp((0.03 - CGMY.cumulant(1)) / 2)
-TOLERANCES = [2e-3, 5e-4, 3e-4]
-# These would take hours, so their work comes from the measured rates.
-FORECASTS = [1e-5, 1e-6]
+TOLERANCES = [2e-3, 5e-4, 1.5e-4, 3e-5, 1e-5]
 
 
 def coarse(measure: Any, horizon: float) -> jc.LevyProcess:
@@ -85,7 +82,7 @@ def work(tolerances: list[float]) -> Iterator[list[Any]]:
     process = jc.Extremes(coarse(measure, 1.0))
     runs = [multilevel(process, tolerance) for tolerance in tolerances]
     levels = runs[-1][0].levels
-    variances = [level.n_paths * level.standard_error**2 for level in levels]
+    variance = levels[0].n_paths * levels[0].standard_error ** 2
     means = [level.mean for level in levels[1:]]
 
     # Level l has 8 * 4^l jumps, and the bias of a budget is the sum of the corrections above it.
@@ -94,20 +91,11 @@ def work(tolerances: list[float]) -> Iterator[list[Any]]:
     singles = [jc.Extremes(jc.LevyProcess(measure, 1.0, budget=8 * 4**h)) for h in heights]
     costs = np.array([single._workload().work for single in singles])
 
-    def row(tolerance: float, kind: str, spent: float) -> list[Any]:
-        room = tolerance**2 - biases**2
-        single = np.where(room > 0, variances[0] * costs / room, np.inf)
-        budget = round(8 * 4 ** heights[single.argmin()])
-        return [tolerance, kind, spent, budget, single.min(), single.min() / spent]
-
     for tolerance, (_, spent) in zip(tolerances, runs, strict=True):
-        yield row(tolerance, "run", spent)
-    for tolerance in FORECASTS:
-        top = int(np.argmax(biases[::4] < BIAS * tolerance))
-        spreads = [variances[0], *power_law(variances[1:], np.arange(1, top + 1))]
-        works = [process._levels()(level)._workload().work for level in range(top + 1)]
-        spent = np.sqrt(np.multiply(spreads, works)).sum() ** 2 / (VARIANCE * tolerance**2)
-        yield row(tolerance, "forecast", spent)
+        room = tolerance**2 - biases**2
+        single = np.where(room > 0, variance * costs / room, np.inf)
+        budget = round(8 * 4 ** heights[single.argmin()])
+        yield [tolerance, spent, budget, single.min(), single.min() / spent]
 
 
 if __name__ == "__main__":
@@ -117,5 +105,5 @@ if __name__ == "__main__":
     if keys:
         print_table(f"Error over {keys} keys", header, errors(keys))
     tolerances = [float(text) for text in sys.argv[2:]] or TOLERANCES
-    header = ["tolerance", "", "multilevel", "best fixed budget", "its work", "ratio"]
+    header = ["tolerance", "multilevel", "best fixed budget", "its work", "ratio"]
     print_table("Jumps and steps for the mean supremum of CGMY, Y = 0.5", header, work(tolerances))
