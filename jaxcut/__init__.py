@@ -3,8 +3,7 @@
 import importlib
 from types import ModuleType
 
-from . import _paths, stable
-from .analysis import Law, weak_error, weak_error_bound
+from . import stable
 from .cutoffs import (
     AbstractCutoff,
     ConstantCutoff,
@@ -16,6 +15,7 @@ from .cutoffs import (
 from .functionals import cost, variance
 from .grid import Grid
 from .kernels import AbstractKernel, CustomKernel, GammaKernel, PowerKernel
+from .laws import Law, weak_error, weak_error_bound
 from .measures import (
     CGMY,
     NIG,
@@ -103,8 +103,6 @@ __all__ = [
     "weak_error",
     "weak_error_bound",
 ]
-
-_paths.register()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -10,24 +10,23 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from ._numerics import validation
-from ._numerics.backend import hosted, xp
-from ._numerics.continuation import Continued
-from ._numerics.functions import (
+from ._numerics.backend import double_precision, numpy_or_jit, xp
+from ._numerics.internals import is_traced, is_tracing, primal
+from ._numerics.interpolation import Interpolant
+from ._numerics.logspace import LOG_NO_CAP, LOG_ZERO, Scaled, cap_at, log_size, safe_log
+from ._numerics.pytrees import freeze, thaw
+from ._numerics.timeaxis import Nodes
+from ._numerics.types import Data, Float, Scalar, Values, Vector
+from ._user.continuation import Continued
+from ._user.functions import (
     call_elementwise,
     features_of,
     is_ours,
     refuse_overrides,
     scalar_function,
 )
-from ._numerics.internals import is_traced, is_tracing, primal
-from ._numerics.interpolation import Interpolant
-from ._numerics.logspace import LOG_NO_CAP, LOG_ZERO, Scaled, cap_at, log_size, safe_log
-from ._numerics.precision import double_precision
-from ._numerics.pytrees import freeze, thaw
-from ._numerics.tabulation import on_times
-from ._numerics.time_functions import TimeFunction
-from ._numerics.timeaxis import Nodes
-from ._numerics.types import Data, Float, Scalar, Values, Vector
+from ._user.tabulation import on_times
+from ._user.time_functions import TimeFunction
 from .grid import AbstractGrid, LogFunction, check_grid
 
 
@@ -80,7 +79,7 @@ class Solved(Protocol):
 CutoffLike = AbstractCutoff | Solved | Callable[..., Any]
 
 
-@hosted
+@numpy_or_jit
 def _level_at(cutoff: AbstractCutoff, times: Values) -> Values:
     return xp.exp(cutoff._log_level()(Nodes.at(times)))
 
@@ -254,11 +253,11 @@ def as_cutoff(grid: AbstractGrid, cutoff: Any, name: str = "cutoff") -> Abstract
     features = features_of(Partial(call_elementwise, function), start, end, known)
     wrapped = _FunctionCutoff(function, edges, tuple(time for time in features if time < end))
     if not is_tracing():
-        hosted(_FunctionCutoff._continued)(wrapped).warn_if_unsettled(edges[0], edges[-1])
+        numpy_or_jit(_FunctionCutoff._continued)(wrapped).warn_if_unsettled(edges[0], edges[-1])
     return wrapped
 
 
-@hosted
+@numpy_or_jit
 def at_nodes(grid: AbstractGrid, cutoff: AbstractCutoff) -> tuple[Values, Values]:
     """The grid's times, and log r at them."""
     nodes = grid._geometry().nodes()

@@ -7,10 +7,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from ._numerics import scaled, validation
-from ._numerics.backend import hosted, xp
+from ._numerics.backend import double_precision, numpy_or_jit, xp
 from ._numerics.internals import is_traced
 from ._numerics.logspace import Scaled
-from ._numerics.precision import double_precision
 from ._numerics.quadrature import Integrand, integrate
 from ._numerics.timeaxis import Geometry, Nodes, split_arms
 from ._numerics.types import Data, Float, Scalar, Values, Vector
@@ -52,7 +51,7 @@ def vouched(result: T, error: Values, what: str, notable: float = _WARNING_ERROR
     return result
 
 
-@hosted
+@numpy_or_jit
 def _total(
     rate: Callable[[Model, Nodes], Scaled],
     grid: AbstractGrid,
@@ -110,7 +109,7 @@ def variance(grid: AbstractGrid, measure: AbstractMeasure, cutoff: CutoffLike) -
     return _functional(Model.variance, grid, measure, cutoff)
 
 
-@hosted
+@numpy_or_jit
 def interval_integrals(
     integrand: Integrand, geometry: Geometry, times: Vector
 ) -> Float[Data, "*rows times"]:
@@ -128,7 +127,7 @@ def _drift_and_variance(model: Model, nodes: Nodes) -> Scaled:
     return scaled.stack(model.drift(nodes), model.variance(nodes))
 
 
-@hosted
+@numpy_or_jit
 def interval_drift_and_variance(
     grid: Grid, measure: AbstractMeasure, cutoff: AbstractCutoff, times: Vector
 ) -> tuple[Vector, Vector]:

@@ -11,15 +11,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ._numerics import validation
-from ._numerics.backend import folded, hosted, xp
-from ._numerics.continuation import Continued
+from ._numerics.backend import double_precision, numpy_or_jit, on_host_unless_traced, xp
 from ._numerics.internals import is_traced, is_tracing, primal
 from ._numerics.logspace import LOG_NO_CAP, Scaled
 from ._numerics.nodal import NodeRule
-from ._numerics.precision import double_precision
 from ._numerics.pytrees import Printable, cached_by_value
 from ._numerics.timeaxis import Geometry, Nodes
 from ._numerics.types import Scalar, Values
+from ._user.continuation import Continued
 from .kernels import AbstractKernel
 
 MAX_SIZE = 2_000_000
@@ -76,7 +75,7 @@ class AbstractGrid(Printable):
 
 
 def node_rule(grid: AbstractGrid, *, rounded: bool) -> NodeRule:
-    return folded(_node_rule, grid._geometry(), rounded)
+    return on_host_unless_traced(_node_rule, grid._geometry(), rounded)
 
 
 @cached_by_value
@@ -84,7 +83,7 @@ def _node_rule(geometry: Geometry, rounded: bool) -> NodeRule:
     return NodeRule(geometry, rounded=rounded)
 
 
-@hosted
+@numpy_or_jit
 def grid_nodes(grid: AbstractGrid) -> Nodes:
     return grid._geometry().nodes()
 
@@ -93,7 +92,7 @@ def _log_magnitude(kernel: Callable[[Nodes], Scaled], nodes: Nodes) -> Values:
     return kernel(nodes).log_scale
 
 
-@hosted
+@numpy_or_jit
 def check_function(name: str, function: Callable[[Nodes], Scaled], geometry: Geometry) -> None:
     """Raise if a concrete function of time is not finite, and warn if its ends are in doubt."""
     nodes = geometry.nodes()

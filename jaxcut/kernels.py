@@ -9,15 +9,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ._numerics import validation
-from ._numerics.backend import hosted, xp
-from ._numerics.functions import call_elementwise, features_of, refuse_overrides, scalar_function
+from ._numerics.backend import double_precision, numpy_or_jit, xp
 from ._numerics.internals import eval_context, is_traced, primal
 from ._numerics.logspace import Scaled
-from ._numerics.precision import double_precision
-from ._numerics.tabulation import Table, on_times
-from ._numerics.time_functions import TimeFunction
 from ._numerics.timeaxis import Nodes
 from ._numerics.types import Scalar, Values
+from ._user.functions import call_elementwise, features_of, refuse_overrides, scalar_function
+from ._user.tabulation import Table, on_times
+from ._user.time_functions import TimeFunction
 
 MAX_BREAKPOINTS = 1000
 
@@ -77,7 +76,7 @@ def _checked_breakpoints(breakpoints: Sequence[float]) -> tuple[float, ...]:
     return tuple(points[points > 0].tolist())
 
 
-@hosted
+@numpy_or_jit
 def _value_at(kernel: AbstractKernel, times: Values) -> Values:
     return kernel._function()(Nodes.at(times)).value
 

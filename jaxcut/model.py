@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from ._numerics.backend import hosted, xp
+from ._numerics.backend import numpy_or_jit, xp
 from ._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum, log_weight
-from ._numerics.pytrees import Machinery
+from ._numerics.pytrees import InternalModule
 from ._numerics.quadrature import Integrand
 from ._numerics.timeaxis import Geometry, Nodes
 from ._numerics.types import Flag, Scalar, Values
@@ -36,7 +36,7 @@ def diverges(logs: Values) -> Flag:
     return ((deep > -1e15) & (shallow - deep < 1e-6)).any(axis=-1)
 
 
-class Model(Machinery):
+class Model(InternalModule):
     """Tables that work on the host and under a transformation alike. Build it with `model_of`.
 
     Attributes:
@@ -112,7 +112,7 @@ class Model(Machinery):
         return ~diverges(log_sum(self.primitives.log_intensities(log_size)) + nodes.log_lag)
 
 
-@hosted
+@numpy_or_jit
 def model_of(
     grid: AbstractGrid, measure: AbstractMeasure, cutoff: AbstractCutoff | None = None
 ) -> Model:

@@ -17,14 +17,14 @@ from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 
 from ._numerics import validation
-from .analysis import Law
 from .cutoffs import ConstantCutoff, CutoffLike, as_cutoff, at_nodes, refuse_invalid
 from .grid import AbstractGrid, Grid, check_grid
-from .jumps.randomness import typed_key
-from .jumps.resolution import is_finite
+from .laws import Law
 from .measures import AbstractMeasure
 from .optimization import Solution, closed_form_cutoff, fixed_cutoff
 from .processes.driven import AbstractDrivenProcess
+from .sampling.randomness import typed_key
+from .sampling.resolution import is_finite
 from .volterra.process import Volterra
 
 __all__ = [

@@ -13,8 +13,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ._numerics import validation
+from ._numerics.backend import double_precision
 from ._numerics.internals import is_traced
-from ._numerics.precision import double_precision
 from ._numerics.types import Values
 from .cutoffs import PowerCutoff
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from ._numerics.types import Scalar, Vector
-from .analysis import Law
 from .cutoffs import GridCutoff, PowerCutoff, log_distance
 from .grid import Grid
 from .kernels import PowerKernel
+from .laws import Law
 from .measures import Stable
 from .montecarlo.simulation import simulate
 from .optimization import Solution, closed_form_cutoff, fixed_cutoff, optimize_cutoff

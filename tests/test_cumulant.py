@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
 import jaxcut as jc
-from jaxcut._numerics.backend import hosted
+from jaxcut._numerics.backend import numpy_or_jit
 
 LOG_V = np.array([-2000.0, -60, -20, -3, -0.5, 0.3, 1, 2, 4, 9, 20, 60, 2000])
 
@@ -41,7 +41,7 @@ def at(function, u):
     return np.array([float(mp.re(function(mp.mpf(x)))) for x in u])
 
 
-@hosted
+@numpy_or_jit
 def exponent(measure, log_v):
     return measure._exponent(measure._transform)(log_v)
 

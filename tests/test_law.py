@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import jaxcut as jc
-from jaxcut.analysis import Law
+from jaxcut.laws import Law
 
 X = np.linspace(-6, 6, 9) + 0.01
 

@@ -13,6 +13,7 @@ from jaxcut._numerics.compilation import supported
 PACKAGE = Path(__file__).parent.parent / "jaxcut"
 LAYERS = [
     "_numerics",
+    "_user",
     "measures",
     "kernels",
     "grid",
@@ -20,17 +21,15 @@ LAYERS = [
     "model",
     "functionals",
     "optimization",
-    "jumps",
+    "sampling",
     "processes",
     "volterra",
-    "analysis",
+    "laws",
     "montecarlo",
-    "simulation",
     "stable",
     "plot",
     "verification",
     "cli",
-    "_paths",
     "__main__",
     "__init__",
 ]

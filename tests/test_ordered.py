@@ -9,7 +9,7 @@ from montecarlo import assert_characteristic_function, assert_mean
 from scipy import special
 
 import jaxcut as jc
-from jaxcut.jumps.ordered_walk import normal
+from jaxcut.sampling.ordered_walk import normal
 
 NAMES = "time", "drift", "variance", "gaussian", "jumps", "count", "disorder", "longest", "half"
 START = dict.fromkeys(NAMES, 0.0)

@@ -6,7 +6,7 @@ from jax.extend.random import threefry2x32_p
 from montecarlo import assert_cdf, assert_mean
 from scipy import stats
 
-from jaxcut.jumps.randomness import (
+from jaxcut.sampling.randomness import (
     AliasTable,
     Poisson,
     Stream,
@@ -18,7 +18,7 @@ from jaxcut.jumps.randomness import (
     uniform,
     words,
 )
-from jaxcut.jumps.summation import parallel_sum, sequential_sum
+from jaxcut.sampling.summation import parallel_sum, sequential_sum
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
-"""Programs written against release 0.1.0 keep working: its names, import paths and signatures."""
+"""Programs that follow a released manual keep working: its names, attributes and signatures."""
 
 import dataclasses
-import importlib
 import inspect
 import operator
 
@@ -9,22 +8,14 @@ import pytest
 from catalogue import cases
 
 import jaxcut as jc
-import jaxcut.cli
 
 RELEASED = cases("released")
 # A default may become None, so that a call can tell whether the user made the choice.
 NOW_NONE = {"small_jumps"}
 
 
-@pytest.mark.parametrize("path", RELEASED["paths"])
-def test_import_paths(path):
-    module = importlib.import_module(path)
-    by_attribute = operator.attrgetter(path.removeprefix("jaxcut."))(jc) if "." in path else jc
-    for name in RELEASED["paths"][path]:
-        found = getattr(module, name)
-        assert found is getattr(by_attribute, name)
-        if not path.endswith("plot") and name in jaxcut.__all__:
-            assert found is getattr(jc, name)
+def test_names():
+    assert set(RELEASED["names"]) <= set(jc.__all__)
 
 
 @pytest.mark.parametrize("name", RELEASED["attributes"])

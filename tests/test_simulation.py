@@ -14,7 +14,7 @@ from montecarlo import assert_cdf, assert_characteristic_function, assert_mean
 from scipy import integrate, stats
 
 import jaxcut as jc
-from jaxcut.jumps.stream import JumpStream
+from jaxcut.sampling.stream import JumpStream
 
 KEY = jax.random.key(2026)
 GRID = jc.Grid(jc.PowerKernel(0.3))

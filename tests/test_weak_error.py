@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import gamma
 
 import jaxcut as jc
-from jaxcut.analysis import Law, weak_error, weak_error_bound
+from jaxcut.laws import Law, weak_error, weak_error_bound
 
 GRID = jc.Grid(jc.PowerKernel(0.3))
 

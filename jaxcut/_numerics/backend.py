@@ -4,9 +4,10 @@ A direct call computes in NumPy, and so waits for no compiler. Under a JAX trans
 lines are traced. `xp` is whichever of the two is running.
 """
 
+import contextvars
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -45,7 +46,7 @@ def to_numpy(tree: T) -> T:
     return jax.tree.map(convert, tree)
 
 
-def hosted(function: Callable[P, T]) -> Callable[P, T]:
+def numpy_or_jit(function: Callable[P, T]) -> Callable[P, T]:
     """The one crossing to the host: NumPy for a direct call, and `jit` under a transformation."""
     nested = eqx.filter_jit(function)
 
@@ -60,7 +61,7 @@ def hosted(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def folded(function: Callable[..., T], *arguments: Any) -> T:
+def on_host_unless_traced(function: Callable[..., T], *arguments: Any) -> T:
     """Call on the host even under a transformation, unless an argument is traced."""
     if is_traced(arguments):
         return function(*arguments)
@@ -97,3 +98,34 @@ def largest(scores: Vector, count: int) -> Int[Data, " count"]:
     if is_tracing():
         return jax.lax.top_k(scores.astype(np.float32), count)[1]
     return np.argsort(-scores.astype(np.float32), kind="stable")[:count]
+
+
+_inside = contextvars.ContextVar("inside", default=False)
+
+
+def double_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Run a public function in float64.
+
+    With x64 off the results leave as NumPy, since JAX would round them at the next operation.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        x64 = jax.enable_x64.value
+        if is_tracing() and not x64:
+            raise RuntimeError(
+                f"{function.__qualname__} computes in float64, which JAX cannot do inside a "
+                "float32 jit, grad or vmap. Add this line at the top of your program: "
+                'jax.config.update("jax_enable_x64", True)'
+            )
+        nested, token = _inside.get(), _inside.set(True)
+        try:
+            with jax.enable_x64(True), np.errstate(all="ignore"):
+                result: Any = function(*args, **kwargs)
+        finally:
+            _inside.reset(token)
+        if not isinstance(result, np.ndarray | np.generic):
+            return result if x64 else to_numpy(result)
+        return cast(T, jax.device_put(result) if x64 and not nested else result[()])
+
+    return wrapper

@@ -8,7 +8,7 @@ import numpy as np
 
 from .backend import xp
 from .logspace import LOG_NO_CAP, cap_at
-from .pytrees import Machinery
+from .pytrees import InternalModule
 from .timeaxis import Geometry, Nodes
 from .types import Values
 
@@ -16,7 +16,7 @@ from .types import Values
 _STENCILS = np.array([-1, -2, 0, -3, 1])
 
 
-class Interpolant(Machinery):
+class Interpolant(InternalModule):
     """Cell i lies on the deep side of node i; one more cell per arm reaches its far end."""
 
     geometry: Geometry

@@ -9,7 +9,7 @@ import numpy as np
 
 from .backend import xp
 from .logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, log_sum, safe_log, twice_differentiable_log
-from .pytrees import Machinery
+from .pytrees import InternalModule
 from .timeaxis import NODE_DEPTH, Geometry
 from .types import Bool, Data, Float, Int, Vector
 
@@ -30,7 +30,7 @@ _LEAST_LAG = 2.0**-32
 _LEAST_DECAY = 1e-9, 1e-4
 
 
-class NodeRule(Machinery):
+class NodeRule(InternalModule):
     """With `rounded`, the integrand was computed from plain times, and not from lags.
 
     Nodes that round into their anchor are then left out. The last few that remain only measure the

@@ -32,7 +32,7 @@ def short(value: Any) -> str:
     return repr(value)
 
 
-class Machinery(eqx.Module):
+class InternalModule(eqx.Module):
     """A module that users never see, and whose methods the host calls many times.
 
     Its bound methods are pytrees too. Equinox makes each a module, which takes as long as fifty

@@ -13,7 +13,7 @@ import numpy as np
 
 from .backend import xp
 from .logspace import LOG_ZERO, safe_log
-from .pytrees import Machinery
+from .pytrees import InternalModule
 from .types import Data, Float, Values
 
 # Nodes reach lags of e^-100 of their arm; below that, functions follow their end slope.
@@ -57,7 +57,7 @@ class Spans(NamedTuple):
         return Spans(*(xp.asarray(x)[index] for x in self))
 
 
-class Geometry(Machinery):
+class Geometry(InternalModule):
     """Arms in order of time, and `size` graded nodes on them, also in order of time.
 
     Arm i covers `edges[i]` to `edges[i + 1]`, and is anchored at its left end if its direction is

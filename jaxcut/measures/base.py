@@ -11,13 +11,12 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
-from .._numerics.backend import folded, hosted, xp
-from .._numerics.functions import call_elementwise, hook, is_ours, refuse_overrides, snapshot
+from .._numerics.backend import double_precision, numpy_or_jit, on_host_unless_traced, xp
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, Scaled, log_sum, safe_log
-from .._numerics.precision import double_precision
 from .._numerics.pytrees import Printable, cached_by_value, short
 from .._numerics.types import Scalar, Values
+from .._user.functions import call_elementwise, hook, is_ours, refuse_overrides, snapshot
 from . import closed_form
 from .density import Convention, Density, Tabulated
 from .fourier import ANY_DENSITY, SMOOTH_DENSITY, Resolution, Transform, transform_of
@@ -263,12 +262,12 @@ def _check(measure: AbstractMeasure) -> None:
         )
 
 
-@hosted
+@numpy_or_jit
 def primitives_of(measure: AbstractMeasure) -> Primitives:
     return measure._primitives()
 
 
-@hosted
+@numpy_or_jit
 def _cumulant_at(measure: AbstractMeasure, u: Values) -> Values:
     flat, cumulant = xp.ravel(u), measure._cumulant(measure._transform)
     value = cumulant(Scaled(flat, xp.zeros_like(flat))).value
@@ -278,8 +277,10 @@ def _cumulant_at(measure: AbstractMeasure, u: Values) -> Values:
 
 def _evaluate(measure: AbstractMeasure, method: str, power: Scalar, rho: ArrayLike) -> Values:
     sizes = validation.in_range("rho", rho, 0, math.inf, "[]")
-    value = Moment(folded(primitives_of, measure), power, method)(sizes)
-    return validation.nan_if(folded(validation.has_nan, measure) | xp.isnan(sizes), value)
+    value = Moment(on_host_unless_traced(primitives_of, measure), power, method)(sizes)
+    return validation.nan_if(
+        on_host_unless_traced(validation.has_nan, measure) | xp.isnan(sizes), value
+    )
 
 
 def check_measure(measure: Any) -> None:

@@ -9,13 +9,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import xp
-from .._numerics.functions import call_elementwise, scalar_function
+from .._numerics.backend import double_precision, xp
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO
-from .._numerics.precision import double_precision
-from .._numerics.tabulation import on_sizes
 from .._numerics.types import Scalar, Values
+from .._user.functions import call_elementwise, scalar_function
+from .._user.tabulation import on_sizes
 from .base import AbstractMeasure
 from .density import SIDES, Convention
 from .survey import check_density, survey_points

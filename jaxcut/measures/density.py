@@ -10,10 +10,10 @@ from jax.tree_util import Partial
 from .._numerics import scaled
 from .._numerics.backend import stop_gradient, xp
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, Scaled, relative, safe_log
-from .._numerics.moments import SLOPE_BASE, Intensity, Moments, Sides, both_sides, by_side, end_line
-from .._numerics.pytrees import Machinery
+from .._numerics.pytrees import InternalModule
 from .._numerics.types import Data, Flag, Float, Scalar, Values
 from .primitives import Primitives
+from .running_integrals import SLOPE_BASE, Intensity, Moments, Sides, both_sides, by_side, end_line
 
 SIDES = np.array([1.0, -1.0])
 # The density is called for |log z| <= REACH, and is a power law beyond. There z^±3 still fits.
@@ -21,7 +21,7 @@ REACH = 158.0
 MESH_REACH = REACH - SLOPE_BASE
 
 
-class Density(Machinery):
+class Density(InternalModule):
     """An `Intensity` within REACH. A density that overflows or is NaN counts as 0."""
 
     log_density: Callable[[Values], Values]
@@ -64,7 +64,7 @@ def _guarded_jvp(primals: Any, tangents: Any) -> Any:
     return value, eqx.filter_jvp(again, primals[::2], tangents[::2])[1]
 
 
-class _Continued(Machinery):
+class _Continued(InternalModule):
     """An `Intensity` for all sizes."""
 
     within: Intensity
@@ -80,7 +80,7 @@ class _Continued(Machinery):
         return self.within(inner) + xp.where(log_z < 0, down, up) * xp.abs(log_z - inner)
 
 
-class Convention(Machinery):
+class Convention(InternalModule):
     """What fixes the drift b: `value` is b(1), or E Z_1 = b(inf) if `is_mean`.
 
     Where `summed` holds it is b(0) instead: Z is that drift plus the sum of its jumps.
@@ -95,7 +95,7 @@ def _one_side_of_unit(intensity: Intensity, sign: Scalar, log_z: Sides) -> Sides
     return xp.where(sign * log_z > 0, intensity(log_z), LOG_ZERO)
 
 
-class _Drift(Machinery):
+class _Drift(InternalModule):
     """The value that the convention fixes, plus the integral of z from that size to rho."""
 
     value: Scalar

@@ -12,10 +12,9 @@ import equinox as eqx
 import numpy as np
 
 from .._numerics import scaled
-from .._numerics.backend import hosted, scan, xp
+from .._numerics.backend import numpy_or_jit, scan, xp
 from .._numerics.internals import is_tracing
 from .._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum
-from .._numerics.moments import both_sides, by_side
 from .._numerics.oscillatory import (
     NODES,
     SERIES_REACH,
@@ -29,6 +28,7 @@ from .._numerics.pytrees import cached_by_value
 from .._numerics.types import Data, Float, Int, Scalar, Values
 from .mesh import own_side, size_mesh
 from .primitives import Primitives
+from .running_integrals import both_sides, by_side
 
 LOG_REACH = math.log(SERIES_REACH)
 # A density that polynomials fit no better than this is refused.
@@ -192,7 +192,7 @@ class Transform(eqx.Module):
 
 
 @cached_by_value
-@hosted
+@numpy_or_jit
 def transform_of(primitives: Primitives, resolution: Resolution) -> Transform:
     transform = Transform(primitives, resolution)
     if not is_tracing() and transform.misfit > WORST_MISFIT:

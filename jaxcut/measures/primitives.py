@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 
 from .._numerics import scaled
-from .._numerics.backend import hosted, xp
+from .._numerics.backend import numpy_or_jit, xp
 from .._numerics.internals import is_tracing
 from .._numerics.logspace import (
     LOG_LIMIT,
@@ -18,12 +18,12 @@ from .._numerics.logspace import (
     log_weight,
     safe_log,
 )
-from .._numerics.moments import Sides
-from .._numerics.pytrees import Machinery
+from .._numerics.pytrees import InternalModule
 from .._numerics.types import Scalar, Values
+from .running_integrals import Sides
 
 
-class Primitives(Machinery):
+class Primitives(InternalModule):
     """Results are logarithms, with a new leading axis for the positive and the negative side."""
 
     @abc.abstractmethod
@@ -54,7 +54,7 @@ class Primitives(Machinery):
         return log_sum(self.log_moments(power, log_rho, beyond=False))
 
 
-class Moment(Machinery):
+class Moment(InternalModule):
     """rho -> the integral of |z|^power whose logarithm a `method` of `Primitives` gives.
 
     Its derivative in rho comes from the density: that of a saturated table is lost in rounding.
@@ -64,7 +64,7 @@ class Moment(Machinery):
     power: Scalar
     method: str = eqx.field(static=True)
 
-    @hosted
+    @numpy_or_jit
     def __call__(self, rho: Values) -> Values:
         return with_known_slope(self, rho) if is_tracing() else self.value(rho)
 

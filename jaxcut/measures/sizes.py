@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 
 from .._numerics import scaled
-from .._numerics.backend import hosted, to_numpy, xp
+from .._numerics.backend import numpy_or_jit, to_numpy, xp
 from .._numerics.internals import eval_context, is_traced
 from .._numerics.logspace import (
     LOG_INFINITY,
@@ -23,7 +23,6 @@ from .._numerics.logspace import (
     relative,
     safe_log,
 )
-from .._numerics.moments import Sides, running_sum
 from .._numerics.piecewise import subdivide
 from .._numerics.pytrees import cached_by_value
 from .._numerics.types import Data, Float, Scalar, Values, Vector
@@ -32,6 +31,7 @@ from .custom import CustomMeasure
 from .density import SIDES, Convention, Tabulated
 from .fourier import Transform
 from .primitives import Primitives
+from .running_integrals import Sides, running_sum
 
 # Below this log(v |z|) an exponent is its first Taylor terms.
 _LOG_TINY = -40.0
@@ -240,7 +240,7 @@ class _Quantile(eqx.Module):
 
 
 @cached_by_value
-@hosted
+@numpy_or_jit
 def _quantile(law: CustomMeasure) -> _Quantile:
     primitives = law._primitives()
 

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
-from .._numerics.backend import special, xp
+from .._numerics.backend import double_precision, special, xp
 from .._numerics.internals import is_traced
 from .._numerics.logspace import (
     LOG_INFINITY,
@@ -20,14 +20,13 @@ from .._numerics.logspace import (
     log_sum,
     safe_log,
 )
-from .._numerics.moments import Sides
-from .._numerics.precision import double_precision
 from .._numerics.types import Scalar, Values
 from .base import AbstractMeasure, Cumulant, Exponent, Primitives, is_zero
 from .brownian import Brownian
 from .closed_form import exprel
 from .density import SIDES
 from .fourier import SMOOTH_DENSITY, Resolution, Transform
+from .running_integrals import Sides
 
 # The series in gap of log((1 + gap) / (Gamma(1 - gap) cos(pi gap / 2))) / gap, highest power first.
 _ZETA_3 = 1.2020569031595942

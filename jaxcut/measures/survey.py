@@ -9,12 +9,12 @@ from .._numerics import validation
 from .._numerics.backend import largest, scan, stop_gradient, xp
 from .._numerics.internals import is_tracing
 from .._numerics.logspace import relative
-from .._numerics.moments import Intensity, both_sides, end_line
 from .._numerics.pytrees import cached_by_value
 from .._numerics.quadrature import quarters
 from .._numerics.rules import POINTS, WEIGHTS, roughness
 from .._numerics.types import Data, Float, Scalar, Vector
 from .density import MESH_REACH, SIDES, Density, guarded
+from .running_integrals import Intensity, both_sides, end_line
 
 _REFINEMENTS, _SPLITS = 16, 64
 # The scan in log |z| for narrow peaks and gaps: its reach, its step, and the steps in a block, of

@@ -19,8 +19,8 @@ from tqdm import tqdm
 from .._numerics import validation
 from .._numerics.compilation import compiled
 from .._numerics.types import Data, Int
-from ..jumps.randomness import typed_key
 from ..processes.base import AbstractProcess, Sampler, Workload, draw, path_shapes
+from ..sampling.randomness import typed_key
 from . import devices as where
 
 MAX_PATHS = 4_000_000_000

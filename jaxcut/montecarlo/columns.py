@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.functions import snapshot
 from .._numerics.types import Data, Float, Vector
+from .._user.functions import snapshot
 
 _NOT_NUMBERS = "statistic must return a number, an array or a pytree of them"
 

@@ -22,7 +22,7 @@ from .._numerics.logspace import (
     relative,
     safe_log,
 )
-from .._numerics.pytrees import Machinery, cached_by_value
+from .._numerics.pytrees import InternalModule, cached_by_value
 from .._numerics.timeaxis import NODE_DEPTH, Geometry, Nodes, Spans
 from .._numerics.types import Bool, Count, Data, Float, Int, Vector
 
@@ -39,7 +39,7 @@ _CELLS_AT_ONCE = 640
 _LEAST_DECAY = 1e-10
 
 
-class NodeGaps(Machinery):
+class NodeGaps(InternalModule):
     """Those of an `Interpolant`, in blocks. Each side of a cell is cut into `pieces`."""
 
     index: Int[Data, "blocks cells"]

@@ -3,8 +3,7 @@
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from .._numerics.backend import xp
-from .._numerics.precision import double_precision
+from .._numerics.backend import double_precision, xp
 from .._numerics.types import Values
 from ..cutoffs import KernelCutoff, level_of_effect
 from ..grid import AbstractGrid, LogFunction

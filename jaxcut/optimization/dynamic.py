@@ -6,10 +6,9 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import hosted, stop_gradient, xp
+from .._numerics.backend import double_precision, numpy_or_jit, stop_gradient, xp
 from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_LIMIT, LOG_NO_CAP, LOG_ZERO, log_size, log_sum, reported
-from .._numerics.precision import double_precision
 from .._numerics.roots import decreasing_root
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Values
@@ -77,7 +76,7 @@ def _family(epsilon: Values, problem: Problem, log_scale: Values) -> LogFunction
     return Partial(_level, problem.model.primitives, epsilon, log_scale, problem.log_cap)
 
 
-@hosted
+@numpy_or_jit
 def _constant_and_loss(cutoff: DynamicCutoff) -> tuple[Values, Values]:
     """log tau(h^epsilon), and the jumps per path that the floor on log r takes away."""
     primitives, epsilon = cutoff.measure._parts().primitives(), cutoff.epsilon

@@ -13,13 +13,13 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import hosted, stop_gradient, to_numpy, while_loop, xp
+from .._numerics.backend import numpy_or_jit, stop_gradient, to_numpy, while_loop, xp
 from .._numerics.compilation import lightly_compiled
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_size, log_sum, safe_log
 from .._numerics.nodal import NodeRule
-from .._numerics.pytrees import Machinery
+from .._numerics.pytrees import InternalModule
 from .._numerics.roots import decreasing_root
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Count, Data, Flag, Float, Scalar, Vector
@@ -40,7 +40,7 @@ _NEWTON_STEPS = 100
 _WANTED_ERROR = 1e-7
 
 
-class _Bounds(Machinery):
+class _Bounds(InternalModule):
     model: Model
     rule: NodeRule
     cells: NodeGaps
@@ -70,7 +70,7 @@ def _true_totals(bounds: _Bounds, log_r: Vector) -> tuple[Vector, Vector]:
     return found if is_tracing() else to_numpy(found)
 
 
-class _Dual(Machinery):
+class _Dual(InternalModule):
     """g_i^2 / bound_i at the nodes, as `shares` of its largest value `exp(top)` at each."""
 
     bounds: _Bounds
@@ -238,7 +238,7 @@ def _stationary(bounds: _Bounds, state: _State) -> tuple[PerTime, Vector, Vector
     return log_m, log_r, _true_totals(dual.bounds, log_r)[0]
 
 
-@hosted
+@numpy_or_jit
 def _solve(
     bounds: _Bounds, sound: Flag, tolerance: Scalar, max_steps: Count
 ) -> tuple[Found, Scalar]:
@@ -256,7 +256,7 @@ def _solve(
     return found, state.error
 
 
-@hosted
+@numpy_or_jit
 def _prepare(
     request: Request, rule: NodeRule, targets: PerTime, pieces: int
 ) -> tuple[_Bounds, Flag]:

@@ -3,9 +3,8 @@
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from .._numerics.backend import xp
+from .._numerics.backend import double_precision, xp
 from .._numerics.logspace import cap_at
-from .._numerics.precision import double_precision
 from .._numerics.types import Values
 from ..cutoffs import ConstantCutoff
 from ..grid import AbstractGrid, LogFunction

@@ -13,7 +13,7 @@ from .._numerics.backend import xp
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import LOG_LIMIT, cap_at
 from .._numerics.nodal import NodeRule
-from .._numerics.pytrees import Machinery
+from .._numerics.pytrees import InternalModule
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Bool, Data, Float, Scalar, Vector
 from .between import NodeGaps, log_integrals
@@ -53,7 +53,7 @@ def _price_and_slopes(
     return jax.vmap(along, out_axes=(None, 0))(moves)
 
 
-class Marginals(Machinery):
+class Marginals(InternalModule):
     """The problem as seen from the nodes."""
 
     problem: Problem

@@ -8,7 +8,7 @@ import jax
 from jax.tree_util import Partial
 
 from .._numerics import validation
-from .._numerics.backend import hosted, stop_gradient, xp
+from .._numerics.backend import numpy_or_jit, stop_gradient, xp
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, reported
 from .._numerics.pytrees import cached_by_value
@@ -52,7 +52,7 @@ def _equation(
     return excess, (log_totals, stop_gradient(error))
 
 
-@hosted
+@numpy_or_jit
 def _match(family: Family, request: Request) -> tuple[Match, Values]:
     problem = Problem(request)
     equation = Partial(_equation, family, problem)

@@ -12,15 +12,15 @@ from jax.tree_util import Partial
 
 from .._numerics.backend import stop_gradient, to_numpy
 from .._numerics.compilation import barely_compiled
-from .._numerics.functions import snapshot
 from .._numerics.internals import is_tracing
 from .._numerics.logspace import Scaled, safe_log
-from .._numerics.moments import Sides
 from .._numerics.nodal import NodeRule, Rows, steering
-from .._numerics.pytrees import Machinery
+from .._numerics.pytrees import InternalModule
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Data, Float, Scalar, Values, Vector
+from .._user.functions import snapshot
 from ..measures.primitives import Primitives, with_known_slope
+from ..measures.running_integrals import Sides
 from ..model import Model
 
 P = ParamSpec("P")
@@ -38,7 +38,7 @@ def on_device(function: Callable[P, T], jit: Callable = barely_compiled) -> Call
     return call
 
 
-class _LogMoment(Machinery):
+class _LogMoment(InternalModule):
     """A log moment as a function of log rho, within what a float can carry."""
 
     primitives: Primitives
@@ -96,7 +96,7 @@ def given(values: T) -> Callable[[Nodes], T]:
     return Partial(_first, values)
 
 
-class Integral(Machinery):
+class Integral(InternalModule):
     """The integral of one of `Model`'s rates, seen from some nodes. It stays in logarithms."""
 
     rate: Callable[[Model, Nodes], Scaled] = eqx.field(static=True)
@@ -132,7 +132,7 @@ def _log_value(
     return safe_log(function(times, jnp.exp(log_r)))
 
 
-class UserFunctional(Machinery):
+class UserFunctional(InternalModule):
     """A user's `error(t, r)` or `cost(t, r)`, as it was when handed over."""
 
     exact: Callable[[Vector, Vector], Scalar]

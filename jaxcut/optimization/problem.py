@@ -11,7 +11,7 @@ from .._numerics import validation
 from .._numerics.backend import stop_gradient, xp
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, log_size, reported, safe_log
-from .._numerics.pytrees import Machinery
+from .._numerics.pytrees import InternalModule
 from .._numerics.quadrature import Integrand
 from .._numerics.types import Flag, Scalar, Values, Vector
 from ..cutoffs import ConstantCutoff, checked_cap
@@ -93,7 +93,7 @@ class Range(NamedTuple):
         return self.at_cap | ~self.feasible
 
 
-class Problem(Machinery):
+class Problem(InternalModule):
     """A request with its tables built, on the host or under a transformation.
 
     If it bounds a user's functional, `ends` holds the logarithm of that at r = cap and at r = 0.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import optax
 from jax.tree_util import Partial
 
-from .._numerics.backend import hosted, stop_gradient, xp
+from .._numerics.backend import numpy_or_jit, stop_gradient, xp
 from .._numerics.internals import is_tracing
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import LOG_ZERO, cap_at
@@ -61,7 +61,7 @@ def _stationary(
     return marginals.problem.excess(totals), (log_r, totals)
 
 
-@hosted
+@numpy_or_jit
 def search(
     marginals: Marginals,
     init: AbstractCutoff | None,

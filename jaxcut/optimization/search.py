@@ -8,10 +8,9 @@ import optax
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import hosted, stop_gradient, xp
+from .._numerics.backend import double_precision, numpy_or_jit, stop_gradient, xp
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.nodal import NodeRule
-from .._numerics.precision import double_precision
 from .._numerics.roots import decreasing_root
 from .._numerics.types import Scalar, Vector
 from ..cutoffs import CutoffLike, as_cutoff, refuse_invalid
@@ -49,7 +48,7 @@ def _ends(functional: UserFunctional, cap: Scalar) -> Vector:
     return xp.where(unknown, fixed.sign * np.array([np.inf, -np.inf]), logs)
 
 
-@hosted
+@numpy_or_jit
 def _visible_cap(request: Request) -> Scalar:
     """A cap below which r^4 and the density fit in a float, and past which no jump ever falls."""
     primitives = stop_gradient(request.measure._parts().primitives())
@@ -57,7 +56,7 @@ def _visible_cap(request: Request) -> Scalar:
     return xp.minimum(request.cap, xp.exp(xp.minimum(edge - 1e-12, 172.0)))
 
 
-@hosted
+@numpy_or_jit
 def _prepare(
     request: Request, rule: NodeRule, own: dict[str, UserFunctional], pieces: int
 ) -> Marginals:

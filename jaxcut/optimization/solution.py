@@ -6,10 +6,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._numerics.backend import xp
+from .._numerics.backend import double_precision, xp
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import reported
-from .._numerics.precision import double_precision
 from .._numerics.pytrees import Printable
 from .._numerics.types import Count, Scalar, Values, Vector
 from ..cutoffs import AbstractCutoff, GridCutoff

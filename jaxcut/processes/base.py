@@ -13,12 +13,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._numerics import validation
-from .._numerics.backend import to_numpy
-from .._numerics.functions import snapshot
+from .._numerics.backend import double_precision, to_numpy
 from .._numerics.internals import eval_context, is_traced, is_tracing
-from .._numerics.precision import double_precision
 from .._numerics.pytrees import Printable, short
-from ..jumps.randomness import typed_key
+from .._user.functions import snapshot
+from ..sampling.randomness import typed_key
 from .record import Record, matches
 from .samplers import (
     Composed,

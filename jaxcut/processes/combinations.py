@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from ..jumps.randomness import Stream, stream_key
+from ..sampling.randomness import Stream, stream_key
 from .base import EXACT, AbstractBuiltInProcess, AbstractProcess, Levels, Mapped, Workload
 from .samplers import Sampler, draw
 

@@ -16,14 +16,14 @@ from .._numerics.internals import is_traced, primal
 from .._numerics.types import Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, as_cutoff
 from ..grid import AbstractGrid
-from ..jumps.arrivals import Arrivals
-from ..jumps.chunks import AbstractStream, Jumps
-from ..jumps.dropped import dropped_share
-from ..jumps.paths import Score
-from ..jumps.randomness import typed_key
-from ..jumps.resolution import is_finite
-from ..jumps.tangents import Tangents, separate
 from ..measures.base import AbstractMeasure, check_measure
+from ..sampling.arrivals import Arrivals
+from ..sampling.chunks import AbstractStream, Jumps
+from ..sampling.dropped import dropped_share
+from ..sampling.paths import Score
+from ..sampling.randomness import typed_key
+from ..sampling.resolution import is_finite
+from ..sampling.tangents import Tangents, separate
 from .base import AbstractJumpProcess, building, checked_dtype, checked_small_jumps
 from .samplers import Sampler
 

@@ -18,9 +18,9 @@ from jax.typing import ArrayLike
 from .._numerics import validation
 from .._numerics.internals import is_traced
 from .._numerics.types import Scalar, Values
-from ..jumps.ordered import EvenClock, OrderedStream, Stage
-from ..jumps.ordered_stops import MAX_STEPS, Pace
-from ..jumps.ordered_walk import (
+from ..sampling.ordered import EvenClock, OrderedStream, Stage
+from ..sampling.ordered_stops import MAX_STEPS, Pace
+from ..sampling.ordered_walk import (
     NO_EVENT,
     AbstractScheme,
     Move,
@@ -31,7 +31,7 @@ from ..jumps.ordered_walk import (
     root,
     select,
 )
-from ..jumps.randomness import uniform
+from ..sampling.randomness import uniform
 from .base import EXACT, Levels
 from .integral import LevyIntegral
 from .levy import LevyProcess

@@ -12,18 +12,18 @@ from .._numerics.types import Data, Float, Values, Vector
 from ..cutoffs import AbstractCutoff, CutoffLike
 from ..functionals import interval_integrals, refuse_nan
 from ..grid import Grid, check_plain_grid
-from ..jumps.arrivals import arrivals_of
-from ..jumps.cells import sampled_model
-from ..jumps.chunks import AbstractStream
-from ..jumps.continuous import Integrals, continuous_part
-from ..jumps.effect_law import TooIntricate
-from ..jumps.effects import EffectSum
-from ..jumps.increments import Increments
-from ..jumps.paths import PathSampler
-from ..jumps.smoothness import check_smoothness
-from ..jumps.stream import JumpStream
-from ..jumps.tangents import moving
 from ..measures.base import AbstractMeasure
+from ..sampling.arrivals import arrivals_of
+from ..sampling.cells import sampled_model
+from ..sampling.chunks import AbstractStream
+from ..sampling.continuous import Integrals, continuous_part
+from ..sampling.effect_law import TooIntricate
+from ..sampling.effects import EffectSum
+from ..sampling.increments import Increments
+from ..sampling.paths import PathSampler
+from ..sampling.smoothness import check_smoothness
+from ..sampling.stream import JumpStream
+from ..sampling.tangents import moving
 from . import sde_fold, sde_levels
 from .base import EXACT, AbstractProcess, Levels, Workload, building, check_drift_and_variance
 from .driven import AbstractDrivenProcess

@@ -15,11 +15,11 @@ from .._numerics.timeaxis import Nodes
 from .._numerics.types import Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff
 from ..grid import Grid
-from ..jumps.increment_law import Unresolved
-from ..jumps.increments import Increments, step_lengths
-from ..jumps.resolution import cutoff_for, gaussian_would_turn, is_finite, resolving_cutoff
 from ..kernels import PowerKernel
 from ..measures.base import AbstractMeasure, check_measure
+from ..sampling.increment_law import Unresolved
+from ..sampling.increments import Increments, step_lengths
+from ..sampling.resolution import cutoff_for, gaussian_would_turn, is_finite, resolving_cutoff
 from .base import EXACT, Levels, building
 from .integral import MAX_TIMES, AbstractIntegral
 

@@ -11,8 +11,8 @@ from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 
 from .._numerics.compilation import compiled
-from .._numerics.functions import snapshot
 from .._numerics.types import Flag
+from .._user.functions import snapshot
 
 Sampler = Callable[[Array], Any]
 

@@ -14,8 +14,8 @@ from .._numerics import validation
 from .._numerics.compilation import barely_compiled
 from .._numerics.internals import is_traced, primal
 from .._numerics.types import Scalar, Values, Vector
-from ..jumps.ordered_stops import Pace
-from ..jumps.ordered_walk import AbstractScheme, Walk
+from ..sampling.ordered_stops import Pace
+from ..sampling.ordered_walk import AbstractScheme, Walk
 from .base import REFINEMENT, Levels, building, without_mesh
 from .integral import LevyIntegral
 from .levy import LevyProcess

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.functions import snapshot
 from .._numerics.types import Scalar, Values
-from ..jumps.ordered import OrderedStream, Stage
-from ..jumps.ordered_walk import AbstractScheme, Move, select
+from .._user.functions import snapshot
+from ..sampling.ordered import OrderedStream, Stage
+from ..sampling.ordered_walk import AbstractScheme, Move, select
 
 Coefficient = Callable[[Scalar, Values], Any]
 

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.functions import snapshot
 from .._numerics.types import Scalar
-from ..jumps.ordered import OrderedStream, Stage
-from ..jumps.ordered_stops import Pace
-from ..jumps.ordered_walk import AbstractScheme, Move
-from ..jumps.randomness import Stream, stream_key
+from .._user.functions import snapshot
+from ..sampling.ordered import OrderedStream, Stage
+from ..sampling.ordered_stops import Pace
+from ..sampling.ordered_walk import AbstractScheme, Move
+from ..sampling.randomness import Stream, stream_key
 from .base import without_mesh
 from .sde_walks import Integral, Walked, checked_step, make_walk, ordered_stream
 

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..jumps.ordered import OrderedStream
-from ..jumps.ordered_cells import Noise
-from ..jumps.ordered_stops import Pace
-from ..jumps.ordered_walk import AbstractScheme
-from ..jumps.resolution import cutoff_for, default_small_jumps
+from ..sampling.ordered import OrderedStream
+from ..sampling.ordered_cells import Noise
+from ..sampling.ordered_stops import Pace
+from ..sampling.ordered_walk import AbstractScheme
+from ..sampling.resolution import cutoff_for, default_small_jumps
 from .base import REFINEMENT, Levels, building
 from .sde_equation import Equation
 from .sde_walks import Integral, Walked, make_walk

@@ -12,12 +12,12 @@ import numpy as np
 from .._numerics import validation
 from .._numerics.internals import is_traced
 from .._numerics.types import Scalar
-from ..jumps.ordered import OrderedStream, Stage
-from ..jumps.ordered_cells import Noise
-from ..jumps.ordered_stops import Pace, plan_stops
-from ..jumps.ordered_walk import AbstractScheme, Move, Walk
-from ..jumps.tables import on_device
-from ..jumps.tangents import separate
+from ..sampling.ordered import OrderedStream, Stage
+from ..sampling.ordered_cells import Noise
+from ..sampling.ordered_stops import Pace, plan_stops
+from ..sampling.ordered_walk import AbstractScheme, Move, Walk
+from ..sampling.tables import on_device
+from ..sampling.tangents import separate
 from .base import AbstractJumpProcess, Sampler, Workload, building
 
 # Past this many steps, the rounding of positions in float32 would change the rate of jumps.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from .._numerics.backend import xp
-from .._numerics.pytrees import Machinery
+from .._numerics.pytrees import InternalModule
 from .._numerics.types import Data, Float, Int, Values, Vector
 
 # How much wider than its distance a cell may be, so that rounding cannot split even times.
@@ -22,7 +22,7 @@ def chebyshev_rule(order: int) -> tuple[Vector, Float[Data, "n n"]]:
     return (points + 1) / 2, np.linalg.inv(chebyshev.chebvander(points, order - 1)).T
 
 
-class LagCells(Machinery):
+class LagCells(InternalModule):
     """Cell j covers the lags `near[j]` to `near[j] + width[j]` before `times[interval[j]]`.
 
     Cells are in order of time. `last`, `count`, `gap` and `density` have an entry per interval.

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from .._numerics.types import Data, Float, Int, Values, Vector
-from ..jumps.randomness import gaussians
-from ..jumps.summation import any_number, staged
-from ..jumps.tables import on_device
 from ..model import Model
 from ..processes.base import check_drift_and_variance
+from ..sampling.randomness import gaussians
+from ..sampling.summation import any_number, staged
+from ..sampling.tables import on_device
 from .basis import Basis, PlainBasis, SeriesBasis, basis_of
 from .grid import VolterraGrid
 from .moments import Matrix, integrals

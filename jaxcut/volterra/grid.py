@@ -10,16 +10,15 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import xp
-from .._numerics.continuation import Continued
-from .._numerics.functions import call_elementwise, features_of, scalar_function
+from .._numerics.backend import double_precision, xp
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import snapped
-from .._numerics.precision import double_precision
 from .._numerics.pytrees import cached_by_value
-from .._numerics.tabulation import on_times
 from .._numerics.timeaxis import Geometry
 from .._numerics.types import Data, Float, Int, Scalar, Vector
+from .._user.continuation import Continued
+from .._user.functions import call_elementwise, features_of, scalar_function
+from .._user.tabulation import on_times
 from ..grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid, LogFunction, check_function
 from ..kernels import AbstractKernel
 from .cells import LagCells

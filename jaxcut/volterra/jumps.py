@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.continuation import Continued
 from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Geometry, Nodes
 from .._numerics.types import Float
-from ..jumps.chunks import AbstractStream, Chunk
-from ..jumps.summation import Compensated, add, staged
-from ..jumps.tables import lookup, on_device
+from .._user.continuation import Continued
 from ..processes.base import Workload
+from ..sampling.chunks import AbstractStream, Chunk
+from ..sampling.summation import Compensated, add, staged
+from ..sampling.tables import lookup, on_device
 from .cells import LagCells
 from .expansion import polynomials
 from .grid import VolterraGrid

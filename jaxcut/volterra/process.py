@@ -15,15 +15,15 @@ from .._numerics import validation
 from .._numerics.backend import to_numpy
 from .._numerics.types import Float, Values, Vector
 from ..cutoffs import CutoffLike
-from ..jumps.arrivals import arrivals_of
-from ..jumps.cells import sampled_model
-from ..jumps.chunks import AbstractStream
-from ..jumps.randomness import Stream, stream_key
-from ..jumps.stream import effect_model
 from ..measures.base import AbstractMeasure
 from ..processes.base import EXACT, AbstractProcess, Levels, Workload, building
 from ..processes.driven import AbstractDrivenProcess
 from ..processes.samplers import Sampler, draw, example_key, path_shapes
+from ..sampling.arrivals import arrivals_of
+from ..sampling.cells import sampled_model
+from ..sampling.chunks import AbstractStream
+from ..sampling.randomness import Stream, stream_key
+from ..sampling.stream import effect_model
 from .continuous import MOST_DENSE, Continuous, continuous_part
 from .grid import FEW_TIMES, VolterraGrid
 from .jumps import JumpSum

@@ -9,11 +9,11 @@ from jax import Array
 
 from ..cutoffs import AbstractCutoff
 from ..grid import AbstractGrid
-from ..jumps.chunks import Chunk, Jumps
-from ..jumps.randomness import Poisson, Stream, stream_key
-from ..jumps.stream import JumpStream
-from ..jumps.summation import chunk_size, over_chunks
 from ..measures import AbstractMeasure
+from ..sampling.chunks import Chunk, Jumps
+from ..sampling.randomness import Poisson, Stream, stream_key
+from ..sampling.stream import JumpStream
+from ..sampling.summation import chunk_size, over_chunks
 
 T = TypeVar("T")
 

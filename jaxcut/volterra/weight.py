@@ -8,13 +8,13 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from .._numerics.backend import scan, xp
-from .._numerics.continuation import Continued
 from .._numerics.internals import is_tracing
 from .._numerics.logspace import LOG_ZERO, Scaled, log_sum, safe_log
 from .._numerics.oscillatory import horner
-from .._numerics.pytrees import Machinery
+from .._numerics.pytrees import InternalModule
 from .._numerics.timeaxis import Geometry, Nodes
 from .._numerics.types import Data, Float, Int, Scalar, Values, Vector
+from .._user.continuation import Continued
 from .cells import LagCells, chebyshev_rule
 
 _TIMES_AT_ONCE = 16
@@ -38,7 +38,7 @@ def lags_before(times: Values, nodes: Nodes, breakpoints: Vector, tolerance: Sca
     return Nodes(*xp.broadcast_arrays(distance, -nodes.direction, nodes.log_lag))
 
 
-class Response(Machinery):
+class Response(InternalModule):
     """g(t_i - s), for observation times t_i after `start`."""
 
     kernel: Callable[[Nodes], Scaled]
@@ -91,7 +91,7 @@ class Response(Machinery):
         return scan(step, xp.full_like(nodes.log_lag, LOG_ZERO), offsets)[0]
 
 
-class _Table(Machinery):
+class _Table(InternalModule):
     """A logarithm that is smooth on each cell, and LOG_ZERO on the last interval."""
 
     ends: Vector
@@ -128,7 +128,7 @@ def table_cells(start: float, times: Vector) -> tuple[LagCells, LagCells | None]
     return LagCells(start, times), LagCells(start, times[_run_ends(len(times))]) if many else None
 
 
-class TabulatedSquares(Machinery):
+class TabulatedSquares(InternalModule):
     """`Response.log_squares` at a constant cost: the first term, and a table of all the others.
 
     `errors` holds generous bounds on the error in the logarithm, or NaN.
@@ -162,7 +162,7 @@ class TabulatedSquares(Machinery):
         return log_sum(xp.stack([own, self.rest(nodes, first)]))
 
 
-class Weight(Machinery):
+class Weight(InternalModule):
     """sqrt(w) on any nodes, and NaN outside the grid."""
 
     geometry: Geometry

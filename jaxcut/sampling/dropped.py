@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._numerics.backend import hosted
+from .._numerics.backend import numpy_or_jit
 from .._numerics.logspace import log_sum
 from .._numerics.roots import decreasing_root
 from .._numerics.types import Scalar
@@ -16,7 +16,7 @@ _CLIP = 5.0
 _MOST_NODES = 2048
 
 
-@hosted
+@numpy_or_jit
 def dropped_share(grid: AbstractGrid, measure: AbstractMeasure, cutoff: AbstractCutoff) -> float:
     """The share of the variance that is in the jumps below the cutoff, to a few percent."""
     model = model_of(grid, measure, cutoff)

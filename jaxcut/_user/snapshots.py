@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._numerics.internals import eval_jaxpr, program_contents, with_constants_as_inputs
+from .._numerics.pytrees import freeze, thaw
 from .environments import Globals, changed_since_pickled, globals_of, restored
-from .internals import eval_jaxpr, program_contents, with_constants_as_inputs
-from .pytrees import freeze, thaw
 
 
 def _shape(value: Any) -> jax.ShapeDtypeStruct:

@@ -13,7 +13,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .internals import is_traced
+from .._numerics.internals import is_traced
 
 # (module, name) -> value
 Globals = dict[tuple[str, str], Any]

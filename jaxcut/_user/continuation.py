@@ -8,13 +8,13 @@ from collections.abc import Callable
 import equinox as eqx
 import numpy as np
 
-from .backend import stop_gradient, xp
-from .internals import is_tracing
-from .logspace import LOG_NO_CAP, Scaled, log_size, safe_log, snapped
-from .pytrees import Machinery
-from .timeaxis import Nodes
-from .types import Data, Int, Values
-from .validation import warn
+from .._numerics.backend import stop_gradient, xp
+from .._numerics.internals import is_tracing
+from .._numerics.logspace import LOG_NO_CAP, Scaled, log_size, safe_log, snapped
+from .._numerics.pytrees import InternalModule
+from .._numerics.timeaxis import Nodes
+from .._numerics.types import Data, Int, Values
+from .._numerics.validation import warn
 
 # Candidate floors next to 0, as log lags. The deepest where the function is representable is used.
 _LADDER = -np.array([1.0, 2, 3, 5, 8, 12, 18, 25, 35, 50, 70, 100, 140, 200, 300, 450, 600])
@@ -23,7 +23,7 @@ _RELATIVE_LADDER = np.log(2.0) * np.array([-28.0, -32.0, -36.0])
 _LOG_REPRESENTABLE = 660.0
 
 
-class Continued(Machinery):
+class Continued(InternalModule):
     """`function` on nodes. The tables have a row for each anchor, and a column for each side."""
 
     function: Callable[[Values], Values]

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from .backend import xp
+from .._numerics.backend import xp
+from .._numerics.logspace import Scaled
+from .._numerics.pytrees import Printable
+from .._numerics.timeaxis import Nodes
+from .._numerics.types import Scalar, Values, Vector
 from .continuation import Continued
 from .functions import hook
-from .logspace import Scaled
-from .pytrees import Printable
-from .timeaxis import Nodes
-from .types import Scalar, Values, Vector
 
 
 class TimeFunction(Printable):

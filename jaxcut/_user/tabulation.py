@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from . import validation
-from .backend import xp
+from .._numerics import validation
+from .._numerics.backend import xp
+from .._numerics.piecewise import evaluate, fit_polynomials, subdivide
+from .._numerics.pytrees import Frozen
+from .._numerics.rules import POINTS
+from .._numerics.types import Data, Values, Vector
 from .environments import Globals, changed_since_pickled, detached, globals_of, restored
-from .piecewise import evaluate, fit_polynomials, subdivide
-from .pytrees import Frozen
-from .rules import POINTS
-from .types import Data, Values, Vector
 
 _DEGREE, _TOLERANCE = 9, 1e-11
 # A value is fitted as arcsinh(value / _TINY): a logarithm that has a sign and passes through 0.

@@ -6,10 +6,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import special, xp
+from .._numerics.backend import double_precision, special, xp
 from .._numerics.logspace import log_exprel
 from .._numerics.oscillatory import NODES, WEIGHTS
-from .._numerics.precision import double_precision
 from .._numerics.types import Values
 from ..cutoffs import CutoffLike
 from ..grid import Grid, check_plain_grid

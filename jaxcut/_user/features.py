@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from . import validation
-from .types import Bool, Data, Int, Values, Vector
+from .._numerics import validation
+from .._numerics.types import Bool, Data, Int, Values, Vector
 
 STEPS = 2**15
 MAX_FEATURES = 1000

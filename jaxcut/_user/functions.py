@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._numerics.backend import to_numpy
+from .._numerics.compilation import lightly_compiled
+from .._numerics.internals import eval_context, is_traced, is_tracing, primal
+from .._numerics.pytrees import cached_by_value
+from .._numerics.types import Values
+from .._numerics.validation import real_array
 from . import snapshots
-from .backend import to_numpy
-from .compilation import lightly_compiled
 from .features import hidden_features
-from .internals import eval_context, is_traced, is_tracing, primal
-from .pytrees import cached_by_value
 from .snapshots import Snapshot
 from .tabulation import Source, Table
-from .types import Values
-from .validation import real_array
 
 # The host calls a user's function with this shape only, so that it compiles once.
 _CALL_SIZE = 8192

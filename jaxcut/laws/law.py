@@ -11,13 +11,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import hosted, to_numpy, xp
-from .._numerics.functions import call_elementwise, snapshot
+from .._numerics.backend import double_precision, numpy_or_jit, to_numpy, xp
 from .._numerics.internals import eval_context, is_traced, is_tracing
-from .._numerics.precision import double_precision
 from .._numerics.pytrees import Printable, cached_by_value
-from .._numerics.tabulation import Source
 from .._numerics.types import Values
+from .._user.functions import call_elementwise, snapshot
+from .._user.tabulation import Source
 from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff
 from ..grid import Grid, check_plain_grid
 from ..measures.base import AbstractMeasure, check_measure
@@ -283,7 +282,7 @@ def _integrals_of(law: Law, steady: bool) -> Integrals:
     return Integrals(law.grid, law.measure, law.cutoff, gaussian, steady)
 
 
-@hosted
+@numpy_or_jit
 def _evaluate(method: Callable[..., Values], law: Law, steady: bool, *points: Values) -> Values:
     """A method of `Integrals`, which may take a vector, for a law and points of any shape."""
     integrals = _integrals_of(law, steady)

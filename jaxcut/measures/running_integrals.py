@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.chebyshev import cheb2poly
 
-from .backend import stop_gradient, xp
-from .internals import is_tracing
-from .logspace import (
+from .._numerics.backend import stop_gradient, xp
+from .._numerics.internals import is_tracing
+from .._numerics.logspace import (
     LOG_INFINITY,
     LOG_LIMIT,
     LOG_ZERO,
@@ -20,10 +20,10 @@ from .logspace import (
     safe_log,
     snapped,
 )
-from .piecewise import evaluate
-from .pytrees import Machinery
-from .rules import GAUSS_POINTS, GAUSS_WEIGHTS, POINTS, TO_CHEBYSHEV
-from .types import Data, Float, Int, Scalar, Values
+from .._numerics.piecewise import evaluate
+from .._numerics.pytrees import InternalModule
+from .._numerics.rules import GAUSS_POINTS, GAUSS_WEIGHTS, POINTS, TO_CHEBYSHEV
+from .._numerics.types import Data, Float, Int, Scalar, Values
 
 Sides = Float[Data, "2 *shape"]
 # log |z| for the positive and the negative side -> log(|z| density), the density of log |z|.
@@ -63,7 +63,7 @@ def running_sum(logs: Float[Data, "2 n"]) -> Float[Data, "2 n"]:
     return jax.lax.scan(lambda total, term: (jnp.logaddexp(total, term),) * 2, start, logs.T)[1].T
 
 
-class Moments(Machinery):
+class Moments(InternalModule):
     """log rho -> the logarithm of each side's integral of |z|^power, up to rho or beyond it.
 
     Gauss-Legendre panels cover each side's mesh in log |z|, and the logarithm of the integrand
