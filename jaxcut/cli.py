@@ -135,6 +135,9 @@ def _verify(options: argparse.Namespace) -> int:
     print("\nAnother error, the integral of g^4 V(r), at alpha = 1, sigma = 0.2 and 1000 jumps")
     checks += _print_checks(verification.check_other_error(seed))
 
+    print("\nPlain Adam on the raw gradient, at alpha = 1.5 and sigma = 0.3")
+    checks += _print_checks(verification.check_plain_adam(seed))
+
     sample = verification.draw(grid, measure, cases[0], paths, seed)
     print(f"\n{sample.values.size:,} paths with the search's cutoff and Gaussian small jumps")
     checks += _print_checks(verification.check_sample(grid, measure, cases[0], sample))

@@ -39,7 +39,7 @@ def log_total(integrand: Integrand, geometry: Geometry, panels: int) -> tuple[Va
     return integral.value.sum().log, integral.relative_error()
 
 
-def vouched(result: T, error: Values, what: str, notable: float = _WARNING_ERROR) -> T:
+def unless_inexact(result: T, error: Values, what: str, notable: float = _WARNING_ERROR) -> T:
     """`result`, with a warning or as NaN if the error of its integrals over time is large."""
     if is_traced(error):
         return validation.nan_if(error > _WORST_ERROR, result)
@@ -80,7 +80,7 @@ def _functional(
     check_grid(grid)
     check_measure(measure)
     level = as_cutoff(grid, cutoff)
-    value = vouched(*_total(rate, grid, measure, level), rate.__name__)
+    value = unless_inexact(*_total(rate, grid, measure, level), rate.__name__)
     refuse_nan(value, grid, level)
     return value
 
@@ -118,7 +118,9 @@ def interval_integrals(
     end = times[-1] if times[-1] > geometry.edges[0] else geometry.edges[-1]
     spans, interval = split_arms(geometry, times, end)
     integral = integrate(integrand, spans, panels=32)
-    values = vouched(integral.value.value, integral.relative_error().max(), "drift or variance")
+    values = unless_inexact(
+        integral.value.value, integral.relative_error().max(), "drift or variance"
+    )
     sums = [np.bincount(interval, row, len(times)) for row in values.reshape(-1, len(interval))]
     return np.array(sums)[:, : len(times)].reshape(*values.shape[:-1], len(times))
 

@@ -110,10 +110,10 @@ def check_function(name: str, function: Callable[[Nodes], Scaled], geometry: Geo
 class Grid(AbstractGrid):
     """The interval [0, horizon] for the integral of `kernel`, with `size` nodes.
 
-    The nodes carry a free-form cutoff. They are graded towards 0 and towards both sides of each of
-    the kernel's breakpoints, which include the narrow windows and the singularities that a scan of
-    the kernel finds. Integrals adapt on their own, so their accuracy does not depend on `size`. The
-    default is 512 nodes, and 512 more for each listed breakpoint.
+    The nodes carry a free-form cutoff. They are graded towards 0, the horizon and both sides of
+    each of the kernel's breakpoints, which include the narrow windows and the singularities that a
+    scan of the kernel finds. Integrals adapt on their own, so their accuracy does not depend on
+    `size`. The default is 512 nodes, and 512 more for each listed breakpoint.
 
     >>> from jaxcut import PowerKernel
     >>> Grid(PowerKernel(sigma=0.3))
@@ -164,7 +164,8 @@ class Grid(AbstractGrid):
         for left, right in zip(anchors, anchors[1:], strict=False):
             edges += [(left + right) / 2, right]
         edges += [self.horizon] * (not self._ends_on_breakpoint)
-        return Geometry(arrays.array(edges), (-1.0) ** np.arange(len(edges) - 1), self.size)
+        direction = (-1.0) ** np.arange(len(edges) - 1)
+        return Geometry(arrays.array(edges), direction, self.size, not self._ends_on_breakpoint)
 
     def _marked(self, times: tuple[float, ...]) -> "Grid":
         if not is_traced(self.horizon):

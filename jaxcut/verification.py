@@ -4,11 +4,14 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 
+from ._numerics.compilation import lightly_compiled
 from ._numerics.types import Scalar, Vector
 from .cutoffs import GridCutoff, PowerCutoff, log_distance
-from .grid import Grid
+from .grid import Grid, node_rule
 from .kernels import PowerKernel
 from .laws import Law
 from .measures import Stable
@@ -29,6 +32,7 @@ _ROUNDING = 1e-13
 # What `Law.cdf` and the sampler's tables promise.
 _LAW_ERROR = 2e-6
 _DEFAULT_PATHS, _DEFAULT_JUMPS = 200_000, 4e8
+_ADAM_STEPS, _PENALTY = 6000, 3.0
 
 
 class Check(NamedTuple):
@@ -149,6 +153,49 @@ def check_other_error(seed: int) -> list[Check]:
         Check("search: worst error in log r against t^0.4 / 300", distance, SEARCH_ERROR),
         Check("its error over that of the theorem's cutoff", fit.error / theorem, 0.89),
     ]
+
+
+def _plain_adam(grid: Grid, measure: Stable, log_r: Vector, budget: Scalar) -> Vector:
+    """Adam on the raw gradient of a textbook augmented Lagrangian, with none of the search."""
+    times, weights = grid.times, jnp.exp(node_rule(grid, rounded=False).log_steps)
+
+    def excess(log_r: Vector) -> Scalar:
+        return jnp.log(weights @ measure.tail(jnp.exp(log_r)) / budget)
+
+    def lagrangian(log_r: Vector, multiplier: Scalar) -> Scalar:
+        variance = weights @ (grid.kernel(times) ** 2 * measure.small_jump_variance(jnp.exp(log_r)))
+        return jnp.log(variance) + multiplier * excess(log_r) + _PENALTY / 2 * excess(log_r) ** 2
+
+    # Nodes next to 0 have tiny gradients, so epsilon must be tinier.
+    adam = optax.adam(optax.exponential_decay(0.1, _ADAM_STEPS, 1e-7), b2=0.9, eps=1e-100)
+
+    def step(number: Any, state: Any) -> Any:
+        log_r, memory, multiplier = state
+        update, memory = adam.update(jax.grad(lagrangian)(log_r, multiplier), memory)
+        log_r = jnp.minimum(log_r + update, 0)
+        return log_r, memory, multiplier + (number % 200 == 199) * _PENALTY * excess(log_r)
+
+    return jax.lax.fori_loop(0, _ADAM_STEPS, step, (log_r, adam.init(log_r), jnp.zeros(())))[0]
+
+
+def check_plain_adam(seed: int) -> list[Check]:
+    """The theorem once more at alpha = 1.5 and sigma = 0.3, with the cap binding and not."""
+    grid, measure = Grid(PowerKernel(0.3), size=128), Stable(1.5)
+    checks, search = [], lightly_compiled(_plain_adam)
+    for name, budget in zip(("below", "at"), default_budgets(grid, measure), strict=True):
+        with jax.enable_x64(True):
+            found = np.asarray(
+                search(grid, measure, _noise(grid, seed).log_values, np.float64(budget))
+            )
+        log_c = np.median((found - 0.3 * np.asarray(grid.log_times))[:64])
+        shape = np.abs(found - np.minimum(log_c + 0.3 * np.asarray(grid.log_times), 0)).max()
+        level = abs(_theorem(grid, measure, log_c)[0] - math.log(budget))
+        checks += [
+            Check(f"{name} the cap: worst error in log r, up to its c", shape, 1e-6),
+            # A sum over the nodes feels the kink.
+            Check(f"{name} the cap: relative error in that cutoff's cost", level, 1e-4),
+        ]
+    return checks
 
 
 def draw(grid: Grid, measure: Stable, case: Comparison, paths: int | None, seed: int) -> Sample:

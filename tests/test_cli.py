@@ -54,7 +54,7 @@ def test_legitimate_options_pass(options, tmp_path):
 def test_a_failed_check_sets_the_exit_status(monkeypatch, capsys):
     monkeypatch.setattr(verification, "simulate", lambda *given: 1.05 * jc.simulate(*given))
     assert cli.main(["verify", "--budget", "100"]) == 1
-    assert "2 of 12 checks FAILED" in capsys.readouterr().out
+    assert "2 of 16 checks FAILED" in capsys.readouterr().out
 
 
 def test_a_search_that_ignores_the_error_fails(monkeypatch):
@@ -63,6 +63,16 @@ def test_a_search_that_ignores_the_error_fails(monkeypatch):
 
     monkeypatch.setattr(verification, "optimize_cutoff", circular)
     assert "t^0.4" in failures(verification.check_other_error(0))[0]
+
+
+@pytest.mark.parametrize("power", [3.0, np.nan])
+def test_plain_adam_notices_a_wrong_variance(monkeypatch, power):
+    class Changed(jc.Stable):
+        def small_jump_variance(self, rho):
+            return self.small_jump_moment(rho, 3.0) * power
+
+    monkeypatch.setattr(verification, "Stable", Changed)
+    assert sum("log r" in name for name in failures(verification.check_plain_adam(0))) == 2
 
 
 def test_one_wrong_node_next_to_the_singularity_fails(problem):

@@ -220,7 +220,7 @@ def test_progress_is_silent_in_a_pipe_unless_asked_for(capsys, monkeypatch):
 
 def test_a_long_run_shows_a_bar_in_a_terminal(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr(batches, "_PROGRESS_DELAY", 0)
+    monkeypatch.setattr("jaxcut._numerics.progress._DELAY", 0)
     jc.simulate(KEY, Normals(), 10_001)
     assert "100%" in capsys.readouterr().err
 

@@ -1,6 +1,7 @@
 """The free-form search against the theorem, over the whole range that the docs promise."""
 
 import itertools
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +9,13 @@ import numpy as np
 import optax
 import pandas
 import pytest
+from compiling import compilations
 from jax.tree_util import Partial
 from scipy import integrate, optimize
 
 import jaxcut as jc
 from jaxcut._numerics.logspace import Scaled
+from jaxcut.measures.stable import _PowerLaw
 from jaxcut.model import Model
 
 GRID, STABLE = jc.Grid(jc.PowerKernel(0.3)), jc.Stable(1.5)
@@ -192,6 +195,65 @@ def test_the_search_follows_a_change_of_the_integrand(monkeypatch):
     assert found.converged
     assert jc.log_distance(grid, found.cutoff, jc.PowerCutoff(1 / 300, 0.4)) < 1e-10
     assert jc.variance(grid, measure, found.cutoff) == pytest.approx(1 / 90, rel=1e-10)
+
+
+class ThirdMoment(_PowerLaw):
+    def log_second_moments(self, log_rho):
+        return self.log_moments(3.0, log_rho, beyond=False)
+
+
+class StableWithAnotherV(jc.Stable):
+    def _primitives(self):
+        return ThirdMoment(self.alpha, self.M, self.beta, False)
+
+
+@pytest.mark.parametrize("own", [False, True], ids=["the variance", "a user's error"])
+def test_the_search_differentiates_v_itself(own):
+    """Its density would give r^2, and so the theorem's slope of 0.3, whatever V is."""
+    measure = StableWithAnotherV(1.5)
+
+    def error(t, r):
+        return GRID.integrate(t**-0.6 * measure.small_jump_variance(r))
+
+    found = jc.optimize_cutoff(GRID, measure, budget=1000, error=error if own else None)
+    assert found.converged
+    np.testing.assert_allclose(
+        np.diff(found.cutoff.log_values[::64]), 0.2 * np.diff(GRID.log_times[::64])
+    )
+
+
+def test_a_second_family_compiles_nothing():
+    jc.optimize_cutoff(GRID, jc.Gamma(2, 3), budget=10)
+    with compilations() as compiled:
+        for measure in jc.NIG(15, -5, 0.5), jc.CGMY(1, 5, 8, 0.5), jc.Meixner(0.4, -1.5, 0.35):
+            assert error(GRID, measure, budget=1000)[0] < 1e-8
+    assert compiled == []
+
+
+def test_a_long_search_shows_progress_and_a_stalled_one_stops(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr("jaxcut._numerics.progress._DELAY", 0)
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        found = jc.optimize_cutoff(GRID, STABLE, optimizer=optax.sgd(1e-7))
+    assert not found.converged and found.iterations < 1000
+    assert "residual" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.noisy_sgd(0.5, eta=1e-12, key=0), optax.lbfgs(), optax.rmsprop(0.05)],
+    ids=["with a key", "with a line search", "rmsprop"],
+)
+def test_any_optimizer(optimizer):
+    assert error(GRID, STABLE, {"optimizer": optimizer}, budget=2.5)[0] < 1e-8
+
+
+def test_results_show_as_tables_in_a_notebook():
+    table = jc.fixed_cutoff(GRID, STABLE, budget=100)._repr_html_()
+    assert "<tr><th>cost</th><td>100</td></tr>" in table
+    mean = {"<b>": np.array([1.5, 2.5])}
+    table = jc.Estimate(mean, {"<b>": np.array([0.25, 0.5])}, 1000, 0)._repr_html_()
+    assert "&lt;b&gt;&#x27;][1]</th><td>2.5</td><td>0.5</td>" in table and "<b>" not in table
 
 
 @pytest.mark.parametrize("solve", [jc.optimize_cutoff, jc.closed_form_cutoff])

@@ -271,8 +271,37 @@ def test_a_step_in_the_weight_is_reported_until_it_is_a_breakpoint(step):
     least = 4 * (step + 2 * (1 - step)) ** 2 / 1000
     with pytest.warns(RuntimeWarning, match="changes abruptly") as warned:
         rough = search()
-    numbers = re.search(r"t = (\S+) and (\S+), .* about (\S+);", str(warned[0].message)).groups()
-    before, after, doubt = map(float, numbers)
-    assert before < step < after
-    assert 1e-4 < abs(rough.error / least - 1) < doubt
+    assert float(re.search(r"t = (\S+),", str(warned[0].message))[1]) == pytest.approx(step, 0.03)
+    assert not rough.converged and 1e-4 < abs(rough.error / least - 1) < rough.residual
     assert search(step).error == pytest.approx(least, rel=1e-7)
+
+
+def test_a_weight_on_the_end_of_the_horizon(x64):
+    """The error is right to 1e-3 or the search has not converged, under `jit` too."""
+    grid, speeds = jc.Grid(jc.PowerKernel(0)), np.array([5, 250, 1000, 1e4, 1e5])
+
+    def solve(speed):
+        def error(t, r):
+            return grid.integrate(jnp.exp(-2 * speed * (1 - t)) * STABLE.small_jump_variance(r))
+
+        found = jc.optimize_cutoff(grid, STABLE, budget=1000, error=error)
+        return found.error, found.converged
+
+    errors, converged = jax.jit(lambda speeds: jax.lax.map(solve, speeds))(speeds)
+    mirrored = [jc.Grid(jc.GammaKernel(0, speed)) for speed in speeds]
+    exact = [jc.closed_form_cutoff(each, STABLE, budget=1000).variance for each in mirrored]
+    assert converged.tolist() == [True, True, True, False, False]
+    np.testing.assert_allclose(errors[:3], exact[:3], rtol=1e-5)
+
+
+def test_the_search_leaves_a_saddle():
+    grid, cauchy = jc.Grid(jc.CustomKernel(jnp.ones_like, breakpoints=[0.5])), jc.Stable(1.0)
+
+    def error(t, r):
+        halves = grid.integrate(jnp.stack([t > 0.5, t <= 0.5]) * cauchy.small_jump_variance(r))
+        return jnp.sum(halves**-3) ** (-1 / 3)
+
+    # Equal halves are stationary. It is better to leave one at the cap, where it costs 1 jump.
+    found = jc.optimize_cutoff(grid, cauchy, budget=1000, error=error)
+    assert found.converged
+    assert found.error == pytest.approx((999**3 + 1) ** (-1 / 3), rel=1e-6)

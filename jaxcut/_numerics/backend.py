@@ -38,10 +38,12 @@ def special() -> Any:
 
 
 def to_numpy(tree: T) -> T:
-    """Tracers stay, for the caller to refuse with its own reason."""
+    """Keys stay, and so do tracers, for the caller to refuse with its own reason."""
 
     def convert(leaf: Any) -> Any:
-        return np.asarray(leaf)[()] if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
+        if not isinstance(leaf, jax.Array) or is_traced(leaf):
+            return leaf
+        return leaf if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else np.asarray(leaf)[()]
 
     return jax.tree.map(convert, tree)
 
@@ -81,6 +83,13 @@ def while_loop(unfinished: Callable[[T], Flag], step: Callable[[T], T], state: T
     while unfinished(state):
         state = step(state)
     return state
+
+
+def blank_result(function: Callable[..., Any], *arguments: Any) -> Any:
+    """What a loop carries until it has first called `function`. On the host, None will do."""
+    if not is_tracing():
+        return None
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, *arguments))
 
 
 def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, rows: Data) -> tuple[T, Any]:

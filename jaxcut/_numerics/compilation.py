@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .backend import to_numpy
 from .internals import is_tracing
 
 P = ParamSpec("P")
@@ -53,15 +54,12 @@ def compiled(function: Callable[P, T], options: Options = _QUICK_TO_COMPILE) -> 
     return call
 
 
-def _at_level(level: int) -> Options:
-    return *_QUICK_TO_COMPILE, ("xla_backend_optimization_level", level)
-
-
 def lightly_compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Compiles in about 70% of the time, and runs nearly as fast."""
-    return compiled(function, _at_level(1))
+    """For what is not a sampler's loop: compiles in 70% of the time, and runs nearly as fast."""
+    return compiled(function, (*_QUICK_TO_COMPILE, ("xla_backend_optimization_level", 1)))
 
 
-def barely_compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Compiles in about half the time, and runs up to four times slower."""
-    return compiled(function, _at_level(0))
+def on_device(function: Callable[P, T]) -> Callable[P, T]:
+    """A step of a computation in NumPy that needs JAX itself, such as a derivative."""
+    program = lightly_compiled(function)
+    return functools.wraps(function)(lambda *args, **kwargs: to_numpy(program(*args, **kwargs)))

@@ -1,6 +1,6 @@
 """Integrals over time as sums over the nodes of a geometry.
 
-The nodes are even in log(1 + depth), where the midpoint rule with corrected ends has order six.
+In the nodes' rank, the midpoint rule with corrected ends has order six.
 Past the last node of an arm, an integrand keeps the power law that it has there.
 """
 
@@ -19,10 +19,20 @@ Rows = Float[Data, "*rows n"]
 # by, even from a start of infinite error. `jit` keeps the traces made with and without it apart.
 steering = jax.make_user_context(False)
 
-# Euler-Maclaurin's -f'(0) / 24 + 7 f'''(0) / 5760 from the five nearest nodes, and 0 for the rest.
-_END_CORRECTION = np.append(
-    np.linalg.solve(np.vander(np.arange(5) + 0.5, increasing=True).T, [0, -1 / 24, 0, 7 / 960, 0]),
-    0.0,
+
+def _end_correction(powers: Vector, terms: list[float]) -> Vector:
+    """Euler-Maclaurin's terms for these powers from the five nearest nodes, and 0 for the rest."""
+    return np.append(np.linalg.solve((np.arange(5) + 0.5) ** powers[:, None], terms), 0.0)
+
+
+# Where the nodes crowd towards an end, the integrand is an odd function of the rank.
+_END_CORRECTIONS = np.array(
+    [
+        _end_correction(np.arange(5), [0, -1 / 24, 0, 7 / 960, 0]),
+        _end_correction(
+            np.arange(1, 10, 2), [-1 / 24, 7 / 960, -31 / 8064, 127 / 30720, -511 / 67584]
+        ),
+    ]
 )
 # As a float, a time keeps 20 bits of a lag that is this share of its anchor.
 _LEAST_LAG = 2.0**-32
@@ -41,6 +51,7 @@ class NodeRule(InternalModule):
     times: Vector
     free: Bool[Data, " n"]
     _arm: Int[Data, " n"]
+    _log_corrections: Vector
     _is_last: Bool[Data, " n"]
     # The two nodes that measure an arm's power law, their log lags, and that of the arm's rest.
     _ends: Int[Data, "2 arms"]
@@ -60,8 +71,11 @@ class NodeRule(InternalModule):
         # A slope spans several nodes of a fine grid, or rounding would tilt it.
         span = xp.maximum(last // 32, 1)
 
-        ends = xp.asarray(_END_CORRECTION)[xp.clip(xp.stack([rank, last[arm] - rank]), 0, 5)]
-        log_steps = geometry.log_weights() + xp.log1p(ends.sum(axis=0) * (last[arm] > 8))
+        table = xp.asarray(_END_CORRECTIONS)
+        ends = table[1 * geometry.is_crowded(arm), xp.minimum(rank, 5)]
+        ends += table[0, xp.clip(last[arm] - rank, 0, 5)]
+        self._log_corrections = xp.log1p(ends * (last[arm] > 8))
+        log_steps = geometry.log_weights() + self._log_corrections
         self.log_steps = xp.where(rank <= last[arm], log_steps, LOG_ZERO)
         self.times = geometry.nodes().times[geometry.index(arm, xp.minimum(rank, last[arm]))]
         self._arm, self._is_last = arm, rank == last[arm]
@@ -97,6 +111,16 @@ class NodeRule(InternalModule):
         log_rest = xp.where(converges, inner - decay * (inner - rest) - xp.log(decay), beyond)
         with_rest = xp.logaddexp(self.log_steps[self._ends[1]], log_rest)
         return xp.where(self._is_last, with_rest[..., self._arm], self.log_steps)
+
+    def doubts(self, terms: Vector) -> Vector:
+        """How far off a sum of positive terms may be, for each five nodes in a row.
+
+        Their fourth differences add up to the worst error of a step, and exceed that of a smooth
+        function which the nodes hardly resolve.
+        """
+        inside = (self._arm[:-4] == self._arm[4:]) & self.free[:-4] & self.free[4:]
+        plain = xp.where(self._is_last, np.nan, terms * xp.exp(-self._log_corrections))
+        return xp.where(inside, xp.nan_to_num(xp.abs(xp.diff(plain, 4))), 0.0) / 16
 
     def log_total(self, logs: Vector) -> Float[Data, ""]:
         """The logarithm of a sum to steer by, which is finite."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import html
 from collections.abc import Callable
 from types import MethodType
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -30,6 +31,19 @@ def short(value: Any) -> str:
         function = getattr(value, "function", value)
         return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
     return repr(value)
+
+
+def html_table(title: str, rows: list[list[Any]], header: tuple[str, ...] = ()) -> str:
+    """For a notebook. The first entry of each row names it."""
+
+    def cells(tag: str, entries: Any) -> str:
+        texts = (each if isinstance(each, str) else short(each) for each in entries)
+        return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+    lines = [cells("th", header)] * bool(header)
+    lines += [cells("th", row[:1]) + cells("td", row[1:]) for row in rows]
+    body = "".join(f"<tr>{line}</tr>" for line in lines)
+    return f"<table><caption>{html.escape(title)}</caption>{body}</table>"
 
 
 class InternalModule(eqx.Module):

@@ -1,15 +1,19 @@
-"""The root of a decreasing function of one number, and its implicit derivative."""
+"""The root of a decreasing function of one number, and the implicit derivatives of roots."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax.scipy.sparse.linalg import gmres
 
-from .backend import while_loop, xp
+from .backend import blank_result, while_loop, xp
 from .internals import is_tracing
-from .types import Scalar, Values
+from .types import Scalar, Values, Vector
 
+T = TypeVar("T")
+Map = Callable[[Vector], Vector]
 # x -> (residual, anything else computed on the way)
 Equation = Callable[[Values], tuple[Values, Any]]
 
@@ -72,8 +76,7 @@ def decreasing_root(equation: Equation, guess: Values, tolerance: float = 1e-14)
             done | (before.steps + 1 >= _MAX_STEPS),
         )
 
-    shapes = jax.eval_shape(equation, guess)[1] if is_tracing() else None
-    outputs = jax.tree.map(xp.zeros_like, shapes)
+    outputs = blank_result(lambda x: equation(x)[1], guess)
     infinity = xp.full(xp.shape(guess), xp.inf, dtype=float)
     root = Root(guess, infinity, outputs, xp.array(0))
     start = _State(root, guess, -infinity, infinity, infinity, infinity < 0)
@@ -104,3 +107,42 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
     # `direct` holds None for an output that does not depend on the equation's leaves.
     moved = jax.tree.map(lambda b, a: b * dx + (0 if a is None else a), through_root, direct)
     return (x, outputs), (dx, moved)
+
+
+def _krylov(matrix: Map, right: Vector) -> Vector:
+    size = jnp.maximum(jnp.abs(right).max(), 1e-300)
+    right /= size
+    x, _ = gmres(matrix, right, tol=1e-12, restart=30, maxiter=10, solve_method="incremental")
+    # A system that was not solved must not give a plausible gradient.
+    return jnp.where(jnp.abs(matrix(x) - right).max() < 1e-7, x * size, jnp.nan)
+
+
+def root_of(equations: Map, root: Vector, *, separable: bool = False) -> Vector:
+    """A known root, differentiable in whatever `equations` closes over.
+
+    Their Jacobian must be well conditioned. If they are `separable`, it is diagonal.
+    """
+
+    def solve(matrix: Map, right: Vector) -> Vector:
+        if separable:
+            return right / matrix(jnp.ones_like(root))
+        return jax.lax.custom_linear_solve(matrix, right, _krylov, _krylov)
+
+    return jax.lax.custom_root(equations, root, lambda _, known: known, solve)
+
+
+def with_derivative_of(function: Callable[[], T], value: T) -> T:
+    """The `value` of a pytree `function`, which is called only for its derivative."""
+    return _with_derivative_of(function, value) if is_tracing() else value
+
+
+@eqx.filter_custom_jvp
+def _with_derivative_of(function: Callable[[], T], value: T) -> T:
+    return value
+
+
+@_with_derivative_of.def_jvp
+def _derivative_jvp(primals: Any, tangents: Any) -> Any:
+    _, moved = eqx.filter_jvp(lambda function: function(), primals[:1], tangents[:1])
+    value = with_derivative_of(*primals)
+    return value, jax.tree.map(lambda x, dx: jnp.zeros_like(x) if dx is None else dx, value, moved)

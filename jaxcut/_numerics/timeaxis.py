@@ -19,6 +19,8 @@ from .types import Data, Float, Values
 # Nodes reach lags of e^-100 of their arm; below that, functions follow their end slope.
 NODE_DEPTH = 100.0
 _GRADING = math.log1p(NODE_DEPTH)
+# About this share of the last arm's nodes may crowd towards the end, like Chebyshev's.
+_END_SHARE = 0.2
 
 
 class Nodes(NamedTuple):
@@ -61,12 +63,14 @@ class Geometry(InternalModule):
     """Arms in order of time, and `size` graded nodes on them, also in order of time.
 
     Arm i covers `edges[i]` to `edges[i + 1]`, and is anchored at its left end if its direction is
-    +1, at its right end if it is -1.
+    +1, at its right end if it is -1. The nodes are even in log(1 + depth). With `crowded_end`,
+    that is instead a hyperbola in the rank on the last arm, whose far end is the horizon.
     """
 
     edges: Float[Data, " arms+1"]
     direction: Float[Data, " arms"]
     size: int = eqx.field(static=True)
+    crowded_end: bool = eqx.field(static=True, default=False)
 
     @property
     def length(self) -> Values:
@@ -102,12 +106,23 @@ class Geometry(InternalModule):
         forward = xp.asarray(self.direction)[arm] > 0
         return arm, xp.where(forward, first + count - 1 - index, index - first)
 
+    def is_crowded(self, arm: Values) -> Values:
+        return self.crowded_end & (arm == len(self.direction) - 1)
+
+    def _hyperbola(self, arm: Values) -> tuple[Values, Values]:
+        """Its width, and the factor with which it ends at NODE_DEPTH."""
+        width = _END_SHARE * self.is_crowded(arm)
+        return width, _GRADING / (xp.hypot(1.0, width) - width)
+
     def depth(self, arm: Values, rank: Values) -> Values:
         """The depth at a rank, which may be fractional."""
-        return xp.expm1(_GRADING * (rank + 0.5) / self.count(arm))
+        (width, factor), share = self._hyperbola(arm), (rank + 0.5) / self.count(arm)
+        return xp.expm1(factor * share * xp.abs(share) / (xp.hypot(share, width) + width))
 
     def rank(self, arm: Values, depth: Values) -> Values:
-        return xp.log1p(depth) / _GRADING * self.count(arm) - 0.5
+        width, factor = self._hyperbola(arm)
+        height = xp.log1p(depth) / factor
+        return xp.sqrt(height * (height + 2 * width)) * self.count(arm) - 0.5
 
     def nodes(self, shift: float = 0.0) -> Nodes:
         """The nodes, or the points `shift` of a step deeper than them."""
@@ -117,8 +132,9 @@ class Geometry(InternalModule):
     def log_weights(self) -> Values:
         """The logarithm of the stretch of time that each node stands for."""
         arm, rank = self.ranks()
-        depth = self.depth(arm, rank)
-        log_share = xp.log((1 + depth) * _GRADING / self.count(arm)) - depth
+        depth, (width, factor), count = self.depth(arm, rank), self._hyperbola(arm), self.count(arm)
+        slope = factor / xp.hypot(1.0, width * count / (rank + 0.5))
+        log_share = xp.log((1 + depth) * slope / count) - depth
         return self.arms.log_length[arm] + log_share
 
     def arm_at(self, times: Values, direction: Values) -> Values:

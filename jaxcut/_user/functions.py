@@ -77,11 +77,8 @@ def scalar_function(
             raise
         with eval_context(), jax.enable_x64(True):
             return tabulate(Source(name, function))
-    [program] = double.programs
-    found = [atom.aval for atom in program.jaxpr.outvars]
-    single = program.structure == jax.tree.structure(0)
-    if not single or found[0].shape or jnp.issubdtype(found[0].dtype, jnp.complexfloating):
-        got = program.structure.unflatten(found)
+    got = double.result
+    if getattr(got, "shape", None) != () or jnp.issubdtype(got.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must return a real number for each argument, got {got}")
     if is_tracing():
         return double.frozen()

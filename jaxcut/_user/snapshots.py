@@ -114,6 +114,12 @@ class Snapshot(eqx.Module):
             raise AttributeError(name)
         return getattr(self.function, name)
 
+    @property
+    def result(self) -> Any:
+        """The shapes and types that the first trace returns."""
+        program = self.programs[0]
+        return program.structure.unflatten([atom.aval for atom in program.jaxpr.outvars])
+
     def also(self, other: "Snapshot") -> "Snapshot":
         """With the traces of the same function for other arguments."""
         constants = self.constants + other.constants

@@ -14,7 +14,7 @@ from .._numerics.quadrature import integrate
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Bool, Data, Flag, Float, Scalar, Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, KernelCutoff, refuse_invalid
-from ..functionals import panels_per_arm, refuse_nan, vouched
+from ..functionals import panels_per_arm, refuse_nan, unless_inexact
 from ..grid import Grid
 from ..measures.base import AbstractMeasure
 from ..model import model_of
@@ -24,7 +24,7 @@ from .totals import Rate, Totals, steady_totals, totals
 
 # Error estimates are bounds, and mostly far above the true error.
 WARNING_ERROR = 1e-6
-_vouched = functools.partial(vouched, notable=WARNING_ERROR)
+_vouched = functools.partial(unless_inexact, notable=WARNING_ERROR)
 # The panels that the host may add to an arm for a few frequencies. Beyond a cutoff the exponent
 # oscillates in time without end, so it gets the smaller number unless its error matters.
 _ALLOWANCE, FIRST_ALLOWANCE = 10_000, 128

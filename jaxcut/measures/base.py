@@ -18,7 +18,7 @@ from .._numerics.pytrees import Printable, cached_by_value, short
 from .._numerics.types import Scalar, Values
 from .._user.functions import call_elementwise, hook, is_ours, refuse_overrides, snapshot
 from . import closed_form
-from .density import Convention, Density, Tabulated
+from .density import Convention, Density, PanelTable, Tabulated
 from .fourier import ANY_DENSITY, SMOOTH_DENSITY, Resolution, Transform, transform_of
 from .laplace import Laplace
 from .primitives import Added, Moment, Primitives, Rescaled
@@ -237,7 +237,8 @@ class AbstractMeasure(Printable):
 def _tabulated(density: Density, rates: Values | None, convention: Convention) -> Tabulated:
     if rates is None:
         return Tabulated(*surveyed(density), convention)
-    return Tabulated(density, _TEMPERED_MESH - xp.log(rates)[:, None], convention)
+    meshes = _TEMPERED_MESH - xp.log(rates)[:, None]
+    return Tabulated(PanelTable(density, rates), meshes, convention)
 
 
 @double_precision

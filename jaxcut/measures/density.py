@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from .._numerics import scaled
 from .._numerics.backend import stop_gradient, xp
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, Scaled, relative, safe_log
+from .._numerics.oscillatory import horner
 from .._numerics.pytrees import InternalModule
 from .._numerics.types import Data, Flag, Float, Scalar, Values
 from .primitives import Primitives
@@ -19,6 +20,10 @@ SIDES = np.array([1.0, -1.0])
 # The density is called for |log z| <= REACH, and is a power law beyond. There z^±3 still fits.
 REACH = 158.0
 MESH_REACH = REACH - SLOPE_BASE
+# A `PanelTable` runs from where the decay is lost in rounding to where it is e^-8000.
+_FIRST_EDGE, _WIDTH, _PANELS = -45.0, 0.25, 216
+_FIT_POINTS = np.polynomial.chebyshev.chebpts1(10) / 2
+_TO_POWERS = np.linalg.inv(np.vander(_FIT_POINTS, increasing=True)).T
 
 
 class Density(InternalModule):
@@ -39,6 +44,43 @@ class Density(InternalModule):
 
     def __call__(self, log_z: Sides) -> Sides:
         return self.log_intensity(by_side(SIDES, log_z), log_z)
+
+
+class PanelTable(InternalModule):
+    """An `Intensity` for a smooth density, of one shape for all, so that they share compilations.
+
+    Polynomials on even panels in log(rate |z|) hold its logarithm without the exponential decay.
+    """
+
+    log_rates: Float[Data, " 2"]
+    coefficients: Float[Data, "2*panels degree+1"]
+    # Of the logarithm, below the panels.
+    slopes: Float[Data, " 2"]
+
+    def __init__(self, density: Density, rates: Float[Data, " 2"]):
+        self.log_rates = xp.log(rates)
+        x = _FIRST_EDGE + _WIDTH * (np.arange(_PANELS)[:, None] + _FIT_POINTS + 0.5)
+        logs = density(x - self.log_rates[:, None, None])
+        empty = (logs < -LOG_LIMIT).any(axis=-1, keepdims=True)
+        logs = xp.where(empty, 0.0, logs + np.exp(x))
+        # Differences from one of the values keep their digits.
+        powers = (logs - logs[..., :1]) @ _TO_POWERS
+        constant = xp.where(empty, LOG_ZERO, logs[..., :1] + powers[..., :1])
+        self.coefficients = xp.concatenate([constant, powers[..., 1:]], -1).reshape(2 * _PANELS, -1)
+        ends = _FIRST_EDGE - np.array([0, 5 * SLOPE_BASE]) - self.log_rates[:, None]
+        near, far = density(xp.maximum(ends, -REACH)).T
+        run = ends[:, 0] - xp.maximum(ends[:, 1], -REACH)
+        self.slopes = xp.where(xp.minimum(near, far) < -LOG_LIMIT, 0.0, (near - far) / run)
+
+    def __call__(self, log_z: Sides) -> Sides:
+        x = log_z + by_side(self.log_rates, log_z)
+        place = (x - _FIRST_EDGE) / _WIDTH
+        inner = xp.clip(place, 0, _PANELS)
+        panel = xp.clip(stop_gradient(inner).astype(int), 0, _PANELS - 1)
+        row = panel + by_side(np.array([0, _PANELS]), log_z)
+        powers = xp.take(self.coefficients.T, row, axis=1, mode="clip")
+        logs = horner(powers, inner - panel - 0.5) - xp.exp(x)
+        return xp.maximum(logs + by_side(self.slopes, x) * _WIDTH * xp.minimum(place, 0), LOG_ZERO)
 
 
 @eqx.filter_custom_jvp

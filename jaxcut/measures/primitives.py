@@ -1,6 +1,7 @@
 """What the package needs to know of a measure's jumps, as functions of the logarithm of a size."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +22,11 @@ from .._numerics.logspace import (
 from .._numerics.pytrees import InternalModule
 from .._numerics.types import Scalar, Values
 from .running_integrals import Sides
+
+# Below this logarithm of the intensity, a tail has all but underflowed.
+LOG_FAINT = -300.0
+# A moment whose logarithm has a smaller slope has saturated: half its digits no longer change.
+_LEAST_SLOPE = 1e-8
 
 
 class Primitives(InternalModule):
@@ -44,6 +50,9 @@ class Primitives(InternalModule):
     def log_second_moments(self, log_rho: Values) -> Sides:
         return self.log_moments(2.0, log_rho, beyond=False)
 
+    def log_intensity(self, log_z: Values) -> Values:
+        return log_sum(self.log_intensities(log_z))
+
     def log_tail(self, log_rho: Values) -> Values:
         return log_sum(self.log_tails(log_rho))
 
@@ -54,11 +63,24 @@ class Primitives(InternalModule):
         return log_sum(self.log_moments(power, log_rho, beyond=False))
 
 
-class Moment(InternalModule):
-    """rho -> the integral of |z|^power whose logarithm a `method` of `Primitives` gives.
+def log_change(
+    log_moment: Callable[[Values], Values],
+    sign: int,
+    log_rho: Values,
+    log_intensity: Values,
+    by_density: Values,
+) -> Values:
+    """log |d moment / d log rho|, by differentiating a moment that rises or falls with `sign`.
 
-    Its derivative in rho comes from the density: that of a saturated table is lost in rounding.
+    Where the moment has saturated in floating point, `by_density` takes its place.
     """
+    value, slope = jax.jvp(log_moment, (log_rho,), (xp.ones_like(log_rho),))
+    moves = (sign * slope > _LEAST_SLOPE) & (log_intensity > LOG_FAINT) & (abs(value) < LOG_LIMIT)
+    return xp.where(moves, value + xp.log(xp.where(moves, sign * slope, 1.0)), by_density)
+
+
+class Moment(InternalModule):
+    """rho -> the integral of |z|^power whose logarithm a `method` of `Primitives` gives."""
 
     primitives: Primitives
     power: Scalar
@@ -66,33 +88,37 @@ class Moment(InternalModule):
 
     @numpy_or_jit
     def __call__(self, rho: Values) -> Values:
-        return with_known_slope(self, rho) if is_tracing() else self.value(rho)
+        return _moment(self, rho) if is_tracing() else self.value(rho)
+
+    def logarithm(self, log_rho: Values) -> Values:
+        power = [self.power] * (self.method == "log_moment")
+        return getattr(self.primitives, self.method)(log_rho, *power)
 
     def value(self, rho: Values) -> Values:
-        power = [self.power] * (self.method == "log_moment")
-        return xp.exp(getattr(self.primitives, self.method)(log_size(rho), *power))
+        return xp.exp(self.logarithm(log_size(rho)))
 
-    def slope(self, rho: Values, _: Values) -> Values:
-        inside = (rho > 0) & (rho < xp.inf)
+    def slope(self, rho: Values) -> Values:
+        inside, sign = (rho > 0) & (rho < xp.inf), -1 if self.method == "log_tail" else 1
         log_rho = xp.log(xp.where(inside, rho, 1.0))
-        logs = log_sum(self.primitives.log_intensities(log_rho)) + (self.power - 1) * log_rho
-        return xp.where(inside, (-1 if self.method == "log_tail" else 1) * xp.exp(logs), 0.0)
+        intensity = self.primitives.log_intensity(log_rho)
+        by_density = intensity + self.power * log_rho
+        logs = log_change(self.logarithm, sign, log_rho, intensity, by_density)
+        return xp.where(inside, sign * xp.exp(logs - log_rho), 0.0)
 
 
 @eqx.filter_custom_jvp
-def with_known_slope(function: Any, x: Values) -> Values:
-    """`function.value(x)`, whose derivative in x is `function.slope(x, value)`, entry by entry."""
-    return function.value(x)
+def _moment(moment: Moment, rho: Values) -> Values:
+    return moment.value(rho)
 
 
-@with_known_slope.def_jvp
-def _known_slope_jvp(primals: Any, tangents: Any) -> tuple[Values, Values]:
-    (function, x), (moved, step) = primals, tangents
-    value, change = with_known_slope(function, x), None
+@_moment.def_jvp
+def _moment_jvp(primals: Any, tangents: Any) -> tuple[Values, Values]:
+    (moment, rho), (moved, step) = primals, tangents
+    value, change = _moment(moment, rho), None
     if jax.tree.leaves(moved):
-        _, change = eqx.filter_jvp(lambda each: each.value(x), (function,), (moved,))
+        _, change = eqx.filter_jvp(lambda each: each.value(rho), (moment,), (moved,))
     change = xp.zeros_like(value) if change is None else change
-    return value, change if step is None else change + function.slope(x, value) * step
+    return value, change if step is None else change + moment.slope(rho) * step
 
 
 class Added(Primitives):

@@ -3,7 +3,6 @@
 import collections
 import functools
 import math
-import sys
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeAlias
@@ -18,6 +17,7 @@ from tqdm import tqdm
 
 from .._numerics import validation
 from .._numerics.compilation import compiled
+from .._numerics.progress import progress_bar
 from .._numerics.types import Data, Int
 from ..processes.base import AbstractProcess, Sampler, Workload, draw, path_shapes
 from ..sampling.randomness import typed_key
@@ -28,7 +28,6 @@ MAX_BATCH_SIZE = 2**22
 
 _CALL_BYTES = 2**23
 _ACCELERATOR_TEMPORARY_BYTES = 2**28
-_PROGRESS_DELAY = 2.0
 # Whole calls are spread over the cores, so XLA must not also split each of their small steps.
 _CPU_OPTIONS = (
     ("xla_backend_optimization_level", 3),
@@ -60,10 +59,7 @@ class Options(NamedTuple):
         return Options(batch_size, where.checked_mesh(devices), progress)
 
     def bar(self, total: float, unit: str = "path") -> tqdm:
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        shown = watched and jax.process_index() == 0 if self.progress is None else self.progress
-        delay = _PROGRESS_DELAY if self.progress is None else 0.0
-        return tqdm(total=total, unit=unit, unit_scale=True, disable=not shown, delay=delay)
+        return progress_bar(total, unit, shown=self.progress)
 
 
 class Plan(NamedTuple):

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from .._numerics.internals import is_traced
-from .._numerics.pytrees import Printable, short
+from .._numerics.pytrees import Printable, html_table, short
 
-_PRINTED_VALUES = 12
+_PRINTED_VALUES, _TABLE_ROWS = 12, 20
 
 
 class _Text(str):
@@ -24,6 +24,15 @@ def _printed(tree: Any) -> str:
         return f"[{', '.join(map(text, np.asarray(leaf)))}]"
 
     return repr(jax.tree.map(lambda leaf: _Text(text(leaf)), tree))
+
+
+def _entries(tree: Any) -> dict[str, Any]:
+    """Each number of a pytree, under the indices that reach it."""
+    return {
+        jax.tree_util.keystr(path) + (str(list(index)) if index else ""): value
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for index, value in np.ndenumerate(leaf)
+    }
 
 
 class Level(NamedTuple):
@@ -79,3 +88,15 @@ class Estimate(Printable):
             size = f"{n_paths:>13,} paths of work {work:>9,.0f}"
             lines.append(f"  level {number}: {size}  {_printed(mean)} ± {_printed(error)}")
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str | None:
+        if is_traced(self):
+            return None
+        columns = {"mean": self.mean, "standard error": self.standard_error, "bias": self.bias}
+        shown = {name: _entries(tree) for name, tree in columns.items() if tree is not None}
+        rows = [[name, *(each[name] for each in shown.values())] for name in shown["mean"]]
+        if len(rows) > _TABLE_ROWS:
+            rows = [*rows[: _TABLE_ROWS // 2], ["…"], *rows[-_TABLE_ROWS // 2 :]]
+        title = f"Estimate from {self.n_paths:,} paths"
+        title += f", of which {self.non_finite:,} are not finite" * bool(self.non_finite)
+        return html_table(title, rows, ("", *shown))

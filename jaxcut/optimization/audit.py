@@ -1,17 +1,17 @@
-"""Whether a user's functional is what its derivatives say it is.
+"""Whether a stationary point of a user's functionals is a minimum, and its values are right.
 
 The search trusts gradients, so a step or a `stop_gradient` could stop it at a point that only looks
-optimal. Here values are set against gradients, on paths that lower and raise the whole cutoff.
+optimal. It could also stop at a saddle, or on nodes that do not resolve a weight.
 """
 
 import enum
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from .._numerics.backend import scan, xp
 from .._numerics.logspace import LOG_ZERO
-from .._numerics.types import Count, Data, Int, Scalar, Vector
+from .._numerics.types import Count, Data, Scalar, Vector
+from .lagrangian import NodalProblem, State
 from .objectives import UserFunctional
 
 # How far the paths go in log r.
@@ -19,6 +19,8 @@ _REACH = 8.0
 # The most suspect interval between probes is cut again, until curvature can explain no mismatch.
 PROBES, _ZOOMS = 17, 6
 _MISMATCH = 1e-4
+# A functional of k integrals has at most k + 1 distinct curvatures, once its nodes are scaled.
+_KRYLOV_STEPS = 12
 
 
 class Fault(enum.IntEnum):
@@ -57,7 +59,7 @@ def _along(functional: UserFunctional, log_r: Vector, path: Vector) -> tuple[Dat
 
 
 def audit(functional: UserFunctional, log_r: Vector, log_cap: Scalar) -> Count:
-    """The first `Fault` found within a factor e^8 of a cutoff."""
+    """The first `Fault` found within a factor e^8 of a cutoff, by values against gradients."""
     paths = xp.stack([xp.full_like(log_r, -_REACH), xp.minimum(log_cap - log_r, _REACH)])
     _, found = scan(lambda _, path: (None, _along(functional, log_r, path)), None, paths)
     value, slope, mismatch, turns = found
@@ -69,23 +71,49 @@ def audit(functional: UserFunctional, log_r: Vector, log_cap: Scalar) -> Count:
     return xp.select(list(faults.values()), list(map(int, faults)), int(Fault.NONE))
 
 
-def step_in_time(
-    functional: UserFunctional, arm: Int[Data, " n"], log_r: Vector
-) -> tuple[float, Vector]:
-    """The share of the sum that its worst step between two nodes leaves in doubt, and their times.
-
-    A kink bends the logarithm of the marginal one way. A step bends it there and back.
-    """
-    rule = functional.rule
+def marginal_shares(functional: UserFunctional, log_r: Vector) -> Vector:
+    """Each free node's share of the functional's change when the whole cutoff rises."""
     # As many rows as the audit has, so that the two share a compilation.
-    shares = np.where(rule.free, np.abs(functional.probe(np.tile(log_r, (PROBES, 1)))[1][0]), 0.0)
-    inside = (arm[:-2] == arm[2:]) & rule.free[:-2] & rule.free[2:]
-    bends = np.where(inside, np.diff(np.log(shares + 1e-300) - rule.log_steps, 2), 0.0)
-    usual = np.median(sliding_window_view(np.pad(np.abs(bends), (4, 5), "reflect"), 11), axis=1)
-    height = np.minimum(np.abs(bends[:-1]), np.abs(bends[1:]))
-    is_step = (bends[:-1] * bends[1:] < 0) & (height > 10 * usual)
-    doubt = is_step * -np.expm1(-height) * np.maximum(shares[1:-2], shares[2:-1]) / shares.sum()
-    return doubt.max(), rule.times[1 + doubt.argmax() :][:2]
+    gradient = functional.probe(xp.tile(log_r, (PROBES, 1)))[1][0]
+    gradient = xp.where(functional.rule.free, xp.abs(gradient), 0.0)
+    return gradient / xp.maximum(gradient.sum(), 1e-300)
+
+
+def way_down(nodal: NodalProblem, state: State, shares: Vector) -> Vector:
+    """A move that keeps the constraint and along which the Lagrangian curves down, or zeros.
+
+    Its Hessian is the prices' Jacobian times the nodes' shares. Lanczos' method finds the least
+    curvature, in units of that which each node has by itself.
+    """
+    log_r, slope = state.log_r, state.prices.slope
+    # A node with next to no share would need a move that drowns the others' differences.
+    active = nodal.rule.free & (log_r < nodal.problem.log_cap) & (shares > 1e-9)
+    weights, rows = active * shares * slope, np.arange(_KRYLOV_STEPS + 1)[:, None]
+
+    def orthonormal(move: Vector, basis: Data) -> Vector:
+        # Twice, since what is left of a move may be nothing but rounding.
+        for _ in range(2):
+            move = xp.where(weights > 0, move, 0.0)
+            move -= (basis @ (weights * move)) @ basis
+            move /= xp.sqrt(xp.maximum(weights @ move**2, 1e-24))
+        return move
+
+    def extend(found: tuple[Data, Vector], row: Count) -> tuple[tuple[Data, Vector], Vector]:
+        move = orthonormal(found[1], found[0])
+        # Two moves, so as to share the compilation of the prices.
+        size = xp.maximum(xp.abs(move).max(), 1.0)
+        change = size * nodal.evaluate(log_r, xp.stack([move, move]) / size)[1][0]
+        image = xp.where(weights > 0, change / slope, 0.0)
+        return (xp.where(rows == row, move, found[0]), image), image
+
+    # The first row is the one move that changes the constraint.
+    empty = xp.zeros((len(rows), log_r.size))
+    basis = xp.where(rows == 0, orthonormal(1 / slope, empty), empty)
+    noise = xp.asarray(np.random.default_rng(0).normal(size=log_r.size))
+    (basis, _), images = scan(extend, (basis, noise), rows[1:, 0])
+    matrix = (basis[1:] * weights) @ images.T
+    curvatures, moves = xp.linalg.eigh(xp.nan_to_num(matrix + matrix.T) / 2)
+    return xp.where(curvatures[0] < -1e-3, xp.clip(moves[:, 0] @ basis[1:], -3, 3), 0.0)
 
 
 def explain(fault: Fault, name: str, log_r: Vector) -> str:

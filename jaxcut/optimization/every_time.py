@@ -13,22 +13,21 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import numpy_or_jit, stop_gradient, to_numpy, while_loop, xp
-from .._numerics.compilation import lightly_compiled
+from .._numerics.backend import numpy_or_jit, stop_gradient, while_loop, xp
+from .._numerics.compilation import on_device
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_size, log_sum, safe_log
 from .._numerics.nodal import NodeRule
 from .._numerics.pytrees import InternalModule
-from .._numerics.roots import decreasing_root
+from .._numerics.roots import decreasing_root, root_of, with_derivative_of
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Count, Data, Flag, Float, Scalar, Vector
-from ..functionals import vouched
+from ..functionals import unless_inexact
 from ..grid import LogFunction, node_rule
 from ..model import Model, model_of
-from .between import NodeGaps, log_integrals
-from .derivatives import known, root_of
-from .objectives import Integral, given, integrals, on_device
+from .node_gaps import NodeGaps, log_integrals
+from .objectives import RateIntegral, at_these_nodes, integrals
 from .problem import Request, void_unless
 from .solution import MAX_OUTER_STEPS, Found, Row, Solution, Trail
 
@@ -51,14 +50,14 @@ class _Bounds(InternalModule):
     log_cap: Scalar
 
 
-_log_marginals = on_device(Integral.log_marginals)
+_log_marginals = on_device(RateIntegral.log_marginals)
 
 
-@lightly_compiled
+@on_device
 def _integrals(bounds: _Bounds, level: Interpolant) -> tuple[Vector, Vector]:
     def rates(nodes: Nodes, values: Vector) -> Float[Data, "times+1 n"]:
-        kernel = given(Scaled(xp.ones(()), bounds.each_time(nodes)))
-        model = dataclasses.replace(bounds.model, kernel=kernel, level=given(values))
+        kernel = at_these_nodes(Scaled(xp.ones(()), bounds.each_time(nodes)))
+        model = dataclasses.replace(bounds.model, kernel=kernel, level=at_these_nodes(values))
         return xp.concatenate([model.cost(nodes).log_scale[None], model.variance(nodes).log_scale])
 
     return log_integrals(rates, level, bounds.cells)
@@ -66,8 +65,7 @@ def _integrals(bounds: _Bounds, level: Interpolant) -> tuple[Vector, Vector]:
 
 def _true_totals(bounds: _Bounds, log_r: Vector) -> tuple[Vector, Vector]:
     """The logarithms of the cost and of each variance, between the nodes too, and their errors."""
-    found = _integrals(bounds, Interpolant(bounds.model.geometry, log_r, bounds.log_cap))
-    return found if is_tracing() else to_numpy(found)
+    return _integrals(bounds, Interpolant(bounds.model.geometry, log_r, bounds.log_cap))
 
 
 class _Dual(InternalModule):
@@ -77,7 +75,7 @@ class _Dual(InternalModule):
     shares: Float[Data, "times n"]
     top: Vector
     # The variance under the weight exp(top).
-    variance: Integral
+    variance: RateIntegral
 
     def __init__(self, bounds: _Bounds):
         self.bounds, nodes = bounds, bounds.model.geometry.nodes()
@@ -245,7 +243,7 @@ def _solve(
     fixed, tolerance = stop_gradient((bounds, tolerance))
     state = _minimize(_Dual(fixed), sound, tolerance, max_steps)
     trail, last, point = state.trail, state.trail.last, state.point
-    log_m, log_r, log_totals = known(
+    log_m, log_r, log_totals = with_derivative_of(
         Partial(_stationary, bounds, state), (point.log_m, last.log_r, state.log_totals)
     )
     log_c = xp.where(trail.length == 0, xp.inf, -log_sum(log_m + bounds.log_units) / 2)
@@ -312,5 +310,5 @@ def bound_every_time(
             f"the search did not converge: its residual is {found.residual:.1e} after "
             f"{found.steps} steps, so a bound may be broken; try a larger grid"
         )
-    found = vouched(void_unless(sound, (request, targets), found), error, "solution")
+    found = unless_inexact(void_unless(sound, (request, targets), found), error, "solution")
     return found.solution(request.grid, request.cap, tolerance)

@@ -1,9 +1,16 @@
-"""An augmented Lagrangian over one free value of log r per node.
+"""The search: an augmented Lagrangian over one free value of log r per node, minimised on optax.
 
-At a minimum every node below the cap has the same price, the multiplier. Node weights span hundreds
-of orders of magnitude, so prices, multiplier and constraint are all logarithms, and each node's
-step is scaled by its own marginals: a plain gradient never moves the nodes that matter least to the
-objective, which are the ones next to the singularity.
+For a cost J within a budget B and an error E, the Lagrangian of the method of multipliers is
+
+    L(r) = E + e^mu B (J / B)^(1 + penalty) / (1 + penalty),
+
+and for a target error E and J change places. Either way its gradient is proportional to
+
+    dE - e^m |dJ|,  where  m = mu + penalty * excess,
+
+and the excess is log(J / B), or log(target / E). An inner step hands that gradient to optax. An
+outer step sets mu to m and raises the penalty. The nodes' weights span hundreds of orders of
+magnitude, so the gradient is kept as logarithms, and each node is scaled before the optimizer.
 """
 
 import functools
@@ -11,240 +18,350 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import optax
 
 from .._numerics.backend import while_loop, xp
-from .._numerics.compilation import lightly_compiled
-from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT
+from .._numerics.compilation import on_device
+from .._numerics.interpolation import Interpolant
+from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, cap_at
+from .._numerics.nodal import NodeRule, Rows
+from .._numerics.pytrees import InternalModule
 from .._numerics.roots import decreasing_root
-from .._numerics.types import Count, Flag, Scalar, Vector
-from ..measures.density import Tabulated
-from .marginals import Marginals, Prices
-from .objectives import on_device
+from .._numerics.timeaxis import Nodes
+from .._numerics.types import Bool, Count, Data, Flag, Float, Scalar, Vector
+from .node_gaps import NodeGaps, log_integrals
+from .objectives import Objective, RateIntegral, UserFunctional, at_these_nodes, integrals
 from .problem import Problem
 from .solution import MAX_OUTER_STEPS, Row, Trail
 
 T = TypeVar("T")
+# The logarithms of the cost, the error and the variance.
+Totals = Float[Data, " 3"]
 
+# A user's functional gets r as a plain float, which must not underflow.
+LOWEST_LOG_R = -700.0
+_LEAST_SLOPE, _NUDGE = 1e-5, 1e-5
 _PENALTY, _PENALTY_GROWTH = 0.25, 16.0
 # An outer step cuts the distance from stationarity by this factor.
 _INNER_REDUCTION = 1e-3
 _RESTART_STEPS = 100
 # The true integrals correct the sums over the nodes after this many outer steps, then after each.
-_FIRST_ROUND = 5
+_FIRST_CORRECTION = 5
+# From this outer step on the penalty exceeds 1e17, and a residual that stops falling has stalled.
+_LAST_USEFUL_PENALTY = 16
 # Steps are halved whenever they stall or leave the numbers that a float holds, down to this share.
 _LEAST_DAMPING = 1 / 64
 
 
-class Point(NamedTuple):
-    """A cutoff, and the augmented Lagrangian as seen from it."""
+class Prices(NamedTuple):
+    """log(dE / |dJ|) at each node. At a minimum it is the multiplier at all nodes below the cap."""
 
-    log_r: Vector
-    prices: Prices
-    # The multiplier plus the penalty times the constraint.
+    value: Vector
+    # The size of a price's derivative in the node's own log r, and whether that is positive.
+    slope: Vector
+    rises: Bool[Data, " n"]
+    # Its derivative when all nodes move together, if that is larger. A step by it cannot overshoot.
+    stiffness: Vector
+    # Summed over the nodes.
+    totals: Totals
+
+
+def price_of(cost: Objective, error: Objective, log_r: Vector) -> Vector:
+    added, saved = error.log_marginals(log_r), cost.log_marginals(log_r)
+    # Neither functional feels such a node, so nothing can be said of it.
+    return xp.where((added < -LOG_LIMIT) & (saved < -LOG_LIMIT), np.nan, added - saved)
+
+
+class NodalProblem(InternalModule):
+    """A problem as functions of log r at the nodes."""
+
+    problem: Problem
+    rule: NodeRule
+    cells: NodeGaps
+    cost: Objective
+    error: Objective
+    variance: RateIntegral
+
+    @staticmethod
+    def of(
+        problem: Problem, rule: NodeRule, own: dict[str, UserFunctional], pieces: int
+    ) -> "NodalProblem":
+        model, nodes = problem.model, problem.model.geometry.nodes()
+        cost, variance = integrals(model, nodes, model.kernel(nodes))
+        chosen = own.get("cost", cost), own.get("error", variance)
+        return NodalProblem(problem, rule, NodeGaps.of(model.geometry, pieces), *chosen, variance)
+
+    @property
+    def separable(self) -> bool:
+        """Whether each price is known to depend on its own node alone."""
+        return isinstance(self.cost, RateIntegral) and isinstance(self.error, RateIntegral)
+
+    def project(self, log_r: Vector) -> Vector:
+        """The nearest cutoff that the search may take."""
+        if not self.separable:
+            log_r = self.rule.extended(cap_at(log_r, self.problem.log_cap))
+            log_r = xp.maximum(log_r, LOWEST_LOG_R)
+        return cap_at(log_r, self.problem.log_cap)
+
+    @on_device
+    def evaluate(self, log_r: Vector, moves: Rows) -> tuple[Vector, Rows, Totals]:
+        """The prices, their change along each move, and the sums over the nodes.
+
+        The changes only scale the steps, so differences do, which compile in half the time.
+        """
+        step = _NUDGE * (jnp.maximum(1, jnp.abs(log_r) / 100) if self.separable else 1)
+        rows = jnp.vstack([log_r, log_r - step * moves])
+        prices = jax.vmap(functools.partial(price_of, self.cost, self.error))(rows)
+        each = self.cost, self.error, self.variance
+        totals = jax.vmap(lambda x: jnp.stack([one.log_total(x, self.rule) for one in each]))(rows)
+        return prices[0], (prices[0] - prices[1:]) / step, totals[0]
+
+    def prices(self, log_r: Vector) -> Prices:
+        free = self.rule.free
+        moves = xp.ones((1, log_r.size))
+        if not self.separable:
+            # Nodes act on each other through integrals, which alternating signs do not move.
+            moves = xp.stack([moves[0], free * (-1.0) ** np.arange(log_r.size)])
+        value, slopes, totals = self.evaluate(log_r, moves)
+        known = free & (xp.abs(value) < LOG_LIMIT) & (xp.abs(slopes) < LOG_LIMIT)
+        slopes = xp.where(known, slopes * moves, 1.0)
+        together, own = slopes[0], slopes[-1]
+        slope = xp.maximum(xp.abs(own), _LEAST_SLOPE)
+        value = xp.where(free, value, 0.0)
+        return Prices(value, slope, own > _LEAST_SLOPE, xp.maximum(slope, together), totals)
+
+    def longest(self, step: Vector) -> Scalar:
+        step = xp.where(self.rule.free, xp.abs(step), 0.0)
+        return xp.where(xp.isnan(step).any(), np.nan, step.max())
+
+    def landing(self, log_r: Vector, prices: Prices, multiplier: Scalar) -> Vector:
+        """Where each node's price would meet the multiplier."""
+        return self.project(log_r - (prices.value - multiplier) / prices.stiffness)
+
+    def violation(self, log_r: Vector, prices: Prices, multiplier: Scalar) -> Scalar:
+        """The longest Newton step on a price, within the cap and beyond rounding."""
+        landing = cap_at(log_r - (prices.value - multiplier) / prices.slope, self.problem.log_cap)
+        rounding = 1e-15 * (xp.abs(log_r) + xp.minimum(xp.abs(multiplier), 1e15))
+        return self.longest(xp.maximum(xp.abs(log_r - landing) - rounding, 0.0))
+
+    def excess(self, log_r: Vector) -> Scalar:
+        """The constraint, as a sum over the nodes."""
+        bounded = self.error if self.problem.fixes_error else self.cost
+        return self.problem.excess(xp.full(2, bounded.log_total(log_r, self.rule)))
+
+    def true_totals(self, log_r: Vector) -> tuple[Totals, Scalar]:
+        """Those of the function through the nodes, and the error of their quadrature.
+
+        A user's functional is defined on the nodes alone.
+        """
+        model = self.problem.model
+        level = Interpolant(model.geometry, log_r, self.problem.log_cap)
+
+        def rates(nodes: Nodes, values: Vector) -> Float[Data, "2 n"]:
+            return model.with_level(at_these_nodes(values)).cost_and_variance(nodes).log_scale
+
+        (cost, variance), errors = log_integrals(rates, level, self.cells)
+        cost, error = (
+            true if isinstance(each, RateIntegral) else each.log_total(log_r, self.rule)
+            for each, true in ((self.cost, cost), (self.error, variance))
+        )
+        return xp.stack([cost, error, variance]), errors.max()
+
+
+class Gradient(NamedTuple):
+    """The Lagrangian's gradient in units of each node's |dJ|: e^price - e^multiplier."""
+
+    price: Vector
     multiplier: Scalar
-    # Where a full step ends, and its longest entry.
-    landing: Vector
-    size: Scalar
-    violation: Scalar
 
 
-class State(NamedTuple):
-    point: Point
-    trail: Trail
-    penalty: Scalar
-    # The true constraint minus its sum over the nodes.
-    defect: Scalar
-    quadrature_error: Scalar
-    damping: Scalar
-    steps: Count
+def scale_by_node(
+    nodal: NodalProblem, prices: Prices, excess: Scalar, penalty: Scalar
+) -> optax.GradientTransformation:
+    """Divides a `Gradient` by the logarithmic mean of its two terms, and by the price's slope.
+
+    The penalty is stiff, so the multiplier is the one where the step lands, which is stable at any
+    penalty. That multiplier is the state.
+    """
+
+    def update(gradient: Any, guess: Any, log_r: Any) -> tuple[Vector, Scalar]:
+        def equation(multiplier: Scalar) -> tuple[Scalar, Vector]:
+            landing = nodal.landing(log_r, prices._replace(value=gradient.price), multiplier)
+            gap = nodal.excess(landing) - excess - (multiplier - gradient.multiplier) / penalty
+            # Under vmap an infeasible problem is stepped too, and must not hold up the others.
+            return xp.where(nodal.problem.range.is_settled, 0.0, gap), landing
+
+        multiplier, _, landing, _ = decreasing_root(equation, guess, nodal.problem.rounding / 2)
+        return xp.where(nodal.rule.free, log_r - landing, 0.0), multiplier
+
+    return optax.GradientTransformation(lambda _: jnp.zeros(()), update)
 
 
 class _Run(NamedTuple):
-    """The optimiser since its last restart. It moves `offset`: log r is origin + unit * offset."""
+    """An optimizer since its last restart. It moves `offset`, in units of `unit`."""
 
-    origin: Vector
     unit: Scalar
     offset: Vector
     memory: Any
     age: Count
+    damping: Scalar
 
 
-_Descent = tuple[Point, _Run, Scalar, Count]
+def restarting(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+    """`optimizer` in units of the largest entry that it gets, restarted as that shrinks.
+
+    So one with a constant step size, such as Adam, converges too.
+    """
+
+    def init(log_r: Any) -> _Run:
+        zero = jnp.zeros_like(log_r)
+        return _Run(jnp.full((), np.inf, float), zero, optimizer.init(zero), 0, jnp.ones(()))
+
+    def update(direction: Any, run: Any, _: Any) -> tuple[Vector, _Run]:
+        size, tired = jnp.abs(direction).max(), run.age >= _RESTART_STEPS
+        damping = jnp.where(tired & (size > 0.99 * run.unit), run.damping / 2, run.damping)
+        fresh = init(direction)._replace(unit=jnp.maximum(size, 1e-300), damping=damping)
+        unit, offset, memory, age, damping = _choose(tired | (size <= run.unit / 4), fresh, run)
+        slope = direction / unit
+
+        def model(moved: Vector) -> Scalar:
+            """For a line search: the Lagrangian to second order, in the scaled nodes."""
+            return jnp.sum((moved - offset + slope) ** 2) / 2
+
+        step, memory = optax.with_extra_args_support(optimizer).update(
+            slope, memory, offset, value=model(offset), grad=slope, value_fn=model
+        )
+        return unit * damping * step, _Run(unit, offset + damping * step, memory, age + 1, damping)
+
+    return optax.GradientTransformation(init, update)
 
 
 def _choose(which: Flag, first: T, second: T) -> T:
-    return jax.tree.map(lambda a, b: xp.where(which, a, b), first, second)
+    return jax.tree.map(lambda a, b: jnp.where(which, a, b), first, second)
 
 
-def _assess(
-    marginals: Marginals, state: State, log_r: Vector, prices: Prices, guess: Scalar
-) -> Point:
-    """The constraint counts where the step lands, which is stable at any penalty."""
-    problem = marginals.problem
-
-    def equation(effective: Scalar) -> tuple[Scalar, Vector]:
-        landing = marginals.project(log_r - (prices.value - effective) / prices.stiffness)
-        excess = marginals.nodal_excess(landing)
-        residual = excess + state.defect - (effective - state.point.multiplier) / state.penalty
-        # Under vmap an infeasible problem is stepped too, and must not hold up the others.
-        return xp.where(problem.range.is_settled, 0.0, residual), landing
-
-    multiplier, _, landing, _ = decreasing_root(equation, guess, problem.rounding / 2)
-    size = marginals.longest(log_r - landing)
-    violation = marginals.violation(log_r, prices, multiplier)
-    return Point(log_r, prices, multiplier, landing, size, violation)
+class State(NamedTuple):
+    log_r: Vector
+    prices: Prices
+    # m, and the optimizer's own state.
+    multiplier: Scalar
+    run: _Run
+    violation: Scalar
+    steps: Count
+    # What the outer steps change.
+    mu: Scalar
+    penalty: Scalar
+    # The true constraint minus its sum over the nodes.
+    defect: Scalar
 
 
 @on_device
-def _update(
-    optimizer: optax.GradientTransformation, offset: Vector, aim: Vector, memory: Any
-) -> tuple[Vector, Any]:
-    def merit(offset: Vector) -> Scalar:
-        return xp.sum((offset - aim) ** 2) / 2
-
-    update, direction = optax.with_extra_args_support(optimizer).update, offset - aim
-    return update(direction, memory, offset, value=merit(offset), grad=direction, value_fn=merit)
-
-
-def _descend(
-    marginals: Marginals,
-    optimizer: optax.GradientTransformation,
-    blank: _Run,
-    state: State,
-    tolerance: Scalar,
-    max_steps: Count,
-) -> _Descent:
-    """Optax steps towards stationarity, each from new marginals.
-
-    The optimiser works in units of the longest step and restarts as that shrinks, so that one with
-    a constant step size, such as Adam, converges too.
-    """
-    log_cap = marginals.problem.log_cap
-    first = _assess(marginals, state, *state.point[:3])
-    goal = xp.maximum(_INNER_REDUCTION * first.violation, tolerance / 100)
-
-    def restarted(point: Point) -> _Run:
-        return blank._replace(origin=point.log_r, unit=point.size)
-
-    def advance(descent: _Descent) -> _Descent:
-        point, (origin, unit, offset, memory, age), damping, steps = descent
-        aim = xp.where(marginals.rule.free, (point.landing - origin) / unit, 0.0)
-        updates, memory = _update(optimizer, offset, aim, memory)
-        offset = xp.minimum(offset + damping * updates, (log_cap - origin) / unit)
-        log_r = origin + unit * offset
-        # The interpolant tells capped nodes from free ones by equality.
-        capped = (point.landing >= log_cap) & (log_r >= log_cap - goal)
-        log_r = marginals.project(xp.where(capped, log_cap, log_r))
-        moved = _assess(marginals, state, log_r, marginals.prices(log_r), point.multiplier)
-
-        lost, tired = ~(moved.size < LOG_LIMIT), age + 1 >= _RESTART_STEPS
-        point = _choose(lost, point, moved)
-        stalled = lost | (tired & (point.size > 0.99 * unit))
-        run = _Run(origin, unit, offset, memory, age + 1)
-        run = _choose(lost | tired | (point.size <= unit / 4), restarted(point), run)
-        return point, run, xp.where(stalled, damping / 2, damping), steps + 1
-
-    def unfinished(descent: _Descent) -> Flag:
-        point, _, damping, steps = descent
-        able = (point.size > 0) & (damping >= _LEAST_DAMPING) & (steps < max_steps)
-        return able & (point.violation > goal)
-
-    return while_loop(unfinished, advance, (first, restarted(first), state.damping, state.steps))
+def _inner_step(
+    nodal: NodalProblem, optimizer: optax.GradientTransformation, state: State, near: Scalar
+) -> tuple[Vector, Scalar, _Run]:
+    log_r, prices, log_cap = state.log_r, state.prices, nodal.problem.log_cap
+    excess = jnp.clip(nodal.problem.excess(prices.totals), -100, 100)
+    gradient = Gradient(prices.value, state.mu + state.penalty * (excess + state.defect))
+    chain = optax.chain(scale_by_node(nodal, prices, excess, state.penalty), restarting(optimizer))
+    updates, (multiplier, run) = chain.update(gradient, (state.multiplier, state.run), log_r)
+    moved = optax.apply_updates(log_r, updates)
+    # The interpolant tells capped nodes from free ones by equality.
+    capped = (nodal.landing(log_r, prices, multiplier) >= log_cap) & (moved >= log_cap - near)
+    return nodal.project(jnp.where(capped, log_cap, moved)), multiplier, run
 
 
-def _steer(
-    marginals: Marginals,
-    optimizer: optax.GradientTransformation,
-    state: State,
-    tolerance: Scalar,
-    max_steps: Count,
-) -> State:
-    """Outer steps until the sums over the nodes, with their known defect, are optimal."""
-    problem, zero = marginals.problem, xp.zeros_like(state.point.log_r)
-    blank = _Run(zero, xp.ones(()), zero, optimizer.init(zero), xp.array(0))
-
-    def outer_step(old: State) -> State:
-        # Row 0 of the trail is the start itself.
-        is_start = old.trail.length < 0
-        limit = xp.where(is_start, 0, max_steps)
-        point, _, damping, steps = _descend(marginals, optimizer, blank, old, tolerance, limit)
-        point = _choose(is_start, old.point, point)
-        totals = marginals.nodal_totals(point.log_r)
-        residual = problem.miss(problem.excess(totals) + old.defect)
-        trail = old.trail.after(Row(point.log_r, totals, xp.maximum(point.violation, residual)))
-        penalty = old.penalty * _PENALTY_GROWTH
-        return State(point, trail, penalty, old.defect, old.quadrature_error, damping, steps)
-
-    def unfinished(new: State) -> Flag:
-        in_round = new.trail.length < xp.maximum(state.trail.length + 1, _FIRST_ROUND)
-        return in_round & _unfinished(problem, tolerance, max_steps, new)
-
-    return while_loop(unfinished, outer_step, state)
+class Result(NamedTuple):
+    state: State
+    trail: Trail
+    quadrature_error: Scalar
 
 
-_barely_compiled_steer = on_device(_steer)
-_lightly_compiled_steer = on_device(_steer, lightly_compiled)
-
-
-def _quickest_steer(marginals: Marginals) -> Callable[..., State]:
-    # A user's functional is often new, and then compiling these steps takes longer than they do.
-    if not marginals.separable:
-        return _steer
-    # Moments by quadrature repay the compiler's effort, and those in closed form do not.
-    parts = jax.tree.leaves(marginals.problem.model.primitives, lambda x: isinstance(x, Tabulated))
-    by_quadrature = any(isinstance(part, Tabulated) for part in parts)
-    return _lightly_compiled_steer if by_quadrature else _barely_compiled_steer
-
-
-def _unfinished(problem: Problem, tolerance: Scalar, max_steps: Count, state: State) -> Flag:
-    # One more step after meeting the tolerance usually reaches rounding.
-    rows, last, length = state.trail
-    before = rows.residual[xp.maximum(length - 1, 0)]
-    goal = xp.where(before <= tolerance, tolerance, tolerance / 1000)
-    wanted = (length < 1) | (last.residual > goal)
-    allowed = (length < MAX_OUTER_STEPS) & (state.steps < max_steps)
-    allowed &= problem.range.feasible & (state.damping >= _LEAST_DAMPING)
-    return (length < 0) | (wanted & allowed)
-
-
-def _start(marginals: Marginals, log_r: Vector) -> State:
-    problem, rule, prices = marginals.problem, marginals.rule, marginals.prices(log_r)
+def _start(nodal: NodalProblem, optimizer: optax.GradientTransformation, log_r: Vector) -> Result:
+    problem, rule, prices = nodal.problem, nodal.rule, nodal.prices(log_r)
     # The mean price of the free nodes, which is exact for a start at the optimum.
     share = xp.exp(rule.log_steps) * rule.free * (xp.abs(prices.value) < LOG_LIMIT)
     share *= xp.where(log_r < problem.log_cap, 1.0, 1e-100)
-    multiplier = xp.where(share.sum() > 0, xp.sum(share * prices.value) / share.sum(), 0.0)
-    multiplier = xp.where(problem.range.at_cap, LOG_INFINITY, multiplier)
-    zero, violation = xp.zeros(()), marginals.violation(log_r, prices, multiplier)
-    point = Point(log_r, prices, multiplier, log_r, zero, violation)
-    return State(point, Trail.empty(log_r), zero + _PENALTY, zero, zero, zero + 1, xp.array(0))
+    mu = xp.where(share.sum() > 0, xp.sum(share * prices.value) / share.sum(), 0.0)
+    mu, zero = xp.where(problem.range.at_cap, LOG_INFINITY, mu), xp.zeros(())
+    run, violation = _first_run(optimizer, log_r), nodal.violation(log_r, prices, mu)
+    state = State(log_r, prices, mu, run, violation, xp.array(0), mu, zero + _PENALTY, zero)
+    return Result(state, Trail.empty(log_r).after(_row(nodal, state, prices.totals)), zero)
+
+
+@on_device
+def _first_run(optimizer: optax.GradientTransformation, log_r: Vector) -> _Run:
+    return restarting(optimizer).init(log_r)._replace(age=jnp.zeros((), int))
+
+
+def _row(nodal: NodalProblem, state: State, totals: Totals) -> Row:
+    miss = nodal.problem.miss(nodal.problem.excess(totals) + state.defect)
+    return Row(state.log_r, totals, xp.maximum(state.violation, miss))
 
 
 def minimize(
-    marginals: Marginals,
+    nodal: NodalProblem,
     optimizer: optax.GradientTransformation,
     log_r: Vector,
     tolerance: Scalar,
     max_steps: Count,
-) -> State:
+    report: Callable[[Scalar], None],
+) -> Result:
     """Steps from `log_r`, until the optimality conditions hold for the true integrals.
 
-    The sums over the nodes steer, and the true integrals correct them for the next round.
+    The sums over the nodes steer, and the true integrals correct them. `report` gets the
+    violation after each step.
     """
-    problem, steer = marginals.problem, _quickest_steer(marginals)
+    problem = nodal.problem
 
-    def correct(old: State) -> State:
-        state = steer(marginals, optimizer, old, tolerance, max_steps)
-        rows, summed, length = state.trail
-        totals, error = marginals.true_totals(summed.log_r)
-        excess = xp.where(problem.range.at_cap, 0.0, problem.excess(totals))
-        defect = excess - problem.excess(summed.log_totals)
-        row = Row(summed.log_r, totals, xp.maximum(state.point.violation, problem.miss(excess)))
-        return state._replace(
-            trail=Trail(rows, row, length - 1).after(row),
-            defect=xp.where((xp.abs(defect) < 10) & ~problem.range.at_cap, defect, 0.0),
-            quadrature_error=error,
+    def able(state: State) -> Flag:
+        return (state.run.damping >= _LEAST_DAMPING) & (state.steps < max_steps)
+
+    def inner_step(pair: tuple[State, Scalar]) -> tuple[State, Scalar]:
+        old, goal = pair
+        log_r, multiplier, run = _inner_step(nodal, optimizer, old, xp.maximum(goal, 0.0))
+        first = _INNER_REDUCTION * nodal.violation(old.log_r, old.prices, multiplier)
+        goal = xp.where(goal < 0, xp.maximum(first, tolerance / 100), goal)
+        prices = nodal.prices(log_r)
+        # A step that leaves the numbers of a float is taken back, and tried at half its length.
+        lost = ~(nodal.longest(log_r - nodal.landing(log_r, prices, multiplier)) < LOG_LIMIT)
+        log_r, prices = jax.tree.map(functools.partial(xp.where, lost), old[:2], (log_r, prices))
+        run = run._replace(unit=xp.where(lost, np.inf, run.unit), damping=run.damping / (1 + lost))
+        violation = nodal.violation(log_r, prices, multiplier)
+        report(violation)
+        return State(log_r, prices, multiplier, run, violation, old.steps + 1, *old[-3:]), goal
+
+    def outer_step(old: Result) -> Result:
+        state = old.state._replace(run=old.state.run._replace(unit=xp.full((), np.inf, float)))
+        # The first inner step sets the goal.
+        state, _ = while_loop(
+            lambda pair: able(pair[0]) & (pair[0].violation > pair[1]),
+            inner_step,
+            (state, -xp.ones(())),
         )
+        state = state._replace(mu=state.multiplier, penalty=state.penalty * _PENALTY_GROWTH)
+        row = _row(nodal, state, state.prices.totals)
+        return old._replace(state=state, trail=old.trail.after(row))
 
-    unfinished = functools.partial(_unfinished, problem, tolerance, max_steps)
-    return while_loop(unfinished, correct, _start(marginals, log_r))
+    def unfinished(result: Result) -> Flag:
+        # One more step after meeting the tolerance usually reaches rounding.
+        rows, last, length = result.trail
+        before = rows.residual[xp.maximum(length - 1, 0)]
+        goal = xp.where(before <= tolerance, tolerance, tolerance / 1000)
+        gaining = (length < _LAST_USEFUL_PENALTY) | (last.residual < rows.residual[length - 3] / 2)
+        allowed = problem.range.feasible & able(result.state) & (length < MAX_OUTER_STEPS)
+        return ((length < 1) | (last.residual > goal)) & gaining & allowed
+
+    def corrected_round(old: Result) -> Result:
+        end = xp.maximum(old.trail.length + 1, _FIRST_CORRECTION)
+        state, (rows, summed, length), _ = while_loop(
+            lambda new: (new.trail.length < end) & unfinished(new), outer_step, old
+        )
+        totals, error = nodal.true_totals(state.log_r)
+        row = _row(nodal, state._replace(defect=0.0), totals)
+        defect = problem.excess(totals) - problem.excess(summed.log_totals)
+        defect = xp.where((xp.abs(defect) < 10) & ~problem.range.at_cap, defect, 0.0)
+        return Result(state._replace(defect=defect), Trail(rows, row, length - 1).after(row), error)
+
+    return while_loop(unfinished, corrected_round, _start(nodal, optimizer, log_r))

@@ -1,4 +1,4 @@
-"""The member of a one-parameter family of cutoffs that meets a budget or a target variance."""
+"""Cutoffs of one parameter, matched to a budget or a target: the theorem's and the fixed one."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,18 +6,29 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import numpy_or_jit, stop_gradient, xp
+from .._numerics.backend import double_precision, numpy_or_jit, stop_gradient, xp
 from .._numerics.internals import is_traced, is_tracing
-from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, reported
+from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, cap_at, reported
 from .._numerics.pytrees import cached_by_value
 from .._numerics.roots import decreasing_root, implicit
 from .._numerics.types import Scalar, Values, Vector
-from ..cutoffs import AbstractCutoff
-from ..functionals import vouched
-from ..grid import LogFunction
-from .problem import Problem, Range, Request, refuse, void_unless, warn_of_defaults
+from ..cutoffs import AbstractCutoff, ConstantCutoff, KernelCutoff, level_of_effect
+from ..functionals import unless_inexact
+from ..grid import AbstractGrid, LogFunction
+from ..measures import AbstractMeasure
+from .problem import (
+    DEFAULT_CAP,
+    Problem,
+    Range,
+    Request,
+    constant_level,
+    refuse,
+    void_unless,
+    warn_of_defaults,
+)
 from .solution import Solution
 
 # A pytree that maps (problem, x) to a log cutoff. It rises with x, and is the cap for a huge x.
@@ -83,7 +94,7 @@ def _match(family: Family, request: Request) -> tuple[Match, Values]:
 
 def match(family: Family, request: Request, name: str) -> Match:
     """Solve for x. A direct call raises if that is impossible, and warns if it falls short."""
-    found: Match = vouched(*_match(family, request), "solution")
+    found: Match = unless_inexact(*_match(family, request), "solution")
     refuse(request, found.range, found.admitted)
     warn_of_defaults(request, found.range)
     if is_traced(found) or found.residual <= _TOLERANCE:
@@ -98,3 +109,67 @@ def match(family: Family, request: Request, name: str) -> Match:
         )
     validation.warn(f"the {name} misses its target by a relative {found.residual:.1e}")
     return found
+
+
+def _equal_effect(problem: Problem, log_c: Values) -> LogFunction:
+    return Partial(level_of_effect, problem.model.log_weight, log_c, problem.log_cap)
+
+
+@double_precision
+def closed_form_cutoff(
+    grid: AbstractGrid,
+    measure: AbstractMeasure,
+    *,
+    budget: ArrayLike | None = None,
+    target_variance: ArrayLike | None = None,
+    cap: ArrayLike = DEFAULT_CAP,
+) -> Solution:
+    """The cutoff min(c / |g(t)|, cap), which loses the least variance for its number of jumps.
+
+    Knopova and Platonov prove this for g(t) = t^-sigma (their Theorem 2.1). The constant c comes
+    from a root in log c, and does not depend on the grid's size.
+
+    Args:
+        grid: the kernel and the time axis.
+        measure: the Lévy measure.
+        budget: the expected number of jumps per path, at least T N(cap). The default is
+            T N(cap) + 1000.
+        target_variance: in place of a budget, the mean-square error to reach at least cost.
+        cap: the size beyond which every jump is kept. It may be infinite.
+
+    >>> import jaxcut as jc
+    >>> closed_form_cutoff(jc.Grid(jc.PowerKernel(0.25)), jc.Stable(alpha=1.0), budget=800 / 3)
+    Solution(cost=266.667, variance=0.0266667, c=0.01, converged=True)
+    """
+    request = Request(grid, measure, budget, target_variance, cap)
+    found = match(Partial(_equal_effect), request, "optimal cutoff")
+    log_c = xp.where(found.range.at_cap, found.log_c_at_cap, found.x)
+    return found.solution(KernelCutoff(grid, found.x, request.cap), log_c)
+
+
+def _constant(problem: Problem, log_level: Values) -> LogFunction:
+    return constant_level(cap_at(log_level, problem.log_cap))
+
+
+@double_precision
+def fixed_cutoff(
+    grid: AbstractGrid,
+    measure: AbstractMeasure,
+    *,
+    budget: ArrayLike | None = None,
+    target_variance: ArrayLike | None = None,
+    cap: ArrayLike = DEFAULT_CAP,
+) -> Solution:
+    """The constant cutoff with a given cost or error. Its `c` is the level.
+
+    The arguments are those of `closed_form_cutoff`. The variance is infinite if the kernel is not
+    square integrable, as t^-sigma is not for sigma >= 1/2.
+
+    >>> import jaxcut as jc
+    >>> fixed_cutoff(jc.Grid(jc.PowerKernel(0.25)), jc.Stable(alpha=1.0), budget=200)
+    Solution(cost=200, variance=0.04, c=0.01, converged=True)
+    """
+    request = Request(grid, measure, budget, target_variance, cap)
+    found = match(Partial(_constant), request, "fixed cutoff")
+    log_level = cap_at(found.x, xp.log(request.cap))
+    return found.solution(ConstantCutoff(log_level=log_level), log_level)

@@ -3,100 +3,52 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from .._numerics.backend import stop_gradient, to_numpy
-from .._numerics.compilation import barely_compiled
-from .._numerics.internals import is_tracing
+from .._numerics.backend import stop_gradient
+from .._numerics.compilation import on_device
 from .._numerics.logspace import Scaled, safe_log
 from .._numerics.nodal import NodeRule, Rows, steering
 from .._numerics.pytrees import InternalModule
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Data, Float, Scalar, Values, Vector
 from .._user.functions import snapshot
-from ..measures.primitives import Primitives, with_known_slope
-from ..measures.running_integrals import Sides
+from ..measures.primitives import LOG_FAINT, Primitives, log_change
 from ..model import Model
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def on_device(function: Callable[P, T], jit: Callable = barely_compiled) -> Callable[P, T]:
-    """Compile what needs JAX itself. A direct search runs all the rest in NumPy."""
-    program = jit(function)
+class _Densities(InternalModule):
+    """Stands in for a measure's primitives, with the size of each one's derivative in log rho.
 
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        result = program(*args, **kwargs)
-        return result if is_tracing() else to_numpy(result)
-
-    return call
-
-
-class _LogMoment(InternalModule):
-    """A log moment as a function of log rho, within what a float can carry."""
-
-    primitives: Primitives
-    log_moments: Callable[[Values], Sides]
-    power: Scalar
-    beyond: bool = eqx.field(static=True)
-
-    def _log_change(self, log_rho: Values) -> Sides:
-        return self.power * log_rho + jnp.maximum(self.primitives.log_intensities(log_rho), -300.0)
-
-    def value(self, log_rho: Values) -> Sides:
-        log_change = self._log_change(log_rho)
-        # A steeper slope would cancel from the price's own slope, and take its digits along.
-        return jnp.clip(self.log_moments(log_rho), log_change - 7, log_change + 200)
-
-    def slope(self, log_rho: Values, value: Sides) -> Sides:
-        return (-1 if self.beyond else 1) * jnp.exp(self._log_change(log_rho) - value)
-
-
-class _Differentiable(Primitives):
-    """A measure whose moments take their derivative in log rho from the density.
-
-    That of a saturated moment would be lost in rounding. Where there are next to no jumps, density
-    and moment are held within range; a marginal then changes by a factor that the price cancels.
+    Where there are next to no jumps, the density is held at a level that cancels from a price.
     """
 
-    inner: Primitives
+    primitives: Primitives
 
-    def log_intensities(self, log_z: Values) -> Sides:
-        return self.inner.log_intensities(log_z)
+    def log_tail(self, log_rho: Values) -> Values:
+        return jnp.maximum(self.primitives.log_intensity(log_rho), LOG_FAINT)
 
-    def log_moments(self, power: Scalar, log_rho: Values, *, beyond: bool) -> Sides:
-        moments = Partial(
-            functools.partial(type(self.inner).log_moments, beyond=beyond), self.inner, power
-        )
-        return with_known_slope(_LogMoment(self.inner, moments, power, beyond), log_rho)
-
-    def log_tails(self, log_rho: Values) -> Sides:
-        return with_known_slope(_LogMoment(self.inner, self.inner.log_tails, 0.0, True), log_rho)
-
-    def log_second_moments(self, log_rho: Values) -> Sides:
-        moment = _LogMoment(self.inner, self.inner.log_second_moments, 2.0, False)
-        return with_known_slope(moment, log_rho)
-
-    def drift(self, log_rho: Values) -> Scaled:
-        return self.inner.drift(log_rho)
+    def log_variance(self, log_rho: Values) -> Values:
+        return 2 * log_rho + self.log_tail(log_rho)
 
 
 def _first(values: T, _: Nodes) -> T:
     return values
 
 
-def given(values: T) -> Callable[[Nodes], T]:
+def at_these_nodes(values: T) -> Callable[[Nodes], T]:
     """A function of the very nodes at which it has these values."""
     return Partial(_first, values)
 
 
-class Integral(InternalModule):
+class RateIntegral(InternalModule):
     """The integral of one of `Model`'s rates, seen from some nodes. It stays in logarithms."""
 
     rate: Callable[[Model, Nodes], Scaled] = eqx.field(static=True)
@@ -106,23 +58,23 @@ class Integral(InternalModule):
     nodes: Nodes
 
     def logs(self, log_r: Vector) -> Vector:
-        return self.rate(self.model.with_level(given(log_r)), self.nodes).log
+        return self.rate(self.model.with_level(at_these_nodes(log_r)), self.nodes).log
 
     def log_total(self, log_r: Vector, rule: NodeRule) -> Scalar:
         return rule.log_total(self.logs(log_r))
 
     def log_marginals(self, log_r: Vector) -> Vector:
-        """log |d rate / d log r| at each node."""
-        model = dataclasses.replace(self.model, primitives=_Differentiable(self.model.primitives))
-        logs = dataclasses.replace(self, model=model).logs
-        value, slope = jax.jvp(logs, (log_r,), (jnp.ones_like(log_r),))
-        return value + safe_log(self.sign * slope)
+        """log |d rate / d log r| at each node, by differentiating the rate itself."""
+        densities: Any = _Densities(self.model.primitives)
+        model = dataclasses.replace(self.model, primitives=densities, arrival_rate=None)
+        by_density = dataclasses.replace(self, model=model).logs(log_r)
+        return log_change(self.logs, self.sign, log_r, densities.log_tail(log_r), by_density)
 
 
-def integrals(model: Model, nodes: Nodes, kernel: Scaled) -> tuple[Integral, Integral]:
+def integrals(model: Model, nodes: Nodes, kernel: Scaled) -> tuple[RateIntegral, RateIntegral]:
     """The cost and the variance, for a kernel given at the nodes."""
-    model = dataclasses.replace(model, kernel=given(kernel))
-    return Integral(Model.cost, -1, model, nodes), Integral(Model.variance, 1, model, nodes)
+    model = dataclasses.replace(model, kernel=at_these_nodes(kernel))
+    return RateIntegral(Model.cost, -1, model, nodes), RateIntegral(Model.variance, 1, model, nodes)
 
 
 @on_device
@@ -145,8 +97,7 @@ class UserFunctional(InternalModule):
         self.rule, self.sign = rule, 1 if name == "error" else -1
         example = jax.ShapeDtypeStruct(rule.times.shape, float)
         self.exact = traced = snapshot(name, function, example, example)
-        [program] = traced.programs
-        found = program.structure.unflatten([atom.aval for atom in program.jaxpr.outvars])
+        found = traced.result
         if getattr(found, "shape", None) != () or not jnp.issubdtype(found.dtype, jnp.floating):
             raise TypeError(
                 f"{name}(t, r) must return one real number, such as grid.integrate(...), "
@@ -174,4 +125,4 @@ class UserFunctional(InternalModule):
         return jnp.where(rule.free, logs, 0.0)
 
 
-Objective = Integral | UserFunctional
+Objective = RateIntegral | UserFunctional

@@ -1,40 +1,62 @@
-"""The free-form search, which knows its functionals only by their values and derivatives."""
+"""`optimize_cutoff`: its arguments, its start, the checks of what it finds, and its gradients."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 import optax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import double_precision, numpy_or_jit, stop_gradient, xp
+from .._numerics.backend import (
+    blank_result,
+    double_precision,
+    numpy_or_jit,
+    stop_gradient,
+    while_loop,
+    xp,
+)
 from .._numerics.internals import is_traced, is_tracing
+from .._numerics.interpolation import Interpolant
+from .._numerics.logspace import LOG_ZERO, cap_at
 from .._numerics.nodal import NodeRule
-from .._numerics.roots import decreasing_root
-from .._numerics.types import Scalar, Vector
-from ..cutoffs import CutoffLike, as_cutoff, refuse_invalid
-from ..functionals import vouched
+from .._numerics.progress import progress_bar
+from .._numerics.roots import decreasing_root, implicit, root_of
+from .._numerics.types import Count, Flag, Scalar, Vector
+from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff, refuse_invalid
+from ..functionals import unless_inexact
 from ..grid import AbstractGrid, node_rule
 from ..measures import AbstractMeasure
-from .audit import PROBES, Fault, explain, step_in_time
+from .audit import PROBES, Fault, audit, explain, marginal_shares, way_down
 from .every_time import bound_every_time
-from .marginals import LOWEST_LOG_R, Marginals
-from .objectives import UserFunctional
+from .lagrangian import LOWEST_LOG_R, NodalProblem, Result, Totals, minimize, price_of
+from .objectives import UserFunctional, integrals
 from .problem import DEFAULT_CAP, Problem, Request, refuse, void_unless, warn_of_defaults
-from .program import Diagnosis, gap_between_nodes, search
 from .solution import Found, Solution
 
 Functional = Callable[[Vector, Vector], Scalar]
 
-# The direction is already a Newton step. One object, so that calls share a compilation.
+# The scaled gradient is a Newton step. One object, so that calls share a compilation.
 _FULL_STEP = optax.sgd(1.0)
 # A grid is too coarse if log r is off by the first between nodes, or its sums by the second.
-_COARSE_GAP, _COARSE_DEFECT = 1e-4, 1e-3
-# A step of a user's weight is reported if it may move its sum by this share.
-_NOTABLE_STEP = 2e-4
+_COARSE_GAP, _COARSE_SUMS = 1e-4, 1e-3
 # The estimate of the quadrature's error is that of a cruder rule.
 _WANTED_ERROR = 5e-8
+# How often a search may leave a saddle, and by how much in log r.
+_ESCAPES, _ESCAPE_STEP = 3, 0.3
+
+
+class _Diagnosis(NamedTuple):
+    admitted: Flag
+    # For each of the user's functionals: its `Fault`, and the doubt of its sum at each node.
+    faults: dict[str, Count]
+    doubts: dict[str, Vector]
+    is_minimum: Flag
+    defect: Scalar
+    quadrature_error: Scalar
 
 
 def _ends(functional: UserFunctional, cap: Scalar) -> Vector:
@@ -59,10 +81,117 @@ def _visible_cap(request: Request) -> Scalar:
 @numpy_or_jit
 def _prepare(
     request: Request, rule: NodeRule, own: dict[str, UserFunctional], pieces: int
-) -> Marginals:
+) -> NodalProblem:
     bounded = own.get("cost" if request.target is None else "error")
     problem = Problem(request, None if bounded is None else _ends(bounded, request.cap))
-    return Marginals.of(problem, rule, own, pieces)
+    return NodalProblem.of(problem, rule, own, pieces)
+
+
+def _start(nodal: NodalProblem, init: AbstractCutoff | None) -> Vector:
+    problem, nodes = nodal.problem, nodal.variance.nodes
+    start = (
+        xp.zeros_like(nodes.log_lag) if init is None else stop_gradient(init)._log_level()(nodes)
+    )
+    if init is None and not nodal.separable:
+        # Far from the constant that meets the constraint, a user's floats may see nothing.
+        def excess(level: Scalar) -> tuple[Scalar, None]:
+            return nodal.excess(nodal.project(start + level)), None
+
+        start += decreasing_root(excess, xp.zeros(()), 1e-3).x
+    # A start at 0 is infinitely far from any solution.
+    start = xp.where(start < -1e13, -1e3, start)
+    return nodal.project(xp.where(problem.range.at_cap, problem.log_cap, start))
+
+
+def _own(nodal: NodalProblem) -> dict[str, UserFunctional]:
+    both = {"cost": nodal.cost, "error": nodal.error}
+    return {name: each for name, each in both.items() if isinstance(each, UserFunctional)}
+
+
+class _Attempt(NamedTuple):
+    result: Result
+    at_saddle: Flag
+    # Of the next attempt, and how many there have been.
+    start: Vector
+    number: Count
+
+
+def _past_saddles(
+    nodal: NodalProblem, descend: Callable[[Vector], Result], start: Vector, tolerance: Scalar
+) -> tuple[Result, Flag]:
+    """The search, resumed downhill from each saddle, and whether it has ended on one after all."""
+    if nodal.separable:
+        return descend(start), xp.array(False)
+
+    def attempt(old: _Attempt) -> _Attempt:
+        result = descend(old.start)
+        shares = marginal_shares([*_own(nodal).values()][0], result.state.log_r)
+        move = way_down(nodal, result.state, shares)
+        at_saddle = move.any() & (result.trail.last.residual <= tolerance)
+        start = nodal.project(result.state.log_r + _ESCAPE_STEP * move)
+        return _Attempt(result, at_saddle, start, old.number + 1)
+
+    first = _Attempt(blank_result(descend, start), xp.array(True), start, xp.array(0))
+    return while_loop(lambda new: new.at_saddle & (new.number <= _ESCAPES), attempt, first)[:2]
+
+
+def _stationary(
+    nodal: NodalProblem, log_r: Vector, slope: Vector, multiplier: Scalar
+) -> tuple[Scalar, tuple[Vector, Totals]]:
+    """The optimality conditions next to a solution, from which its gradients come."""
+
+    def step(x: Vector) -> Vector:
+        return x - nodal.project(x - (price_of(nodal.cost, nodal.error, x) - multiplier) / slope)
+
+    log_r = root_of(step, log_r, separable=nodal.separable)
+    totals, _ = nodal.true_totals(log_r)
+    return nodal.problem.excess(totals), (log_r, totals)
+
+
+@numpy_or_jit
+def _search(
+    nodal: NodalProblem,
+    init: AbstractCutoff | None,
+    optimizer: optax.GradientTransformation,
+    tolerance: Scalar,
+    max_steps: Count,
+) -> tuple[Found, _Diagnosis]:
+    problem, (fixed, tolerance) = nodal.problem, stop_gradient((nodal, tolerance))
+    with progress_bar(None, "step", shown=False if is_tracing() else None) as bar:
+
+        def report(violation: Scalar) -> None:
+            if not bar.disable:
+                bar.set_postfix_str(f"residual {violation:.0e}", refresh=False)
+                bar.update()
+
+        def descend(log_r: Vector) -> Result:
+            return minimize(fixed, optimizer, log_r, tolerance, max_steps, report)
+
+        result, at_saddle = _past_saddles(fixed, descend, _start(fixed, init), tolerance)
+    (state, trail, rough), log_cap, own = result, fixed.problem.log_cap, _own(fixed)
+    faults = {name: audit(each, state.log_r, log_cap) for name, each in own.items()}
+    doubts = {
+        name: fixed.rule.doubts(marginal_shares(each, state.log_r)) for name, each in own.items()
+    }
+    capped = fixed.landing(state.log_r, state.prices, state.multiplier) >= log_cap
+    is_minimum = xp.all(state.prices.rises | capped) & ~at_saddle
+    residual = xp.maximum(trail.last.residual, ~is_minimum)
+    for doubt in doubts.values():
+        residual = xp.maximum(residual, xp.where(doubt.sum() > _COARSE_SUMS, doubt.sum(), 0.0))
+
+    conditions = Partial(_stationary, nodal, state.log_r, state.prices.slope)
+    multiplier, (log_r, totals) = implicit(conditions, state.multiplier, trail.last[:2])
+    log_c = multiplier / 2
+    if is_tracing() or problem.range.at_cap:
+        top_price = xp.where(fixed.rule.free, state.prices.value, LOG_ZERO).max()
+        least = problem.log_c_at_cap() if fixed.separable else top_price / 2
+        log_c = xp.where(problem.range.at_cap, least, log_c)
+    error = xp.exp(totals[1]) if "error" in own else None
+    found = Found(log_r, totals, log_c, residual, error, state.steps, trail)
+    # An unfinished search is reported as such, not integrated again.
+    rough = xp.where(residual <= tolerance, rough, 0.0)
+    admitted = problem.admits(totals)
+    return found, _Diagnosis(admitted, faults, doubts, is_minimum, xp.abs(state.defect), rough)
 
 
 @double_precision
@@ -97,9 +226,9 @@ def optimize_cutoff(
         cost: likewise `cost(t, r)`, in place of the expected jumps. It must fall as r rises.
         target_error: a bound on `error`, in place of a budget.
         init: the cutoff to start from. The default is a constant.
-        optimizer: an optax transformation, which receives the scaled direction in units of its
-            largest entry. The default, `optax.sgd(1.0)`, takes it in full. Reuse one object to
-            avoid recompiling.
+        optimizer: an optax transformation, which receives the Lagrangian's gradient with each
+            node scaled, in units of the largest entry. The default, `optax.sgd(1.0)`, takes that
+            step in full. Reuse one object to avoid recompiling.
         tolerance: the largest residual that counts as converged.
         max_steps: the most optimiser steps to take.
 
@@ -143,59 +272,65 @@ def optimize_cutoff(
     if own:
         request = eqx.tree_at(lambda old: old.cap, request, _visible_cap(request))
     for pieces in (1, 16):
-        marginals = _prepare(request, rule, own, pieces)
-        limits = marginals.problem.range
+        nodal = _prepare(request, rule, own, pieces)
+        limits = nodal.problem.range
         refuse(request, limits, limits.feasible, own=cost is not None)
-        found, diagnosis = search(marginals, start, stepper, goal, limit)
+        found, diagnosis = _search(nodal, start, stepper, goal, limit)
         if is_traced(diagnosis) or not diagnosis.quadrature_error > _WANTED_ERROR:
             break
     refuse(request, limits, diagnosis.admitted)
     warn_of_defaults(request, limits)
     if not is_tracing():
-        _report(marginals, found, diagnosis, goal)
+        _report(nodal, found, diagnosis, goal)
     sound = diagnosis.admitted & (sum(diagnosis.faults.values()) == int(Fault.NONE))
-    found = void_unless(sound, (request, own), found)
-    return vouched(found, diagnosis.quadrature_error, "solution").solution(grid, request.cap, goal)
+    found = unless_inexact(
+        void_unless(sound, (request, own), found), diagnosis.quadrature_error, "solution"
+    )
+    return found.solution(grid, request.cap, goal)
 
 
-def _report(marginals: Marginals, found: Found, diagnosis: Diagnosis, tolerance: Scalar) -> None:
+def _gap_between_nodes(nodal: NodalProblem, log_r: Vector, log_c: Scalar) -> Scalar:
+    """The violation halfway between nodes, at the times that add to cost or variance."""
+    model, log_cap = nodal.problem.model, nodal.problem.log_cap
+    between = model.geometry.nodes(shift=0.5)
+    cost, error = integrals(model, between, model.kernel(between))
+    values = Interpolant(model.geometry, log_r, log_cap)(between)
+    prices = dataclasses.replace(nodal, cost=cost, error=error).prices(values)
+    gap = xp.abs(values - cap_at(values - (prices.value - 2 * log_c) / prices.slope, log_cap))
+    # A smooth zero of the kernel next to a breakpoint is lost in rounding, and does not matter.
+    return xp.where(prices.value > 2 * log_c - 60, gap, 0.0).max()
+
+
+def _report(nodal: NodalProblem, found: Found, diagnosis: _Diagnosis, tolerance: Scalar) -> None:
     for name, fault in diagnosis.faults.items():
         if fault != Fault.NONE:
             raise ValueError(explain(Fault(int(fault)), name, found.log_r))
-    gap, defect = 0.0, diagnosis.defect
-    if marginals.separable and not marginals.problem.range.at_cap:
-        gap = gap_between_nodes(marginals, found.log_r, found.log_c)
-    if not found.residual <= tolerance:
+    coarse = f"a grid of {found.log_r.size} nodes is too coarse for this problem"
+    remedy = "raise its size, or list steps and zeros as breakpoints of the kernel"
+    if not (found.trail.last.residual <= tolerance and diagnosis.is_minimum):
         advice = "try a larger grid, more max_steps or the default optimizer"
         if diagnosis.faults:
             advice += (
                 ". Error and cost must be smooth, one of them must feel r at every time, and no "
                 "power of r in them may underflow"
             )
-        if not diagnosis.convex:
+        if not diagnosis.is_minimum:
             advice += ". The marginal error over the marginal cost must rise with r, and does not"
         validation.warn(
             f"the search did not converge: its residual is {found.residual:.1e} after "
             f"{found.steps} steps; {advice}"
         )
-    elif gap > _COARSE_GAP * max(1.0, abs(found.log_c) / 100) or defect > _COARSE_DEFECT:
-        between = f"log r is off by up to {gap:.1e} between them, and " * (not diagnosis.faults)
+    elif found.residual > tolerance:
+        name = max(diagnosis.doubts, key=lambda each: diagnosis.doubts[each].sum())
+        worst = nodal.rule.times[diagnosis.doubts[name].argmax() + 2]
         validation.warn(
-            f"a grid of {found.log_r.size} nodes is too coarse for this problem: {between}sums "
-            f"over them are off by {defect:.1e}; raise its size, or list steps and zeros as "
-            "breakpoints of the kernel"
+            f"the search did not converge, as {coarse}: {name}(t, r) changes abruptly next to "
+            f"t = {worst:.4g}, and may be off by {found.residual:.0e}; {remedy}"
         )
-    else:
-        for name in diagnosis.faults:
-            _warn_of_a_step(marginals, name, found.log_r)
-
-
-def _warn_of_a_step(marginals: Marginals, name: str, log_r: Vector) -> None:
-    arm, _ = marginals.problem.model.geometry.ranks()
-    doubt, times = step_in_time(getattr(marginals, name), arm, log_r)
-    if doubt > _NOTABLE_STEP:
-        validation.warn(
-            f"{name}(t, r) changes abruptly between t = {times[0]:.4g} and {times[1]:.4g}, "
-            f"so its sum over the nodes may be off by about {doubt:.0e}; list steps and "
-            "zeros of its weight as breakpoints of the kernel"
-        )
+    elif not nodal.problem.range.at_cap:
+        gap = _gap_between_nodes(nodal, found.log_r, found.log_c) if nodal.separable else 0.0
+        if gap > _COARSE_GAP * max(1.0, abs(found.log_c) / 100) or diagnosis.defect > _COARSE_SUMS:
+            between = f"log r is off by up to {gap:.1e} between them, and " * nodal.separable
+            validation.warn(
+                f"{coarse}: {between}sums over them are off by {diagnosis.defect:.1e}; {remedy}"
+            )

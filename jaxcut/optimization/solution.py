@@ -9,7 +9,7 @@ import numpy as np
 from .._numerics.backend import double_precision, xp
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import reported
-from .._numerics.pytrees import Printable
+from .._numerics.pytrees import Printable, html_table
 from .._numerics.types import Count, Scalar, Values, Vector
 from ..cutoffs import AbstractCutoff, GridCutoff
 from ..grid import AbstractGrid
@@ -50,7 +50,8 @@ class Solution(Printable):
         log_variance: the logarithm of the mean-square error, right even where that underflows.
         log_c: the logarithm of the cutoff's constant. For the optimum, r = min(c / |g|, cap) and
             d(error) / d(budget) = -c^2. For a fixed cutoff, c is its level.
-        converged: whether the solver met its tolerance.
+        converged: whether the solver met its tolerance. For a search, that means a local minimum
+            whose `error` is right to 1e-3.
         residual: the worst violation of the equations solved, in logarithms.
         iterations: optimiser steps for the search, and root-finding steps for the others.
         history: the search's outer steps, or None.
@@ -107,6 +108,10 @@ class Solution(Printable):
             shown = {"cost": self.cost, "variance": self.variance, "c": self.c}
         own = {} if self._error is None else {"error": self._error}
         return {"cost": self.cost} | own | shown | {"converged": bool(self.converged)}
+
+    def _repr_html_(self) -> str:
+        shown = self._shown() | {"residual": self.residual, "iterations": self.iterations}
+        return html_table("Solution", [list(row) for row in shown.items()])
 
 
 class Row(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.compilation import barely_compiled
+from .._numerics.compilation import lightly_compiled
 from .._numerics.internals import is_traced, primal
 from .._numerics.types import Scalar, Values, Vector
 from ..sampling.ordered_stops import Pace
@@ -52,7 +52,7 @@ def _checked_noises(noise: Any) -> tuple[Integral, ...]:
     return noises
 
 
-@barely_compiled
+@lightly_compiled
 def _relaxation_rate(drift: Coefficient, x0: Values, times: Vector) -> Scalar:
     """The largest slope of an entry of the drift in its own variable, at x0."""
     slopes = jax.vmap(jax.jacfwd(lambda t, x: jnp.asarray(drift(t, x), x.dtype), 1), (0, None))

@@ -13,7 +13,7 @@ from .._numerics.piecewise import subdivide
 from .._numerics.rules import POINTS, WEIGHTS, roughness
 from .._numerics.timeaxis import Geometry, Nodes, split_arms
 from .._numerics.types import Bool, Data, Values, Vector
-from ..functionals import vouched
+from ..functionals import unless_inexact
 from ..model import DEEP, diverges
 from .basis import Basis
 from .tree import Indices
@@ -53,7 +53,7 @@ class KernelIntegrals:
         span, left, width = self._first_panels()
         subdivide(span, left, width, self._examine, parts=4)
         error = (self.error / np.maximum(self.magnitude, 1e-290)).max()
-        vouched(None, error, "drift or covariance", _WARNING_ERROR)
+        unless_inexact(None, error, "drift or covariance", _WARNING_ERROR)
 
     def at_times(self, *, matrix: bool) -> tuple[Vector, Values]:
         """Both integrals for every time; the second for all pairs if `matrix`, and else for i = j.
