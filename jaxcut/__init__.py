@@ -15,7 +15,7 @@ from .cutoffs import (
 from .functionals import cost, variance
 from .grid import Grid
 from .kernels import AbstractKernel, CustomKernel, GammaKernel, PowerKernel
-from .laws import Law, weak_error, weak_error_bound
+from .laws import Fit, Law, european, fit, implied_volatility, weak_error, weak_error_bound
 from .measures import (
     CGMY,
     NIG,
@@ -67,6 +67,7 @@ __all__ = [
     "CustomMeasure",
     "Estimate",
     "Extremes",
+    "Fit",
     "Gamma",
     "GammaKernel",
     "Grid",
@@ -93,7 +94,10 @@ __all__ = [
     "cost",
     "dynamic_cutoff",
     "estimate",
+    "european",
+    "fit",
     "fixed_cutoff",
+    "implied_volatility",
     "log_distance",
     "optimize_cutoff",
     "sensitivities",

@@ -100,6 +100,16 @@ class PowerKernel(AbstractKernel):
         return -self.sigma, np.zeros(())
 
 
+class FlatKernel(AbstractKernel):
+    """g = 1. With no parameter to trace, X is known to be Z even in an argument of `jit`."""
+
+    def log_value(self, log_t: Values) -> Values:
+        return xp.zeros_like(log_t)
+
+    def _power_and_rate(self) -> tuple[Scalar, Scalar]:
+        return np.zeros(()), np.zeros(())
+
+
 class GammaKernel(AbstractKernel):
     """g(t) = t^beta exp(-rate t), for any beta and rate >= 0.
 

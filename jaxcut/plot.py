@@ -19,7 +19,7 @@ from matplotlib.axes import Axes
 from ._numerics import validation
 from .cutoffs import ConstantCutoff, CutoffLike, as_cutoff, at_nodes, refuse_invalid
 from .grid import AbstractGrid, Grid, check_grid
-from .laws import Law
+from .laws import Fit, Law
 from .measures import AbstractMeasure
 from .optimization import Solution, closed_form_cutoff, fixed_cutoff
 from .processes.driven import AbstractDrivenProcess
@@ -31,6 +31,7 @@ __all__ = [
     "cutoffs",
     "density",
     "error_against_budget",
+    "fit",
     "jumps",
     "paths",
     "search",
@@ -323,6 +324,26 @@ def density(
     ax.stairs(found / width, edges, fill=True, alpha=0.45, label=f"{values.size:,} draws")
     ax.plot(edges[:-1] + width / 2, exact / width, "k", linewidth=1.3, label="exact")
     return _finish(ax, "$x$", "density")
+
+
+def fit(found: Fit, *, bins: int = 80, ax: Axes | None = None) -> Axes:
+    """The fitted density over a histogram of all the increments, on a logarithmic scale.
+
+    With uneven steps the curve is the mixture over their lengths.
+    """
+    validation.instance("found", found, Fit, "what jaxcut.fit returns")
+    heights, edges = np.histogram(found.increments, validation.integer("bins", bins, 1, 10_000))
+    heights = heights / np.diff(edges) / len(found.increments)
+    levels = (np.arange(100) + 0.5) / 100
+    steps, counts = np.unique(np.quantile(found.dt, levels, method="nearest"), return_counts=True)
+    x = np.linspace(edges[0], edges[-1], 500)
+    curve = counts / len(levels) @ np.array([found.measure.law(dt).pdf(x) for dt in steps])
+    ax, seen = _axes(ax), heights > 0
+    middles = (edges[1:] + edges[:-1]) / 2
+    ax.plot(middles[seen], heights[seen], "o", markersize=3.5, label="data")
+    ax.plot(x, curve, "k", linewidth=1.3, label="fit")
+    ax.set(yscale="log", ylim=(heights[seen].min() / 100, heights.max() * 3))
+    return _finish(ax, "increment", "density")
 
 
 def _bulk(values: np.ndarray) -> np.ndarray:

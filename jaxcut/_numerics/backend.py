@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .internals import eval_context, is_traced, is_tracing
+from .internals import eval_context, is_traced, is_tracing, unvmap_max
 from .types import Data, Flag, Int, Vector
 
 P = ParamSpec("P")
@@ -83,6 +83,28 @@ def while_loop(unfinished: Callable[[T], Flag], step: Callable[[T], T], state: T
     while unfinished(state):
         state = step(state)
     return state
+
+
+def if_any(flags: Data, then: Callable[..., T], otherwise: Callable[..., T], *arguments: Any) -> T:
+    """A branch that `vmap` takes for all or for none, and that saves nothing for a gradient."""
+    if not is_tracing():
+        return (then if flags.any() else otherwise)(*arguments)
+    needed = unvmap_max(flags.any().astype(int)) > 0
+    return jax.checkpoint(lambda *given: jax.lax.cond(needed, then, otherwise, *given))(*arguments)
+
+
+def in_batches(function: Callable[..., T], columns: list[Data], size: int) -> T:
+    """A function of equally long vectors, taken over at most `size` of their entries at a time."""
+    length = len(columns[0])
+    if length <= size:
+        return function(*columns)
+    count = -(-length // size)
+    padded = [xp.pad(x, (0, -length % count), "edge").reshape(count, -1) for x in columns]
+    if is_tracing():
+        found = jax.lax.map(lambda rows: function(*rows), padded)
+    else:
+        found = jax.tree.map(lambda *parts: np.stack(parts), *map(function, *padded))
+    return jax.tree.map(lambda x: x.ravel()[:length], found)
 
 
 def blank_result(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -39,7 +39,7 @@ def in_range(
     above = array >= low if ends[0] == "[" else array > low
     below = array <= high if ends[1] == "]" else array < high
     valid = above & below
-    if is_traced(array):
+    if is_traced((array, low, high)):
         return nan_if(~valid, array)
     if not valid.all():
         bad = np.atleast_1d(array)[~np.atleast_1d(valid)][0]

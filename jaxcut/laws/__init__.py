@@ -1,7 +1,8 @@
-"""What can be computed without Monte Carlo:
-exact laws, and the weak error of an approximation."""
+"""What can be computed without Monte Carlo: laws, prices, fits and weak errors."""
 
+from .fitting import Fit, fit
 from .law import Law
+from .options import european, implied_volatility
 from .weak import weak_error, weak_error_bound
 
-__all__ = ["Law", "weak_error", "weak_error_bound"]
+__all__ = ["Fit", "Law", "european", "fit", "implied_volatility", "weak_error", "weak_error_bound"]

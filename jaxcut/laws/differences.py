@@ -32,12 +32,16 @@ def _slope(moved: Callable[[float], Values], value: Values, parameter: float) ->
     step, size, may_grow = _STEP * abs(parameter) or _STEP / 10, np.abs(value) + 1e-300, True
     for _ in range(6):
         up, down = change(step), change(-step)
+        two_sided = not np.isnan(up + down).any()
         # At the end of a parameter's range, a parabola stands in for the missing side.
         if np.isnan(down).any():
             down = change(2 * step) - 3 * up
         elif np.isnan(up).any():
             up = change(-2 * step) - 3 * down
         slope, bend = (up - down) / (2 * step), np.abs(up + down)
+        if two_sided:
+            # At a point of symmetry nothing bends, however wide the step is.
+            bend += 300 * np.abs(change(step / 2) - change(-step / 2) - (up - down) / 2)
         if not (bend <= 1e-3 * np.abs(up - down) + 1e-7 * size.max()).all():
             step, may_grow = step / 30, False
         elif may_grow and step < _STEP / 100 and (np.abs(up - down) < 1e-6 * size).all():

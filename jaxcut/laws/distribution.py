@@ -13,11 +13,12 @@ import numpy as np
 
 from .._numerics.backend import special
 from .._numerics.types import Data, Int, Vector
-from ..measures.base import AbstractMeasure, Multiple, Parts
+from ..measures.algebra import Multiple
+from ..measures.base import AbstractMeasure, Parts
 from ..measures.sizes import Atoms
 from .integrals import Integrals
 from .inversion import Inversion
-from .spectrum import LIGHTEST_ATOM, Spectrum
+from .spectrum import Spectrum
 from .terms import assembled
 
 # The most values of the discrete variable, alone and beside a rest that is inverted for each.
@@ -143,15 +144,23 @@ class Distribution:
             value = self.atom * atoms + spread
         return np.where(x == np.inf, 1.0, np.minimum(value, 1.0)), error
 
+    def sf(self, x: Vector) -> tuple[Vector, Vector]:
+        """Its error is relative, as those who ask for it want the far tail."""
+        below, error = self.cdf(x)
+        return 1 - below, np.where(x >= self._ends[1], 0.0, (error + 2e-16) / (1 - below))
+
+    def logpdf(self, x: Vector) -> tuple[Vector, Vector]:
+        value, error = self.pdf(x)
+        if self.is_discrete:
+            return np.log(value), error
+        error = (error + 1e-15) * np.maximum(value, self.continuous.unit) / value
+        outside = (x < self._ends[0]) | (x > self._ends[1]) | np.isinf(x) | np.isinf(value)
+        return np.log(value), np.where(outside, 0.0, error)
+
     def pdf(self, x: Vector) -> tuple[Vector, Vector]:
-        values, masses, _ = self.discrete
-        if self.atom > LIGHTEST_ATOM:
-            raise ValueError(
-                f"this law has no density: with probability {self.atom * masses.max():.3g} it is "
-                f"at {self.origin + values[masses.argmax()]:.6g}, since no jump need come or their "
-                "sizes are atoms; use cdf, more jumps, or small_jumps='gaussian'"
-            )
-        y = self._rests(x)
+        if self.is_discrete:
+            raise ValueError("this law has no density, as all its mass is in atoms; use cdf")
+        masses, y = self.discrete.masses, self._rests(x)
         value, error = np.zeros(y.shape), np.zeros(y.shape)
         inside = (y >= self.low) & (y <= self.high) & np.isfinite(y)
         if inside.any():
@@ -179,6 +188,9 @@ class Distribution:
             step = 1e-3 * (np.abs(x[inner]) + 1 / self.continuous.unit)
             (below, _), (above, doubt) = self.cdf(x[inner] - step), self.cdf(x[inner] + step)
             error[inner] = 2e-3 * (doubt + 2e-16) / np.maximum(above - below, 1e-300)
+            # A level that the noise of the cdf can reach has roots anywhere in the tail.
+            noise = self.cdf(x[inner])[1] + 1e-15
+            error[inner] += np.where(noise > np.minimum(p, 1 - p)[inner] / 100, np.inf, 0.0)
         return x, error
 
 

@@ -260,13 +260,31 @@ class Inversion:
         inverse, found, level = self._for_density
         integral, error = inverse.integral(found, 0.0, x, np.log(self.unit))
         slow = level * self._start * np.sinc(np.clip(self._start * x, -1e300, 1e300) / np.pi)
-        value = np.maximum(integral.real + slow, 0.0) / np.pi
-        error = error / np.pi / np.maximum(value, self.unit)
+        value, error = (integral.real + slow) / np.pi, error / np.pi
+        if self._one_jump:
+            single, doubt = self._one_jump_density(x)
+            value, error = value + single, error + doubt
+        value = np.maximum(value, 0.0)
+        error = error / np.maximum(value, self.unit)
         if self._inverse.decays_slowly and (x == 0).any():
             peak = self._peak(bounded_at_zero)
             if peak is not None:
                 value[x == 0], error[x == 0] = peak, 0.0
         return value, error
+
+    def _one_jump_density(self, x: Vector) -> tuple[Vector, Vector]:
+        """The slope of the jumps' tails, and how much it changes with the step."""
+        spectrum, step = self._inverse.spectrum, 1e-5
+        effect = x - spectrum.drift
+        size = np.maximum(np.abs(effect), 1e-4 / self.unit * (effect == 0))
+        log_x = np.log(size) + step * np.array([-2, -1, 1, 2])[:, None]
+        tails = spectrum.integrals.jump_tails(log_x.ravel()).reshape(2, *log_x.shape)
+        tail = spectrum.atom * np.where(effect >= 0, *tails)
+        near, wide = (
+            (tail[1] - tail[2]) / (2 * step * size),
+            (tail[0] - tail[3]) / (4 * step * size),
+        )
+        return near, np.abs(near - wide) + 1e-3 * near * (effect == 0)
 
     def _peak(self, bounded: bool) -> float | None:
         """The density at 0 if the power of phi decides it. At an end it is the limit of u |phi|."""

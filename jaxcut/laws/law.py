@@ -11,16 +11,18 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import double_precision, numpy_or_jit, to_numpy, xp
+from .._numerics.backend import double_precision, numpy_or_jit, on_host_unless_traced, to_numpy, xp
 from .._numerics.internals import eval_context, is_traced, is_tracing
 from .._numerics.pytrees import Printable, cached_by_value
-from .._numerics.types import Values
+from .._numerics.types import Values, Vector
 from .._user.functions import call_elementwise, snapshot
 from .._user.tabulation import Source
 from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff
 from ..grid import Grid, check_plain_grid
+from ..kernels import FlatKernel, PowerKernel
 from ..measures.base import AbstractMeasure, check_measure
-from . import moments
+from . import marginal, moments
+from .contour import DENSITY, TAIL, Analytic
 from .differences import differentiable
 from .distribution import Distribution
 from .expectation import expectation
@@ -35,9 +37,11 @@ _SLOW = "the characteristic function decays too slowly, or is too sensitive to r
 class Law(Printable):
     """The law of X_t = ∫ g dZ over (0, t), or of its approximation, without Monte Carlo.
 
-    The characteristic function is an integral over time of the measure's exponent. It works under
-    `jit`, `vmap` and `grad`, as do `cumulant`, `mean` and `variance`. The other methods invert it
-    on the host, and warn when their error may exceed 1e-6; `expect` has first derivatives.
+    `measure.law(t)` is that of Z_t. If the measure is built from families with a closed-form
+    exponent, its `logpdf`, `pdf`, `cdf`, `sf` and `quantile` have a relative error under 1e-6 far
+    into the tails, and work under `jit`, `vmap` and `grad`. Any other law inverts on the host, and
+    warns when its error may exceed 1e-6. `characteristic_function`, `cumulant`, `mean` and
+    `variance` always work under transformations, and `expect` has first derivatives.
 
     Args:
         grid: the kernel and the time axis.
@@ -48,9 +52,9 @@ class Law(Printable):
         small_jumps: "drop", or "gaussian" to add a normal variable with the dropped variance.
 
     >>> import jaxcut as jc
-    >>> law = Law(jc.Grid(jc.PowerKernel(0.0)), jc.Gamma(shape=1, rate=2))
-    >>> round(float(law.cdf(0.5)), 6), round(float(law.mean), 6)
-    (0.632121, 0.5)
+    >>> law = Law(jc.Grid(jc.PowerKernel(0.25)), jc.Brownian())
+    >>> round(float(law.cdf(2**0.5)), 6), round(float(law.variance), 6)
+    (0.841345, 2.0)
     """
 
     grid: Grid
@@ -77,8 +81,13 @@ class Law(Printable):
 
     @double_precision
     def __check_init__(self) -> None:
-        if not is_tracing():
+        if not is_tracing() and not self._is_marginal():
             _ = self._integrals().invalid
+
+    def _is_marginal(self) -> bool:
+        """Whether X is Z_t itself."""
+        is_power = isinstance(self.grid.kernel, FlatKernel | PowerKernel)
+        return self.cutoff is None and is_power and is_steady(self.grid, None)
 
     def _shown(self) -> dict[str, Any]:
         shown = {"kernel": self.grid.kernel, "measure": self.measure, "t": self.grid.horizon}
@@ -95,7 +104,7 @@ class Law(Printable):
         """E exp(iuX). A complex u must lie in the strip where E exp(-Im(u) X) is finite.
 
         >>> import jaxcut as jc
-        >>> law = Law(jc.Grid(jc.PowerKernel(0.0)), jc.Gamma(shape=1, rate=2))
+        >>> law = jc.Gamma(shape=1, rate=2).law()
         >>> complex(law.characteristic_function(1 - 1j).round(9))
         (1+1j)
         """
@@ -128,32 +137,42 @@ class Law(Printable):
     @double_precision
     def cdf(self, x: ArrayLike) -> Values:
         """P(X <= x). It includes the atom that a law with finitely many jumps has."""
-        return self._invert("cdf", "x", validation.in_range("x", x, ends="[]"))
+        return self._invert("cdf", validation.in_range("x", x, ends="[]"))
+
+    @double_precision
+    def sf(self, x: ArrayLike) -> Values:
+        """P(X > x)."""
+        return self._invert("sf", validation.in_range("x", x, ends="[]"))
 
     @double_precision
     def pdf(self, x: ArrayLike) -> Values:
-        """The density. A law with an atom heavier than 1e-9 has none, and is refused."""
-        return self._invert("pdf", "x", validation.in_range("x", x, ends="[]"))
+        """The density. Beside atoms it is that of the continuous part, whose mass is below 1."""
+        return self._invert("pdf", validation.in_range("x", x, ends="[]"))
+
+    @double_precision
+    def logpdf(self, x: ArrayLike) -> Values:
+        """The logarithm of `pdf`.
+
+        >>> import jaxcut as jc
+        >>> round(float(jc.Brownian().law().logpdf(50.0)), 6)
+        -1250.918939
+        """
+        return self._invert("logpdf", validation.in_range("x", x, ends="[]"))
 
     @double_precision
     def quantile(self, p: ArrayLike) -> Values:
         """The least x with cdf(x) >= p, for p in [0, 1]. At 0 and 1 it gives the bounds of X.
 
         >>> import jaxcut as jc
-        >>> law = Law(jc.Grid(jc.PowerKernel(0.0)), jc.CompoundPoisson(3, 1))
-        >>> law.quantile([0.5, 0.99]).tolist()
+        >>> jc.CompoundPoisson(3, 1).law().quantile([0.5, 0.99]).tolist()
         [3.0, 8.0]
         """
-        return self._invert("quantile", "p", validation.in_range("p", p, 0, 1, "[]"))
+        return self._invert("quantile", validation.in_range("p", p, 0, 1, "[]"))
 
-    def _invert(self, name: str, argument: str, points: Values) -> Values:
-        refuse_tracing(f"Law.{name}")
+    def _invert(self, name: str, points: Values) -> Values:
         if points.size == 0:
             return points
-        distribution = _distribution_of(self)
-        values, errors = getattr(distribution, name)(points.ravel())
-        what = f"{name} at {argument} = {points.flat[np.argmax(errors)]:.6g}"
-        return usable(values, errors, what, distribution.atom, name != "cdf").reshape(points.shape)
+        return on_host_unless_traced(_inverted, self, name, points.ravel()).reshape(points.shape)
 
     @double_precision
     def expect(self, function: Callable[..., Any]) -> Values:
@@ -165,7 +184,7 @@ class Law(Printable):
 
         >>> import jax.numpy as jnp
         >>> import jaxcut as jc
-        >>> law = Law(jc.Grid(jc.PowerKernel(0.0)), jc.Gamma(shape=1, rate=2))
+        >>> law = jc.Gamma(shape=1, rate=2).law()
         >>> round(float(law.expect(lambda x: jnp.maximum(jnp.exp(x) - 2, 0))), 9)
         0.5
         """
@@ -204,12 +223,47 @@ def _checked_time(t: ArrayLike, horizon: Values) -> Values:
     return xp.where(time <= horizon, time, xp.nan)
 
 
-def refuse_tracing(user: str) -> None:
+def refuse_tracing(
+    user: str,
+    instead: str = "measure.law(t) can if the measure has a closed-form exponent, as can any Law's "
+    "characteristic_function, cumulant, mean and variance",
+) -> None:
     if is_tracing():
         raise TypeError(
             f"{user} adapts its quadrature on the host, so it cannot run under jit, vmap or grad; "
-            "Law's characteristic_function, cumulant, mean and variance can"
+            + instead
         )
+
+
+def reliable(values: Vector, errors: Vector, otherwise: Callable[[Any], Vector]) -> Vector:
+    """What a contour gave. The host finds the points that it could not resolve another way."""
+    doubtful = ~(errors <= WARNING_ERROR)
+    if is_tracing():
+        return validation.nan_if(doubtful, values)
+    if doubtful.any():
+        values[doubtful] = otherwise(doubtful)
+    return values
+
+
+def _inverted(law: Law, name: str, points: Vector) -> Vector:
+    analytic, t = Analytic.of(law.measure) if law._is_marginal() else None, law.grid.horizon
+    if analytic is None:
+        refuse_tracing(f"Law.{name} of this law")
+        return _by_filon(law, name, points)
+    if name == "quantile":
+        values, errors = marginal.quantile(analytic, t, points)
+    else:
+        poles = TAIL if name in ("cdf", "sf") else DENSITY
+        logs, errors = marginal.logarithm(analytic, poles, t, points, name != "cdf")
+        values = logs if name == "logpdf" else xp.exp(logs)
+    return reliable(values, errors, lambda some: _by_filon(law, name, points[some]))
+
+
+def _by_filon(law: Law, name: str, points: Vector) -> Vector:
+    distribution = _distribution_of(law)
+    values, errors = getattr(distribution, name)(points)
+    what = f"{name} at {'p' if name == 'quantile' else 'x'} = {points[np.argmax(errors)]:.6g}"
+    return usable(values, errors, what, distribution.atom, name != "cdf")
 
 
 def usable(

@@ -10,7 +10,8 @@ from jax.tree_util import Partial
 from .._numerics.backend import stop_gradient
 from .._numerics.internals import is_tracing
 from .._numerics.types import Bool, Data, Vector
-from ..measures.base import AbstractMeasure, Cumulant, Parts, Sum, is_zero
+from ..measures.algebra import Sum
+from ..measures.base import AbstractMeasure, Cumulant, Parts, is_zero
 from ..measures.brownian import Brownian
 from ..measures.fourier import Transform
 from ..measures.laplace import Laplace

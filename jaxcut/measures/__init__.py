@@ -9,8 +9,7 @@ from .jump_diffusions import Kou, Merton
 from .meixner import Meixner
 from .nig import NIG
 from .stable import Stable, TruncatedStable
-from .tempered import CGMY, Gamma, TemperedStableSubordinator, VarianceGamma
-from .tempered_stable import TemperedStable
+from .tempered import CGMY, Gamma, TemperedStable, TemperedStableSubordinator, VarianceGamma
 
 __all__ = [
     "CGMY",

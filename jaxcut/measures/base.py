@@ -1,11 +1,14 @@
-"""What every Lévy measure provides, and the sums and multiples that its operators make."""
+"""What every Lévy measure provides.
+
+Its methods make measures and laws that are themselves built on it, and so import them when called.
+"""
 
 import abc
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -13,16 +16,19 @@ from jax.typing import ArrayLike
 from .._numerics import scaled, validation
 from .._numerics.backend import double_precision, numpy_or_jit, on_host_unless_traced, xp
 from .._numerics.internals import is_traced, is_tracing
-from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, Scaled, log_sum, safe_log
-from .._numerics.pytrees import Printable, cached_by_value, short
-from .._numerics.types import Scalar, Values
+from .._numerics.logspace import LOG_LIMIT, Scaled
+from .._numerics.pytrees import Printable, cached_by_value
+from .._numerics.types import Data, Float, Scalar, Values
 from .._user.functions import call_elementwise, hook, is_ours, refuse_overrides, snapshot
 from . import closed_form
 from .density import Convention, Density, PanelTable, Tabulated
 from .fourier import ANY_DENSITY, SMOOTH_DENSITY, Resolution, Transform, transform_of
 from .laplace import Laplace
-from .primitives import Added, Moment, Primitives, Rescaled
+from .primitives import Added, Moment, Primitives
 from .survey import check_density, surveyed
+
+if TYPE_CHECKING:
+    from ..laws import Law
 
 # Panel edges in log(rate z). Below them the tempering is lost in rounding; above, e^(-rate z) is 0.
 _TEMPERED_MESH = np.concatenate(
@@ -34,6 +40,9 @@ Exponent = Callable[[Values], Scaled]
 # w -> log E e^(wZ_1) for a vector w, with an infinite scale where it diverges. A complex w must
 # have a real part at which it does not.
 Cumulant = Callable[[Scaled], Scaled]
+# How far up and down the real axis a cumulant is finite. It is None unless `log_characteristic` is
+# a closed form that is analytic everywhere off that axis.
+Strip: TypeAlias = Float[Data, " 2"] | None
 
 
 class Parts(NamedTuple):
@@ -66,7 +75,7 @@ def is_zero(value: Scalar) -> bool:
 class AbstractMeasure(Printable):
     """A Lévy process Z: its Lévy measure and its drift.
 
-    `a + b` and `a - b` are sums of independent processes, and `c * a` is the process c Z.
+    `a + b` and `a - b` are sums of independent processes, and `c * a` and `a / c` scale Z.
 
     A family of your own is a frozen Equinox module whose fields are its parameters. It gives
     `log_density`; `unit_mean`, `decay_rates` and `log_characteristic` are optional.
@@ -97,20 +106,28 @@ class AbstractMeasure(Printable):
         """
         return None
 
-    def log_characteristic(self, u: Scalar) -> Scalar | None:
-        """log E exp(iuZ_1) in closed form, at one complex u in its strip, or None.
+    def log_characteristic(self, u: Scalar) -> Scalar:
+        """log E exp(iuZ_1), at a complex u in its strip. The default integrates the density.
 
-        It makes `Law` quicker, above all under `jit` and `grad`. It must be continuous in u and
-        agree with `log_density` and `unit_mean`, which is checked.
+        A closed form makes `Law` quicker, above all under `jit` and `grad`. It must be continuous
+        in u and agree with `log_density` and `unit_mean`, which is checked.
         """
-        return None
+        return self.cumulant(1j * xp.asarray(u))
 
     def __check_init__(self) -> None:
         refuse_overrides(self, AbstractMeasure, ("log_density", "unit_mean", "log_characteristic"))
         if not is_tracing() and not is_ours(self.log_density):
             _check(self)
 
+    def __hash__(self) -> int:
+        leaves = jax.tree.leaves(self)
+        if is_traced(leaves):
+            return id(self)
+        return hash((type(self), *(tuple(np.ravel(leaf).tolist()) for leaf in leaves)))
+
     def __add__(self, other: "AbstractMeasure") -> "AbstractMeasure":
+        from .algebra import Sum
+
         if not isinstance(other, AbstractMeasure):
             raise TypeError(
                 f"only a measure can be added to a measure, got {other!r:.80}; a drift is "
@@ -126,8 +143,15 @@ class AbstractMeasure(Printable):
         return self + -other
 
     def __mul__(self, factor: ArrayLike) -> "AbstractMeasure":
-        number = validation.scalar("a measure's factor", factor)
-        return Multiple(number, self)
+        from .algebra import Multiple
+
+        return Multiple(validation.scalar("a measure's factor", factor), self)
+
+    def __truediv__(self, divisor: ArrayLike) -> "AbstractMeasure":
+        number = validation.scalar("a measure's divisor", divisor)
+        if is_zero(number):
+            raise ZeroDivisionError("a measure cannot be divided by 0")
+        return self * (1 / number)
 
     def __rmul__(self, factor: ArrayLike) -> "AbstractMeasure":
         return self * factor
@@ -176,28 +200,48 @@ class AbstractMeasure(Printable):
             return method
         return Partial(call_elementwise, snapshot("log_characteristic", method, np.complex128(0)))
 
+    def _reach(self) -> Float[Data, " 2"]:
+        """The decay rates, and infinity for a side with no jumps."""
+        rates = xp.asarray(self.decay_rates())
+        return xp.where(self._density()(-xp.log(rates)) > -LOG_LIMIT, rates, np.inf)
+
+    def _strip(self) -> Strip:
+        # A user's formula need not be analytic beyond its strip.
+        has_formula = is_ours(self.log_characteristic) and self._formula() is not None
+        return self._reach() if has_formula else None
+
+    def _closed_form(self) -> closed_form.ClosedForm | None:
+        formula, rates = self._formula(), self.decay_rates()
+        if formula is None or rates is None:
+            return None
+        radius = xp.minimum(*rates) / 2
+        return closed_form.ClosedForm(formula, self._reach(), radius, self.unit_mean())
+
     def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
         """The characteristic exponent as a pytree. A closed form has no need of `transform`."""
+        if (known := self._closed_form()) is not None:
+            return known.exponent
         formula = self._formula()
         if formula is not None and is_tracing():
-            return Partial(closed_form.exponent, formula, None)
+            return Partial(closed_form.on_the_axis, formula, None)
         tables = Partial(Transform.exponent, transform())
-        return tables if formula is None else Partial(closed_form.exponent, formula, tables)
+        return tables if formula is None else Partial(closed_form.on_the_axis, formula, tables)
 
     def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
         """The same at w = iu."""
-        formula, rates = self._formula(), self.decay_rates()
-        if formula is None or rates is None:
-            return self._off_the_axis(Partial(Laplace.cumulant, Laplace(transform())))
-        tables = None if is_tracing() else Partial(Laplace.cumulant, Laplace(transform()))
-        has_jumps = self._density()(-xp.log(xp.asarray(rates))) > -LOG_LIMIT
-        strip = xp.where(has_jumps, xp.asarray(rates), np.inf)
-        return self._off_the_axis(Partial(closed_form.cumulant, formula, strip, tables))
+        if (known := self._closed_form()) is not None:
+            return known.cumulant
+        return self._off_the_axis(Partial(Laplace.cumulant, Laplace(transform())))
 
     def _off_the_axis(self, cumulant: Cumulant) -> Cumulant:
         """`cumulant`, with the closed form for complex arguments if there is one."""
         formula = self._formula()
         return cumulant if formula is None else Partial(closed_form.either, cumulant, formula)
+
+    def _tilted(self, theta: Scalar) -> "AbstractMeasure":
+        from .algebra import Tilted
+
+        return Tilted.of(self, theta)
 
     @double_precision
     def tail(self, rho: ArrayLike) -> Values:
@@ -224,13 +268,63 @@ class AbstractMeasure(Printable):
 
     @double_precision
     def cumulant(self, u: ArrayLike) -> Values:
-        """log E exp(u Z_1) for real u, and `inf` where the expectation diverges.
+        """log E exp(u Z_1), and `inf` where that diverges. A complex u must lie where it does not.
 
         >>> import jaxcut as jc
         >>> jc.Gamma(shape=2, rate=4).cumulant([2.0, 4.0]).round(6).tolist()
         [1.386294, inf]
         """
-        return _cumulant_at(self, validation.in_range("u", u))
+        if not xp.iscomplexobj(u):
+            return _cumulant_at(self, validation.in_range("u", u))
+        real, imaginary = (validation.in_range("u", part(u)) for part in (xp.real, xp.imag))
+        inside = self._is_finite_at("the real part of u", real)
+        return validation.nan_if(~inside, _cumulant_at(self, inside * real + 1j * imaginary))
+
+    def _is_finite_at(self, name: str, u: Values) -> Values:
+        """Whether E exp(uZ) is finite, if that cannot be known yet. Otherwise it must be."""
+        finite = _cumulant_at(self, u) < np.inf
+        if not is_traced(finite) and not np.all(finite):
+            bad = np.ravel(u)[~np.ravel(finite)][0]
+            raise ValueError(f"{name} needs E exp({bad:g} Z), which is infinite for {self!r}")
+        return finite
+
+    def law(self, t: ArrayLike = 1.0) -> "Law":
+        """The `Law` of Z_t.
+
+        >>> import jaxcut as jc
+        >>> round(float(jc.Gamma(shape=2, rate=2).law(0.5).sf(0.5)), 9)
+        0.367879441
+        """
+        from ..grid import Grid
+        from ..kernels import FlatKernel
+        from ..laws import Law
+
+        return Law(Grid(FlatKernel(), validation.positive("t", t)), self)
+
+    @double_precision
+    def risk_neutral(self, rate: ArrayLike = 0.0) -> "AbstractMeasure":
+        """Z plus the drift that makes E exp(Z_t) = exp(rate t). That mean must be finite.
+
+        >>> import jaxcut as jc
+        >>> round(float(jc.NIG(15, -5, 0.5).risk_neutral(0.03).cumulant(1)), 12)
+        0.03
+        """
+        from .brownian import Brownian
+
+        self._is_finite_at("a forward price", np.ones(()))
+        return self + Brownian(0.0, validation.scalar("rate", rate) - self.cumulant(1.0))
+
+    @double_precision
+    def esscher(self, theta: ArrayLike) -> "AbstractMeasure":
+        """Z under the weight exp(theta Z_t - t cumulant(theta)), for theta inside the strip.
+
+        >>> import jaxcut as jc
+        >>> jc.NIG(15, -5, 0.5).esscher(2)
+        NIG(alpha=15, beta=-3, delta=0.5)
+        """
+        tilt = validation.scalar("theta", theta)
+        finite = self._is_finite_at("this tilt", tilt)
+        return self if is_zero(tilt) else self._tilted(xp.where(finite, tilt, np.nan)[()])
 
 
 @cached_by_value
@@ -271,7 +365,7 @@ def primitives_of(measure: AbstractMeasure) -> Primitives:
 @numpy_or_jit
 def _cumulant_at(measure: AbstractMeasure, u: Values) -> Values:
     flat, cumulant = xp.ravel(u), measure._cumulant(measure._transform)
-    value = cumulant(Scaled(flat, xp.zeros_like(flat))).value
+    value = cumulant(Scaled(flat, xp.zeros(flat.shape))).value
     value = scaled.held_constant(flat == 0, 0.0, value).reshape(xp.shape(u))
     return validation.nan_if(validation.has_nan(measure) | xp.isnan(u), value)
 
@@ -286,106 +380,3 @@ def _evaluate(measure: AbstractMeasure, method: str, power: Scalar, rho: ArrayLi
 
 def check_measure(measure: Any) -> None:
     validation.instance("measure", measure, AbstractMeasure, "a measure such as Stable(1.5)")
-
-
-def _total(terms: tuple[Callable[[Any], Scaled], ...], argument: Any) -> Scaled:
-    return scaled.add(*(term(argument) for term in terms))
-
-
-class Sum(AbstractMeasure):
-    """What `a + b` gives."""
-
-    terms: tuple[AbstractMeasure, ...]
-
-    def __init__(self, *terms: AbstractMeasure):
-        self.terms = tuple(
-            each for term in terms for each in (term.terms if isinstance(term, Sum) else [term])
-        )
-
-    def __repr__(self) -> str:
-        return " + ".join(map(repr, self.terms))
-
-    def log_density(self, z: Values) -> Values:
-        logs = [xp.maximum(term.log_density(z), LOG_ZERO) for term in self.terms]
-        total = log_sum(xp.stack(logs))
-        return xp.where(total > LOG_ZERO / 2, total, -np.inf)
-
-    def _parts(self) -> Parts:
-        parts = [term._parts() for term in self.terms]
-        cuts = [part.cut for part in parts if part.cut is not None]
-        sigmas = [part.sigma for part in parts if part.sigma is not None]
-        return Parts(
-            Sum(*cuts) if len(cuts) > 1 else next(iter(cuts), None),
-            functools.reduce(xp.hypot, sigmas) if sigmas else None,
-            sum(part.drift for part in parts),
-            tuple(arrival for part in parts for arrival in part.arrivals),
-        )
-
-    def _largest_jump(self) -> float:
-        return max(term._largest_jump() for term in self.terms)
-
-    def _primitives(self) -> Primitives:
-        return Added(tuple(term._primitives() for term in self.terms), None)
-
-    def _resolution(self) -> Resolution:
-        return Resolution(*map(max, zip(*(term._resolution() for term in self.terms), strict=True)))
-
-    def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
-        return Partial(_total, tuple(term._exponent(term._transform) for term in self.terms))
-
-    def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
-        return Partial(_total, tuple(term._cumulant(term._transform) for term in self.terms))
-
-
-def _exponent_of_multiple(exponent: Exponent, factor: Scalar, log_v: Values) -> Scaled:
-    rows = exponent(log_v + xp.maximum(safe_log(xp.abs(factor)), -1e4))
-    return scaled.stack(scaled.row(rows, 0), scaled.times(xp.sign(factor), scaled.row(rows, 1)))
-
-
-def _cumulant_of_multiple(cumulant: Cumulant, factor: Scalar, w: Scaled) -> Scaled:
-    return cumulant(scaled.times(factor, w))
-
-
-class Multiple(AbstractMeasure):
-    """What `c * a` gives."""
-
-    factor: Scalar
-    measure: AbstractMeasure
-
-    def __repr__(self) -> str:
-        term = f"({self.measure!r})" if isinstance(self.measure, Sum) else repr(self.measure)
-        return f"{short(self.factor)} * {term}"
-
-    def log_density(self, z: Values) -> Values:
-        return self.measure.log_density(z / self.factor) - xp.log(xp.abs(self.factor))
-
-    def _parts(self) -> Parts:
-        if is_zero(self.factor):
-            return Parts(None, None, np.zeros(()), ())
-        cut, sigma, drift, arrivals = self.measure._parts()
-        return Parts(
-            None if cut is None else Multiple(self.factor, cut),
-            None if sigma is None else xp.abs(self.factor) * sigma,
-            drift if is_zero(drift) else self.factor * drift,
-            tuple(arrival._times(self.factor) for arrival in arrivals),
-        )
-
-    def _largest_jump(self) -> float:
-        known = not is_traced(self.factor) and not is_zero(self.factor)
-        return abs(self.factor) * self.measure._largest_jump() if known else math.inf
-
-    def _primitives(self) -> Primitives:
-        return Rescaled(self.measure._primitives(), self.factor, np.ones(()))
-
-    def _resolution(self) -> Resolution:
-        # A step at the end of the support no longer falls on an edge of the panels.
-        splits, window = self.measure._resolution()
-        return Resolution(max(splits, 2 * (self.measure._largest_jump() < np.inf)), window)
-
-    def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
-        exponent = self.measure._exponent(self.measure._transform)
-        return Partial(_exponent_of_multiple, exponent, self.factor)
-
-    def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
-        cumulant = self.measure._cumulant(self.measure._transform)
-        return Partial(_cumulant_of_multiple, cumulant, self.factor)

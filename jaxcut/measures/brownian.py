@@ -10,7 +10,7 @@ from .._numerics import scaled, validation
 from .._numerics.backend import xp
 from .._numerics.logspace import Scaled, safe_log
 from .._numerics.types import Scalar, Values
-from .base import AbstractMeasure, Cumulant, Exponent, Parts, is_zero
+from .base import AbstractMeasure, Cumulant, Exponent, Parts, Strip, is_zero
 from .fourier import SMOOTH_DENSITY, Resolution, Transform
 from .primitives import Added, Primitives
 
@@ -34,6 +34,15 @@ class Brownian(AbstractMeasure):
 
     def log_density(self, z: Values) -> Values:
         return xp.full(xp.shape(z), -np.inf)
+
+    def log_characteristic(self, u: Values) -> Values:
+        return 1j * self.drift * u - (self.sigma * u) ** 2 / 2
+
+    def _strip(self) -> Strip:
+        return np.full(2, np.inf)
+
+    def _tilted(self, theta: Scalar) -> "Brownian":
+        return Brownian(self.sigma, self.drift + self.sigma**2 * theta)
 
     def _parts(self) -> Parts:
         return Parts(None, None if is_zero(self.sigma) else self.sigma, self.drift, ())

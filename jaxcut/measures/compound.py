@@ -12,7 +12,8 @@ from .._numerics.backend import xp
 from .._numerics.internals import is_tracing
 from .._numerics.logspace import LOG_LIMIT, Scaled
 from .._numerics.types import Scalar, Values
-from .base import AbstractMeasure, Cumulant, Exponent, Multiple, Parts, is_zero
+from .algebra import Multiple
+from .base import AbstractMeasure, Cumulant, Exponent, Parts, Strip, is_zero
 from .custom import CustomMeasure
 from .fourier import Transform
 from .primitives import Primitives, Rescaled
@@ -49,6 +50,16 @@ class CompoundPoisson(AbstractMeasure):
 
     def log_density(self, z: Values) -> Values:
         return xp.log(self.rate) + self.sizes.log_density(z)
+
+    def log_characteristic(self, u: Values) -> Values:
+        return self.rate * self.sizes.log_characteristic(u)
+
+    def _strip(self) -> Strip:
+        return self.sizes._strip()
+
+    def _tilted(self, theta: Scalar) -> "CompoundPoisson":
+        mean_weight = 1 + self.sizes.cumulant(theta)
+        return CompoundPoisson(self.rate * mean_weight, self.sizes._tilted(theta))
 
     def _parts(self) -> Parts:
         return Parts(None, None, np.zeros(()), (CompoundPoisson(self.rate, self.sizes._ready()),))

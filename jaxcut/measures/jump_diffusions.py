@@ -8,7 +8,8 @@ from jax.typing import ArrayLike
 from .._numerics import validation
 from .._numerics.backend import xp
 from .._numerics.types import Scalar, Values
-from .base import AbstractMeasure, Cumulant, Exponent, Parts, Sum
+from .algebra import Sum
+from .base import AbstractMeasure, Cumulant, Exponent, Parts, Strip
 from .brownian import Brownian
 from .compound import CompoundPoisson, normal_law
 from .fourier import Transform
@@ -24,6 +25,15 @@ class _AbstractNamedSum(AbstractMeasure):
 
     def log_density(self, z: Values) -> Values:
         return self._sum().log_density(z)
+
+    def log_characteristic(self, u: Values) -> Values:
+        return self._sum().log_characteristic(u)
+
+    def _strip(self) -> Strip:
+        return self._sum()._strip()
+
+    def _tilted(self, theta: Scalar) -> AbstractMeasure:
+        return self._sum()._tilted(theta)
 
     def _parts(self) -> Parts:
         return self._sum()._parts()

@@ -42,5 +42,9 @@ class Meixner(AbstractMeasure):
     def log_characteristic(self, u: Values) -> Values:
         # The cosine is written with the exponential that decays, so that it cannot overflow.
         angle = (self.b + 1j * self.a * u) * xp.where(u.real < 0, -1.0, 1.0)
-        log_cosine = xp.log((1 + xp.exp(1j * angle)) / 2) - 0.5j * angle
-        return 2 * self.d * (xp.log(xp.cos(self.b / 2)) - log_cosine)
+        cosine = (1 + xp.exp(1j * angle)) / 2
+        logs = 2 * self.d * (xp.log(xp.cos(self.b / 2)) - xp.log(cosine) + 0.5j * angle)
+        return xp.where(xp.abs(cosine) < 1e-15, np.inf, logs)
+
+    def _tilted(self, theta: Scalar) -> "Meixner":
+        return Meixner(self.a, self.b + self.a * theta, self.d)

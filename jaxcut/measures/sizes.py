@@ -26,8 +26,8 @@ from .._numerics.logspace import (
 from .._numerics.piecewise import subdivide
 from .._numerics.pytrees import cached_by_value
 from .._numerics.types import Data, Float, Scalar, Values, Vector
-from .base import AbstractMeasure, Cumulant, Exponent
-from .custom import CustomMeasure
+from .algebra import Tilted
+from .base import AbstractMeasure, Cumulant, Exponent, Strip
 from .density import SIDES, Convention, Tabulated
 from .fourier import Transform
 from .primitives import Primitives
@@ -139,6 +139,10 @@ class Atoms(_AbstractExplicitSizes):
         index = jnp.searchsorted(steps, level) if len(steps) else jnp.zeros(level.shape, int)
         return jnp.asarray(self.values)[index].astype(level.dtype)
 
+    def _tilted(self, theta: Scalar) -> "Atoms":
+        weights = self.weights * xp.exp(theta * self.values - (theta * self.values).max())
+        return Atoms(self.values, weights / weights.sum())
+
     def _log_unit(self) -> Scalar:
         return xp.log(xp.abs(self.values).max() + 1e-300)
 
@@ -168,6 +172,15 @@ class NormalSizes(_AbstractExplicitSizes):
         level = jnp.minimum(level, 1 - jnp.finfo(level.dtype).epsneg)
         return (self.mean + self.sd * ndtri(level)).astype(level.dtype)
 
+    def log_characteristic(self, u: Values) -> Values:
+        return xp.expm1(1j * self.mean * u - (self.sd * u) ** 2 / 2)
+
+    def _strip(self) -> Strip:
+        return np.full(2, np.inf)
+
+    def _tilted(self, theta: Scalar) -> "NormalSizes":
+        return NormalSizes(self.mean + theta * self.sd**2, self.sd)
+
     def _log_unit(self) -> Scalar:
         return xp.log(xp.hypot(self.mean, self.sd))
 
@@ -195,6 +208,19 @@ class ExponentialSizes(_AbstractExplicitSizes):
 
     def unit_mean(self) -> Scalar:
         return self.p / self.rates[0] - (1 - self.p) / self.rates[1]
+
+    def log_characteristic(self, u: Values) -> Values:
+        w, (up, down) = 1j * u, self.rates
+        return self.p * w / (up - w * (self.p > 0)) - (1 - self.p) * w / (down + w * (self.p < 1))
+
+    def _strip(self) -> Strip:
+        return xp.where(xp.stack([self.p > 0, self.p < 1]), self.rates, np.inf)
+
+    def _tilted(self, theta: Scalar) -> "ExponentialSizes":
+        chances = xp.stack([self.p, 1 - self.p])
+        rates = xp.where(chances > 0, self.rates - theta * SIDES, self.rates)
+        weights = chances * self.rates / rates
+        return ExponentialSizes(weights[0] / weights.sum(), rates)
 
     def _adds_unseen_jumps(self, slope: Any) -> bool:
         return self.p in (0, 1) and bool(np.any(slope.p))
@@ -241,7 +267,7 @@ class _Quantile(eqx.Module):
 
 @cached_by_value
 @numpy_or_jit
-def _quantile(law: CustomMeasure) -> _Quantile:
+def _quantile(law: AbstractMeasure) -> _Quantile:
     primitives = law._primitives()
 
     def examine(side: Data, left: Vector, width: Vector) -> tuple[Data, tuple[Data, ...]]:
@@ -271,7 +297,7 @@ def _quantile(law: CustomMeasure) -> _Quantile:
 
 
 class DensitySizes(AbstractSizes):
-    law: CustomMeasure
+    law: AbstractMeasure
     table: _Quantile | None = None
 
     def log_density(self, z: Values) -> Values:
@@ -279,6 +305,10 @@ class DensitySizes(AbstractSizes):
 
     def _primitives(self) -> Primitives:
         return self.law._primitives()
+
+    def _tilted(self, theta: Scalar) -> "DensitySizes":
+        log_mass = xp.log1p(self.cumulant(theta))
+        return DensitySizes(Tilted(self.law, theta, np.zeros(()), -log_mass))
 
     def _ready(self) -> "DensitySizes":
         if is_traced(self.law):

@@ -21,7 +21,7 @@ from .._numerics.logspace import (
     safe_log,
 )
 from .._numerics.types import Scalar, Values
-from .base import AbstractMeasure, Cumulant, Exponent, Primitives, is_zero
+from .base import AbstractMeasure, Cumulant, Exponent, Primitives, Strip, is_zero
 from .brownian import Brownian
 from .closed_form import exprel
 from .density import SIDES
@@ -165,6 +165,9 @@ class Stable(AbstractMeasure):
         pole = xp.where(gap == 0, 0.0, -self.beta * w / sine)
         shape = xp.where(near, _less_its_pole(self, w) + pole, powers)
         return xp.exp(_log_spread(self, 0.0)) * shape
+
+    def _strip(self) -> Strip:
+        return xp.where(self.beta * SIDES == -1, np.inf, 0.0)
 
     def _primitives(self) -> Primitives:
         return _PowerLaw(self.alpha, self.M, self.beta, False)

@@ -1,24 +1,50 @@
 """Tempered stable measures: C e^(-rate |z|) |z|^(-1-index) on one side or on both."""
 
 import abc
-from collections.abc import Callable
 
 import numpy as np
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import xp
-from .._numerics.logspace import safe_log
-from .._numerics.types import Data, Float, Scalar, Values, Vector
-from . import tempered_exponent
-from .base import AbstractMeasure, Cumulant, Exponent, Primitives
+from .._numerics.backend import special, xp
+from .._numerics.logspace import log_exprel, log_weight, safe_log
+from .._numerics.types import Data, Flag, Float, Scalar, Values, Vector
+from .base import AbstractMeasure, Primitives
+from .closed_form import exprel, log1p
 from .density import SIDES, Convention
-from .fourier import Transform
+
+
+def _one_side(constant: Scalar, index: Scalar, rate: Scalar, summed: Flag, w: Values) -> Values:
+    """C Gamma(-Y) [(rate - w)^Y - rate^Y] for upward jumps, or that less its linear term.
+
+    It has removable poles at Y = 0 and 1. One form divides by Y - 1, and the other by Y.
+    """
+    index, x = xp.where(constant > 0, index, 0.0), xp.where(constant > 0, w / rate, 0.0)
+    edge, low = (w == rate) & (constant > 0), summed | (index < 0.5)
+    x = xp.where(edge, 0.5, x)
+    # Next to the edge, the difference from the rate is exact, and the ratio is not.
+    rest = xp.where(edge | (x == 0), 1 - x, (rate - w) / rate)
+    log_rest = xp.where(xp.abs(rest) < 0.5, xp.log(rest), log1p(-x))
+    power = log_rest * exprel(xp.where(low, index, index - 1) * log_rest)
+    shape = power * xp.where(low, 1.0, rest) + xp.where(summed, 0.0, x)
+    shape /= xp.where(low, index - 1, index)
+    on_edge = 1 / xp.where(index == 0, 1.0, index * xp.where(summed, 1 - index, 1.0))
+    value = constant * xp.exp(special().gammaln(2 - index)) * rate**index
+    return xp.where(edge & (index == 0), np.inf, value * xp.where(edge, on_edge, shape))
+
+
+def _mean(index: Scalar, rates: Vector) -> Scalar:
+    """E Z_1 / C, for one side or for two with the same index."""
+    log_power = (index - 1) * xp.log(rates[0])
+    if len(rates) == 1:
+        return xp.exp(special().gammaln(1 - index) + log_power)
+    log_ratio = xp.log1p((rates[1] - rates[0]) / rates[0])
+    log_size = special().gammaln(2 - index) + log_power + log_exprel((index - 1) * log_ratio)
+    return log_ratio * xp.exp(log_size)
 
 
 class TwoSides(AbstractMeasure):
-    """Any of the families below without its name, so that they share compiled code.
+    """Any of the families below, in one parametrisation.
 
     Each field has an entry for the positive and the negative side.
     """
@@ -40,6 +66,9 @@ class TwoSides(AbstractMeasure):
 
     def unit_mean(self) -> Scalar:
         return self.mean
+
+    def tilted_rates(self, theta: Scalar) -> Vector:
+        return xp.where(self.constants > 0, self.rates - theta * SIDES, self.rates)
 
     def _convention(self) -> Convention:
         # Next to an index of 1 the sums of the two sides are huge, and their difference is not.
@@ -65,7 +94,7 @@ class AbstractTemperedStable(AbstractMeasure):
         sides, w = self._sides(), 1j * u
         convention = sides._convention()
         up, down = (
-            tempered_exponent.one_side(
+            _one_side(
                 sides.constants[k], sides.indices[k], sides.rates[k], convention.summed, sign * w
             )
             for k, sign in enumerate(SIDES)
@@ -86,14 +115,8 @@ class _AbstractOneIndex(AbstractTemperedStable):
     def _sides(self) -> TwoSides:
         constant, index, rates = self._parameters()
         present = np.arange(2) < len(rates)
-        mean = constant * tempered_exponent.mean(index, rates)
+        mean = constant * _mean(index, rates)
         return TwoSides(constant * present, index * np.ones(2), rates * np.ones(2), mean)
-
-    def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
-        return Partial(tempered_exponent.exponent, *self._parameters())
-
-    def _cumulant(self, transform: Callable[[], Transform]) -> Cumulant:
-        return self._off_the_axis(Partial(tempered_exponent.cumulant, *self._parameters()))
 
 
 class CGMY(_AbstractOneIndex):
@@ -119,6 +142,9 @@ class CGMY(_AbstractOneIndex):
 
     def _parameters(self) -> tuple[Scalar, Scalar, Vector]:
         return self.C, self.Y, xp.stack([self.M, self.G])
+
+    def _tilted(self, theta: Scalar) -> "CGMY":
+        return CGMY(self.C, self.G + theta, self.M - theta, self.Y)
 
 
 class VarianceGamma(_AbstractOneIndex):
@@ -146,6 +172,11 @@ class VarianceGamma(_AbstractOneIndex):
         tilt = xp.arcsinh(self.theta / (self.sigma**2 * middle))
         return 1 / self.nu, np.zeros(()), middle * xp.exp(xp.stack([-tilt, tilt]))
 
+    def _tilted(self, theta: Scalar) -> "VarianceGamma":
+        rest = 1 - self.nu * theta * (self.theta + self.sigma**2 * theta / 2)
+        drift = (self.theta + self.sigma**2 * theta) / rest
+        return VarianceGamma(self.sigma / xp.sqrt(rest), self.nu, drift)
+
 
 class Gamma(_AbstractOneIndex):
     """The density shape e^(-rate z) / z on z > 0, with both parameters positive.
@@ -165,6 +196,9 @@ class Gamma(_AbstractOneIndex):
 
     def _parameters(self) -> tuple[Scalar, Scalar, Vector]:
         return self.shape, np.zeros(()), xp.stack([self.rate])
+
+    def _tilted(self, theta: Scalar) -> "Gamma":
+        return Gamma(self.shape, self.rate - theta)
 
 
 class TemperedStableSubordinator(_AbstractOneIndex):
@@ -187,3 +221,55 @@ class TemperedStableSubordinator(_AbstractOneIndex):
 
     def _parameters(self) -> tuple[Scalar, Scalar, Vector]:
         return self.C, self.alpha, xp.stack([self.rate])
+
+    def _tilted(self, theta: Scalar) -> "TemperedStableSubordinator":
+        return TemperedStableSubordinator(self.alpha, self.C, self.rate - theta)
+
+
+class TemperedStable(AbstractTemperedStable):
+    """The density C e^(-rate |z|) |z|^(-1-alpha), with its own three parameters on each side of 0.
+
+    Each side adds C Gamma(-alpha) [(rate ∓ u)^alpha - rate^alpha] to log E e^(uZ_1), as in `CGMY`.
+    At alpha = 1 that has a pole, which is linear in u and is left out. Each C is at least 0, each
+    rate is positive, and each alpha is in [0, 2).
+
+    >>> jumps = TemperedStable(C_up=2, rate_up=4, alpha_up=0, C_down=0, rate_down=1, alpha_down=0)
+    >>> round(float(jumps.small_jump_variance(float("inf"))), 12)
+    0.125
+    """
+
+    C_up: Scalar
+    rate_up: Scalar
+    alpha_up: Scalar
+    C_down: Scalar
+    rate_down: Scalar
+    alpha_down: Scalar
+
+    def __init__(
+        self,
+        C_up: ArrayLike,
+        rate_up: ArrayLike,
+        alpha_up: ArrayLike,
+        C_down: ArrayLike,
+        rate_down: ArrayLike,
+        alpha_down: ArrayLike,
+    ):
+        self.C_up = validation.scalar("C_up", C_up, 0, ends="[)")
+        self.rate_up = validation.positive("rate_up", rate_up)
+        self.alpha_up = validation.scalar("alpha_up", alpha_up, 0, 2, "[)")
+        self.C_down = validation.scalar("C_down", C_down, 0, ends="[)")
+        self.rate_down = validation.positive("rate_down", rate_down)
+        self.alpha_down = validation.scalar("alpha_down", alpha_down, 0, 2, "[)")
+
+    def _sides(self) -> TwoSides:
+        constants = xp.exp(xp.stack([log_weight(self.C_up), log_weight(self.C_down)]))
+        indices = xp.stack([self.alpha_up, self.alpha_down])
+        rates = xp.stack([self.rate_up, self.rate_down])
+        gap = xp.where(indices == 1, 1.0, 1 - indices)
+        means = xp.exp(special().gammaln(1 + gap)) / gap * rates**-gap
+        up, down = constants * xp.where(indices == 1, -np.euler_gamma - xp.log(rates), means)
+        return TwoSides(constants, indices, rates, up - down)
+
+    def _tilted(self, theta: Scalar) -> "TemperedStable":
+        up, down = self._sides().tilted_rates(theta)
+        return TemperedStable(self.C_up, up, self.alpha_up, self.C_down, down, self.alpha_down)

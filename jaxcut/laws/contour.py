@@ -1,0 +1,322 @@
+"""Densities, tails and option prices of Z_t to a relative accuracy, from a closed-form cumulant.
+
+Each is ∫ e^(t κ(w) - w x) g(w) dw / 2πi up a line in the strip of κ, where g is 1, 1 / w or
+1 / (w (w - 1)). Every x gets its own contour. It starts at the saddle point on the real axis, so
+that nothing cancels however small the answer, and leans to the side on which the integrand dies
+sooner. The trapezoidal rule in the logarithm of the distance then converges exponentially, and is
+refined until two steps agree. Contours carry no derivative, as the integral does not depend on
+them.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._numerics.backend import if_any, in_batches, stop_gradient, while_loop, xp
+from .._numerics.internals import is_tracing
+from .._numerics.pytrees import InternalModule
+from .._numerics.types import Bool, Data, Scalar, Values, Vector
+from ..measures.algebra import Multiple
+from ..measures.base import AbstractMeasure, is_zero
+from ..measures.sizes import NormalSizes
+from .normal_mixture import log_mixture
+from .terms import assembled
+
+# The poles of g.
+Poles = tuple[float, ...]
+DENSITY: Poles = ()
+TAIL: Poles = (0.0,)
+OPTION: Poles = (0.0, 1.0)
+Flags = Bool[Data, " n"]
+
+# A Gaussian grows beyond π / 4 from the vertical, so half of that leaves most room on both sides.
+_LEAN = 0.4
+# Where a ray is examined, as logarithms of the distance in widths of the saddle.
+_LADDER = np.array([0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 24, 34, 50, 80, 130, 200, 260.0])
+_NEGLIGIBLE = 36.0
+# The logarithms of a result that counts as 0, and of an atom that is not there.
+_LOG_NOTHING, _NO_ATOM = -1e12, -1e30
+_NODES, _AGREEMENT = 80, 1e-7
+# Each pass shifts the nodes, so that 1, 2, 4, ... passes together are evenly spaced.
+_SHIFTS = np.array([int(f"{k:06b}"[::-1], 2) / 64 for k in range(64)])
+_POINTS_AT_ONCE = 1024
+
+
+class Analytic(InternalModule):
+    """A measure whose cumulant is a closed form off the real axis, with its drift taken out.
+
+    Attributes:
+        strip: how far up and down the real axis the cumulant is finite.
+        rate: that of all jumps, if there are finitely many and nothing else moves Z.
+        bells: the rate, mean and deviation of each kind of normal jump. These nearly lie on a
+            lattice if they are narrow, and the characteristic function then dies and revives.
+    """
+
+    measure: AbstractMeasure
+    drift: Scalar
+    strip: Data
+    rate: Scalar | None
+    bells: tuple[tuple[Scalar, Scalar, Scalar], ...]
+
+    @staticmethod
+    def of(measure: AbstractMeasure) -> "Analytic | None":
+        strip = measure._strip()
+        if strip is None:
+            return None
+        parts, bells = measure._parts(), []
+        for arrival in parts.arrivals:
+            sizes, factor = arrival.sizes, 1.0
+            while isinstance(sizes, Multiple):
+                sizes, factor = sizes.measure, factor * sizes.factor
+            if isinstance(sizes, NormalSizes) and not is_zero(arrival.rate):
+                bells.append((arrival.rate, factor * sizes.mean, xp.abs(factor) * sizes.sd))
+        finite = parts.cut is None and parts.sigma is None
+        rate = xp.asarray(sum(each.rate for each in parts.arrivals), float) if finite else None
+        bare = assembled(parts._replace(drift=np.zeros(())))
+        return Analytic(bare, parts.drift, strip, rate, tuple(bells))
+
+    def cumulant(self, w: Values) -> Values:
+        if is_tracing() or w.size < 1000:
+            return self.measure.log_characteristic(-1j * w)
+        # Contours come from a lattice, so many points share one.
+        rows = np.ascontiguousarray(w, complex).reshape(-1, w.shape[-1])
+        _, first, which = np.unique(rows.view(f"V{rows.strides[0]}"), True, True)
+        return self.measure.log_characteristic(-1j * rows[first])[which].reshape(w.shape)
+
+
+class _Contour(NamedTuple):
+    """For each point, the ray theta + width e^(s - e^-s + i angle), for s from `first` to `last`.
+
+    Attributes:
+        is_small: whether the integrand has e^(tκ) - 1 in place of e^(tκ). The 1 is an atom at 0,
+            which would otherwise drown a short time or a heavy tail.
+        log_size: of the integrand at its largest.
+        beyond: a bound on the integral past the end, in units of that size.
+        is_nothing: whether the integral is 0, as it is outside the support.
+    """
+
+    theta: Vector
+    width: Vector
+    angle: Vector
+    first: Vector
+    last: Vector
+    is_small: Flags
+    log_size: Vector
+    beyond: Vector
+    is_nothing: Flags
+
+
+def _log_weight(poles: Poles, w: Values) -> Values:
+    return -sum(xp.log(xp.abs(w - pole)) for pole in poles)
+
+
+def _pick(index: Values, *tables: Values) -> list[Values]:
+    """The entry at `index` along the last axis of each table."""
+    return [xp.take_along_axis(table, index[..., None], -1)[..., 0] for table in tables]
+
+
+def _saddle(law: Analytic, poles: Poles, t: Vector, x: Vector) -> tuple[Vector, Vector, Flags]:
+    """Where the integrand is least on the real axis, its width there, and whether that is at ∞.
+
+    Each stretch between the poles and the edges of the strip is searched in a logistic coordinate,
+    on ever finer lattices. With no strip the ray starts at 0, and only the width is sought.
+    """
+    top, count = max(poles, default=0.0), 2 + (poles == OPTION)
+    anchor, way = np.array([[top, 0, 0], [1, -1, 1]])[:, :count, None]
+    length = xp.append(law.strip - np.array([top, 0]), 1.0)[:count, None]
+    heavy = law.strip.max() == 0
+    length, way = xp.where(heavy, np.inf, length), xp.where(heavy, 1j, way)
+    t, x = t[:, None, None], x[:, None, None]
+
+    def step(state: Any) -> Any:
+        spacing, done, kept = state
+        places = kept[0][..., None] + spacing * np.arange(-4, 5)
+        size = 1 / (xp.exp(-places) + 1 / length)
+        w, log_width = anchor + way * size, 2 * xp.log(size) - places
+        exponent = t * law.cumulant(w).real
+        height = xp.where(heavy, size * xp.abs(x) - exponent, exponent - w.real * x)
+        height = xp.where(xp.isnan(height) | (length <= 0), np.inf, height)
+        # The width is a barrier that keeps the contour off the poles and the edges.
+        barred = xp.where(height == np.inf, np.inf, height - log_width)
+        best = 1 + xp.argmin(barred[..., 1:-1], axis=-1)
+        log_width += xp.log(spacing)
+        found = _pick(best, places, w.real, log_width, height + log_width + _log_weight(poles, w))
+        low, left, right = (_pick(best + move, barred)[0] for move in (0, -1, 1))
+        settled = ~(xp.maximum(left, right) - low > 4) | (found[0] > 245) | (spacing < 1e-6)
+        return spacing / 4, done | settled & (spacing <= 1), xp.where(done, kept, xp.stack(found))
+
+    start = xp.array(64.0), xp.zeros((len(x), count), bool), xp.zeros((4, len(x), count))
+    found = while_loop(lambda state: ~state[1].all(), step, start)[2]
+    endless = (found[0] > 245) & ~heavy & (x[..., 0] * found[1] >= 0)
+    scores = xp.where(endless, -np.inf, xp.where(xp.isnan(found[3]), np.inf, found[3]))
+    theta, log_width, endless = _pick(xp.argmin(scores, axis=1), found[1], found[2], endless)
+    return theta, xp.exp(log_width), endless
+
+
+def _log_atom(law: Analytic, t: Values, is_small: Values) -> Values:
+    return xp.where(is_small, 0.0, _NO_ATOM if law.rate is None else -t * law.rate)
+
+
+def _contour(law: Analytic, poles: Poles, t: Vector, x: Vector) -> _Contour:
+    theta, width, endless = _saddle(law, poles, t, x)
+    lean = xp.full(x.shape, _LEAN)
+    for _, mean, sd in law.bells:
+        lean = xp.minimum(lean, 0.8 * sd / xp.abs(mean + sd**2 * theta))
+    # The axes are the point, whether it `is_small`, the side, and the ladder.
+    angles = np.pi / 2 + lean[:, None, None] * np.array([-1, 1])
+    log_r = xp.minimum(xp.log(width)[:, None, None, None] + _LADDER, 330.0)
+    t4, x4, theta4 = (each[:, None, None, None] for each in (t, x, theta))
+    w = theta4 + xp.exp(log_r) * xp.exp(1j * angles[..., None])
+    exponent, revival = t4 * law.cumulant(w), 0.0
+    for rate, mean, sd in law.bells:
+        wave = xp.exp(mean * w + (sd * w) ** 2 / 2)
+        revival += t4 * rate * (xp.abs(wave) - wave.real)
+    log_atom = _log_atom(law, t4, np.array([False, True])[:, None, None])
+    gap = xp.log(xp.clip(xp.abs(exponent - log_atom) + revival - 1e-16 * log_atom, 1e-300, 1.0))
+    sizes = xp.maximum(exponent.real + revival, log_atom) + gap
+    sizes += log_r - w.real * x4 + _log_weight(poles, w)
+    sizes = xp.where(xp.isnan(sizes), np.inf, sizes).reshape(len(x), 4, -1)
+
+    peaks = jax.lax.cummax(sizes, 2) if is_tracing() else np.maximum.accumulate(sizes, 2)
+    falls = xp.where(peaks == np.inf, 0.0, sizes - peaks)
+    end = xp.argmin(xp.maximum(falls, -_NEGLIGIBLE), axis=-1)
+    (peak, fall), reach = _pick(end, peaks, falls), xp.asarray(_LADDER)[end]
+    # Digits lost to cancellation, length, a rest that is cut off, and the price of `is_small`.
+    cost = peak + reach / 4 + 3 * xp.maximum(fall, -_NEGLIGIBLE) + np.array([0, 0, 4, 4])
+    best = xp.argmin(cost, axis=1)
+    peak, fall, reach, angle = _pick(best, peak, fall, reach, xp.tile(angles[:, 0], 2))
+
+    # On the edge of the support a density need not be 0.
+    outside = endless & ((x != 0) | (poles != DENSITY) | (peak < -_NEGLIGIBLE))
+    is_nothing = (peak < _LOG_NOTHING) | outside
+    # A ray from 0 starts on a branch point, and meets a small power of the distance.
+    first, last = xp.where(theta == 0, -6.0, -3.5), reach + xp.exp(-reach)
+    is_small = (best > 1) & ~is_nothing
+    beyond = 50 * xp.exp(fall)
+    return _Contour(theta, width, angle, first, last, is_small, peak, beyond, is_nothing)
+
+
+def _one_pass(
+    law: Analytic, poles: Poles, points: tuple[Vector, Vector, _Contour], shift: Scalar
+) -> Values:
+    """The trapezoidal sums, and their rounding errors."""
+    t, x, path = jax.tree.map(lambda each: each[:, None], points)
+    step = (path.last - path.first) / _NODES
+    s = path.first + step * (np.arange(_NODES) + shift)
+    squeeze = xp.exp(-s)
+    ray = xp.exp(s - squeeze) * (path.width * xp.exp(1j * path.angle))
+    w = path.theta + ray
+    exponent, phase = t * law.cumulant(w), w * x
+    weight = functools.reduce(lambda value, pole: value / (w - pole), poles, ray * (1 + squeeze))
+    if is_tracing() or law.rate is not None or path.is_small.any():
+        log_atom = _log_atom(law, t, path.is_small)
+        excess = exponent - log_atom
+        sign = xp.where(excess.real > 0, -1.0, 1.0)
+        exponent = xp.where(sign < 0, exponent, log_atom)
+        weight *= sign * xp.expm1(sign * excess)
+    terms = xp.exp(exponent - phase - path.log_size) * weight
+    sizes = stop_gradient([xp.abs(z.real) + xp.abs(z.imag) for z in (terms, exponent, phase)])
+    rounding = 1e-16 * sizes[0] * (4 + sizes[1] + sizes[2])
+    return xp.stack([terms.imag.sum(axis=1), rounding.sum(axis=1)]) * step[:, 0] / np.pi
+
+
+def _integral(law: Analytic, poles: Poles, points: Any, beside: Vector) -> tuple[Vector, Vector]:
+    """The integral and its error, which is made small against the integral plus `beside`."""
+
+    def refine(state: Any, count: Scalar, shift: Scalar) -> Any:
+        sums, value, error, unsettled = state
+        if is_tracing():
+            sums += _one_pass(law, poles, points, shift)
+        else:
+            some = jax.tree.map(lambda each: each[unsettled], points)
+            sums = sums + sums / max(count - 1, 1)
+            sums[:, unsettled] = state[0][:, unsettled] + _one_pass(law, poles, some, shift)
+        is_even = count & (count - 1) == 0
+        finer, rounding = sums / count
+        change = xp.where(count == 1, np.inf, xp.abs(finer - value))
+        judged = is_even & unsettled
+        rough = change > _AGREEMENT * xp.abs(finer + beside) + rounding
+        return (
+            sums,
+            xp.where(is_even, finer, value),
+            stop_gradient(xp.where(judged, change + rounding, error)),
+            xp.where(judged, rough, unsettled),
+        )
+
+    def turn(state: Any, row: Any) -> tuple[Any, None]:
+        return if_any(state[3], lambda state: refine(state, *row), lambda state: state, state), None
+
+    zero = xp.zeros(beside.shape)
+    state, counts = (xp.stack([zero, zero]), zero, zero, ~points[2].is_nothing), np.arange(1, 65)
+    if is_tracing():
+        return jax.lax.scan(turn, state, (counts, _SHIFTS))[0][1:3]
+    for row in zip(counts, _SHIFTS, strict=True):
+        state = turn(state, row)[0]
+    return state[1:3]
+
+
+def _residues(
+    law: Analytic, poles: Poles, t: Vector, x: Vector, upper: Flags, path: _Contour
+) -> Vector:
+    """What the poles on the wrong side of the contour add, and the atom that was taken out."""
+    log_atom = _log_atom(law, t, path.is_small)
+    atom, rest = xp.exp(log_atom), -xp.expm1(log_atom)
+    if poles == DENSITY:
+        return xp.zeros(x.shape)
+    # A ray that starts on the pole passes it by an arc.
+    left = xp.where(path.theta == 0, path.angle / np.pi, path.theta < 0)
+    if poles == TAIL:
+        return xp.where(upper, atom * (x < 0) + rest * left, atom * (x >= 0) + rest * (1 - left))
+    growth = t * law.cumulant(np.ones((), complex)).real
+    stock = -xp.exp(growth - x) * xp.expm1(log_atom - growth)
+    payoff = xp.expm1(-xp.where(atom > 0, x, 0.0))
+    call = atom * xp.maximum(payoff, 0) + (stock * (path.theta < 1) - rest * left)
+    put = atom * xp.maximum(-payoff, 0) + (rest * (1 - left) - stock * (path.theta > 1))
+    return xp.where(upper, call, put)
+
+
+def _log_values(
+    law: Analytic, poles: Poles, t: Vector, x: Vector, upper: Flags
+) -> tuple[Vector, Vector]:
+    path = _contour(stop_gradient(law), poles, stop_gradient(t), stop_gradient(x))
+    known, empty = _residues(law, poles, t, x, upper, path), path.is_nothing
+    log_known = stop_gradient(xp.log(xp.abs(known)))
+    log_unit = xp.maximum(xp.where(empty, _LOG_NOTHING, path.log_size), log_known)
+    known *= xp.exp(xp.minimum(-log_unit, 700.0))
+    beyond = xp.where(empty, 0.0, path.beyond * xp.exp(path.log_size - log_unit))
+    # Where there is nothing to integrate, a harmless ray keeps NaN out of the derivatives.
+    path = path._replace(
+        theta=path.theta * ~empty,
+        width=xp.where(empty, 1e-30, path.width),
+        last=xp.where(empty, 0.0, path.last),
+        log_size=xp.where(empty, 0.0, log_unit),
+    )
+    sign = xp.where(upper | (poles != TAIL), 1.0, -1.0)
+    points = t, xp.where(empty, 0.0, x), path
+    value, error = _integral(law, poles, points, stop_gradient(sign * known))
+    value = xp.where(empty, 0.0, sign * value) + known
+    is_zero = empty & (known == 0)
+    value = xp.where(is_zero, 1.0, value)
+    logs = log_unit + xp.log(value)
+    # Far below the least double, only the logarithm can be right.
+    error = (error + beyond) / xp.abs(value) / xp.maximum(1.0, -logs / 1000)
+    return xp.where(is_zero, -np.inf, logs), stop_gradient(error)
+
+
+def log_values(
+    law: Analytic, poles: Poles, t: Values, x: Vector, upper: Any = True
+) -> tuple[Vector, Vector]:
+    """Logarithms at finite x, for Z_t less its drift, and their errors. NaN is a failure.
+
+    DENSITY gives that of the continuous part. TAIL gives P(Z > x) where `upper` holds, and
+    P(Z <= x) elsewhere. OPTION gives E (e^(Z - x) - 1)^+ and E (1 - e^(Z - x))^+.
+    """
+    columns = xp.broadcast_arrays(t, x, upper)
+    cut, sigma, _, arrivals = law.measure._parts()
+    function = functools.partial(_log_values, law, poles)
+    if cut is None and len(arrivals) == len(law.bells) == 1:
+        diffusion = 0.0 if sigma is None else sigma
+        function = functools.partial(log_mixture, diffusion, law.bells[0], len(poles))
+    return in_batches(function, columns, _POINTS_AT_ONCE)
