@@ -4,12 +4,15 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: run test lint notebooks bench wheel oldest
+.PHONY: run test test-all lint notebooks bench wheel oldest
 
 run: $(VENV)/.base
 	$(BIN)/jaxcut verify
 
 test: $(VENV)/.test
+	$(PYTEST) -m quick
+
+test-all: $(VENV)/.test
 	$(PYTEST) $(TESTS)
 
 lint: $(VENV)/.lint
@@ -26,11 +29,11 @@ bench: $(VENV)/.bench
 wheel:
 	PYTHON=$(PYTHON) .ci/check-install
 
-# A quick subset, with every dependency at the lowest version that pyproject.toml allows.
+# The quick tests and a few more, with every dependency at the lowest version that pyproject.toml allows.
 oldest:
 	mkdir -p build
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > build/oldest.txt
-	$(MAKE) run test VENV=.venv-oldest PIP_FLAGS="--constraint build/oldest.txt" \
+	$(MAKE) run test test-all VENV=.venv-oldest PIP_FLAGS="--constraint build/oldest.txt" \
 		TESTS="$$(cat .ci/quick-tests)"
 
 $(VENV)/.base: pyproject.toml

@@ -332,8 +332,8 @@ def fit(found: Fit, *, bins: int = 80, ax: Axes | None = None) -> Axes:
     With uneven steps the curve is the mixture over their lengths.
     """
     validation.instance("found", found, Fit, "what jaxcut.fit returns")
-    heights, edges = np.histogram(found.increments, validation.integer("bins", bins, 1, 10_000))
-    heights = heights / np.diff(edges) / len(found.increments)
+    tally, edges = np.histogram(found.increments, validation.integer("bins", bins, 1, 10_000))
+    heights = tally / np.diff(edges) / len(found.increments)
     levels = (np.arange(100) + 0.5) / 100
     steps, counts = np.unique(np.quantile(found.dt, levels, method="nearest"), return_counts=True)
     x = np.linspace(edges[0], edges[-1], 500)

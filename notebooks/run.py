@@ -1,6 +1,7 @@
 """Execute the notebooks, each in a fresh kernel. One that raises or writes to stderr fails."""
 
 import argparse
+import re
 import sys
 import tempfile
 import time
@@ -12,6 +13,13 @@ from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernel
 from traitlets.config import Config
 
 CELL_SECONDS = 600
+
+
+_BAR = re.compile(r"(\s|[^\r\n]*(step|path)[^\r\n]*\])*")
+
+
+def _is_progress(output: nbformat.NotebookNode) -> bool:
+    return output.get("name") == "stderr" and _BAR.fullmatch(output.text) is not None
 
 
 def execute(path: Path, save: bool, config: Config) -> str | None:
@@ -29,6 +37,10 @@ def execute(path: Path, save: bool, config: Config) -> str | None:
         client.execute()
     except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
         return str(error)
+    # Progress bars are not worth keeping.
+    for cell in notebook.cells:
+        if "outputs" in cell:
+            cell.outputs = [output for output in cell.outputs if not _is_progress(output)]
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     if noise := [output.text for output in outputs if output.get("name") == "stderr"]:
         return "".join(noise)

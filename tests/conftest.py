@@ -37,9 +37,14 @@ def pytest_configure(config):
         os.environ[name.upper()] = str(value)
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    # Every public name has an example, so with these the quick tests cover them all.
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker("quick")
     # The slowest files go first, so that the workers finish together.
-    slowest = ["transformations", "simulation", "measures", "law", "volterra", "weak_error", "docs"]
+    slowest = ["transformations", "search_functionals", "docs", "fit", "every_time", "devices"]
     rank = {f"test_{name}": position for position, name in enumerate(slowest)}
     items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))
 

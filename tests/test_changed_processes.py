@@ -8,6 +8,8 @@ import pytest
 
 import jaxcut as jc
 
+pytestmark = pytest.mark.quick
+
 KEY = jax.random.key(3)
 GRID, CUTOFF = jc.Grid(jc.PowerKernel(0.3)), jc.ConstantCutoff(0.1)
 CHANGED = "no longer matches the tables"

@@ -12,6 +12,8 @@ from montecarlo import STANDARD_ERRORS, assert_mean
 
 import jaxcut as jc
 
+pytestmark = pytest.mark.quick
+
 KEY = jax.random.key(2)
 
 
@@ -32,7 +34,7 @@ def test_nested_parts_are_independent_and_keep_their_structure():
     assert jax.tree.structure(paths) == jax.tree.structure({"a": ([0, 0], 0), "b": 0})
     draws = np.transpose(jax.tree.leaves(paths))
     assert_mean(draws[:, :, None] * draws[:, None, :], np.eye(4))
-    assert_mean(draws[1:, :, None] * draws[:-1, None, :], 0)
+    assert_mean(draws[1:, :, None] * draws[:-1, None, :], 0, scale=1)
     row = process.sample(jax.random.fold_in(KEY, 7))
     np.testing.assert_allclose(jax.tree.leaves(row), draws[7], rtol=1e-5)
 

@@ -224,7 +224,7 @@ def test_second_derivative_at_zero_is_the_variance(measure, x64):
 
 
 def test_bad_arguments():
-    with pytest.raises(TypeError, match="u must be a real"):
-        jc.Gamma(1, 1).cumulant(1j)
+    with pytest.raises(ValueError, match="infinite"):
+        jc.Gamma(1, 1).cumulant(2 + 1j)
     with pytest.raises(ValueError, match="u must be in"):
         jc.Gamma(1, 1).cumulant(np.nan)

@@ -36,6 +36,7 @@ def test_links_and_named_tests_exist(page):
         assert f"def {name}(" in (ROOT / "tests" / file).read_text("utf-8"), name
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", jc.__all__)
 def test_every_public_name_has_an_example(name):
     """The examples run as doctests."""

@@ -10,6 +10,8 @@ from scipy import integrate, special, stats
 import jaxcut as jc
 from jaxcut.functionals import interval_drift_and_variance
 
+pytestmark = pytest.mark.quick
+
 GRID, LEVY = jc.Grid(jc.PowerKernel(0.3)), jc.Grid(jc.PowerKernel(0))
 SIZES = np.array([0.0, 0.01, 0.12, 0.5])
 

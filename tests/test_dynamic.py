@@ -7,6 +7,8 @@ from scipy import integrate, optimize, special
 import jaxcut as jc
 from jaxcut import dynamic_cutoff, stable
 
+pytestmark = pytest.mark.quick
+
 GRID = jc.Grid(jc.PowerKernel(0.3), horizon=2.0)
 
 

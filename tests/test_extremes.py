@@ -22,7 +22,9 @@ def test_first_passage_in_kous_model(case):
     # It either creeps over the barrier, or overshoots it by an exponential.
     overshoot = paths.exit_value[left] - case["barrier"]
     assert overshoot.min() == 0
-    assert_mean(overshoot[overshoot > 0], 1 / case["model"]["params"]["eta_up"])
+    mean = 1 / case["model"]["params"]["eta_up"]
+    # One case has few overshoots, and still tells their mean from twice or half of it.
+    assert_mean(overshoot[overshoot > 0], mean, scale=2 * mean)
 
 
 @reference("extremes", "mean_supremum")

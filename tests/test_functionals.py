@@ -11,6 +11,8 @@ from jax.tree_util import Partial
 
 import jaxcut as jc
 
+pytestmark = pytest.mark.quick
+
 GRID, STABLE = jc.Grid(jc.PowerKernel(0.3)), jc.Stable(1.5)
 
 

@@ -9,6 +9,8 @@ from scipy import special, stats
 import jaxcut as jc
 from jaxcut import Law
 
+pytestmark = pytest.mark.quick
+
 LEVY, ROUGH = jc.Grid(jc.PowerKernel(0.0)), jc.Grid(jc.PowerKernel(0.3))
 
 

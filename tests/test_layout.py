@@ -10,6 +10,8 @@ import pytest
 
 from jaxcut._numerics.compilation import supported
 
+pytestmark = pytest.mark.quick
+
 PACKAGE = Path(__file__).parent.parent / "jaxcut"
 LAYERS = [
     "_numerics",

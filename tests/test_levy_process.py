@@ -77,7 +77,7 @@ def test_one_step_has_the_exact_law(name):
 @pytest.mark.parametrize("name", STEPS)
 def test_the_cutoff_resolves_each_of_many_steps(name, monkeypatch):
     """This is the law that an SDE gets. So many steps leave no room for spare jumps."""
-    monkeypatch.setattr("jaxcut.jumps.resolution._SPARE_RATE", 0)
+    monkeypatch.setattr("jaxcut.sampling.resolution._SPARE_RATE", 0)
     (measure, draw), step = STEPS[name]
     process = jc.LevyProcess(measure, step * np.arange(1, 253))
     grid = jc.Grid(jc.PowerKernel(0), step)

@@ -11,6 +11,8 @@ from scipy import special
 import jaxcut as jc
 from jaxcut.sampling.ordered_walk import normal
 
+pytestmark = pytest.mark.quick
+
 NAMES = "time", "drift", "variance", "gaussian", "jumps", "count", "disorder", "longest", "half"
 START = dict.fromkeys(NAMES, 0.0)
 

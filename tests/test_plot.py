@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 import jaxcut as jc
 from jaxcut import plot
 
+pytestmark = pytest.mark.quick
+
 MEASURE = jc.Stable(alpha=1.0)
 # For sigma = 1/4 this budget gives r = t^(1/4) / 100.
 BUDGET = 800 / 3

@@ -20,6 +20,8 @@ from jaxcut.sampling.randomness import (
 )
 from jaxcut.sampling.summation import parallel_sum, sequential_sum
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("key", "counter", "expected"),

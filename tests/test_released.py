@@ -9,6 +9,8 @@ from catalogue import cases
 
 import jaxcut as jc
 
+pytestmark = pytest.mark.quick
+
 RELEASED = cases("released")
 # A default may become None, so that a call can tell whether the user made the choice.
 NOW_NONE = {"small_jumps"}

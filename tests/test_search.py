@@ -41,6 +41,7 @@ def error(grid, measure, options=None, **problem):
     ), exact
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("alpha", [0.1, 1.0, 1.95])
 @pytest.mark.parametrize("product", [0.0, 0.4, 0.97])
 def test_stable_driver_from_every_start(alpha, product):
@@ -198,8 +199,8 @@ def test_the_search_follows_a_change_of_the_integrand(monkeypatch):
 
 
 class ThirdMoment(_PowerLaw):
-    def log_second_moments(self, log_rho):
-        return self.log_moments(3.0, log_rho, beyond=False)
+    def log_variance(self, log_rho):
+        return self.log_moment(log_rho, 3.0)
 
 
 class StableWithAnotherV(jc.Stable):
@@ -207,6 +208,7 @@ class StableWithAnotherV(jc.Stable):
         return ThirdMoment(self.alpha, self.M, self.beta, False)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("own", [False, True], ids=["the variance", "a user's error"])
 def test_the_search_differentiates_v_itself(own):
     """Its density would give r^2, and so the theorem's slope of 0.3, whatever V is."""

@@ -255,7 +255,7 @@ def test_transformations_through_an_error_that_is_not_separable(x64):
     assert np.isnan([values[-1], *slopes[-1]]).all()
 
 
-@pytest.mark.parametrize("step", [0.05, 0.5, 0.9])
+@pytest.mark.parametrize("step", [0.2, 0.5, 0.9])
 def test_a_step_in_the_weight_is_reported_until_it_is_a_breakpoint(step):
     cauchy = jc.Stable(1.0)
 

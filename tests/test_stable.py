@@ -8,6 +8,8 @@ from scipy.optimize import minimize_scalar
 import jaxcut as jc
 from jaxcut import stable
 
+pytestmark = pytest.mark.quick
+
 M, HORIZON, BUDGET = 0.7, 2.5, 900.0
 MILD = [(1.5, 0.3, 0.2), (0.5, 0.45, 0.9), (1.0, 0.0, 0.0), (1.95, 0.05, 0.6)]
 

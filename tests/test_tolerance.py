@@ -12,6 +12,8 @@ from compiling import compilations
 import jaxcut as jc
 from jaxcut.processes.base import EXACT, AbstractJumpProcess, Workload
 
+pytestmark = pytest.mark.quick
+
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 VOLATILITY = 0.3
 

@@ -14,6 +14,8 @@ import jaxcut as jc
 from jaxcut._numerics.compilation import supported
 
 GRID, LEVY, STABLE = jc.Grid(jc.PowerKernel(0.3)), jc.Grid(jc.PowerKernel(0)), jc.Stable(1.5)
+# These are differences inside, so differences cannot check them. E (Z - x)^+ = e^(-x^2) / x.
+EXACT_SLOPES = {"Law.expect": -3 / np.e}
 # These are compiled as a user's `jit` would compile them.
 FULLY_OPTIMISED = {"CGMY", "variance", "closed_form_cutoff", "SDE", "simulate"}
 
@@ -51,6 +53,10 @@ def law(x):
 
 def noise(sigma=1.0):
     return jc.LevyProcess(jc.Brownian(sigma), 1.0)
+
+
+def jumps(x):
+    return jc.Merton(x, 5, -x, x / 2)
 
 
 def scaled(x):
@@ -121,16 +127,22 @@ PROBES = {
     "Law.mean": lambda x: law(x).mean,
     "Law.variance": lambda x: law(x).variance,
     "weak_error_bound": lambda x: jc.weak_error_bound(x, x / 2),
+    "measure.law": lambda x: jc.Gamma(x, 2 * x).law(x).logpdf(x),
+    "measure.risk_neutral": lambda x: jc.Gamma(x, 3 * x).risk_neutral(x).cumulant(0.5),
+    "measure.esscher": lambda x: jc.Gamma(x, 3 * x).esscher(x).cumulant(0.5),
+    "european": lambda x: jc.european(jc.Brownian(x), x, 1.2, x, rate=x / 9),
+    "implied_volatility": lambda x: jc.implied_volatility(x / 5, x, 1.2, x),
+    "fit": lambda x: jc.fit(jc.Brownian, x * np.sin(np.arange(20) ** 2)).log_likelihood,
+    "Law.logpdf": lambda x: law(x).logpdf(x),
+    "Law.sf": lambda x: law(x).sf(x),
     "Law.cdf": lambda x: law(x).cdf(x),
     "Law.pdf": lambda x: law(x).pdf(x),
     "Law.absolute_moment": lambda x: law(x).absolute_moment(x),
     "weak_error": lambda x: jc.weak_error(GRID, STABLE, jc.ConstantCutoff(x), 1.0),
     "Law.quantile": lambda x: law(x).quantile(x / 2),
-    "Law.expect": lambda x: jc.Law(LEVY, jc.Brownian(x)).expect(lambda z: jnp.maximum(x - z, 0)),
-    "LevyProcess": lambda x: noise(x).sample(0),
-    "LevyIntegral": lambda x: jc.LevyIntegral(
-        jc.Grid(jc.PowerKernel(0.3 * x)), jc.Brownian(x)
-    ).sample(0),
+    "Law.expect": lambda x: jc.Gamma(1, x).law().expect(lambda z: jnp.maximum(z - x, 0)),
+    "LevyProcess": lambda x: jc.LevyProcess(jumps(x), 1.0).sample(0),
+    "LevyIntegral": lambda x: jc.LevyIntegral(jc.Grid(jc.PowerKernel(0.3 * x)), jumps(x)).sample(0),
     "Volterra": lambda x: jc.Volterra(jc.VolterraGrid(GRID.kernel, [1]), jc.Brownian(x)),
     "SDE": lambda x: started(x).sample(0),
     "noise.fold": lambda x: noise().fold(lambda y, step: x * y + step.gaussian, x).sample(0),
@@ -194,7 +206,8 @@ def test_table(x64, name):
     values, slopes = np.array(values), np.array(slopes)
     np.testing.assert_allclose(values[0], probe(1.0), rtol=1e-9)
     if works["grad"]:
-        assert slopes[0] == pytest.approx((values[2] - values[1]) / (2 * step), rel=1e-5)
+        expected = EXACT_SLOPES.get(name, (values[2] - values[1]) / (2 * step))
+        assert slopes[0] == pytest.approx(expected, rel=1e-5)
 
 
 def assert_gradient(function, point):

@@ -7,6 +7,8 @@ from scipy.integrate import quad
 import jaxcut as jc
 from jaxcut import VolterraGrid
 
+pytestmark = pytest.mark.quick
+
 CAUCHY = jc.Stable(alpha=1.0)  # N(r) = 2 / r and V(r) = 2 r
 
 

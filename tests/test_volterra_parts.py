@@ -12,6 +12,8 @@ from jaxcut.volterra.continuous import covariance_root
 from jaxcut.volterra.moments import exact_covariance, exact_mean
 from jaxcut.volterra.tree import plan_tree
 
+pytestmark = pytest.mark.quick
+
 RANDOM = np.random.default_rng(0)
 EVEN = np.arange(1, 301) / 300
 CLUSTERED = np.cumsum(10 ** RANDOM.uniform(-7, -1, 100))

@@ -36,8 +36,9 @@ class Interpolant(InternalModule):
             """The distance, value and freedom of nodes at offsets in rank."""
             near = rank + offsets
             value = values[geometry.index(arm, near)]
-            # NumPy and XLA may disagree on the last bit of the cap's logarithm.
-            free = (near >= 0) & (near < count) & (value < log_cap - 1e-15 * xp.abs(log_cap))
+            # A search may leave a capped node a rounding error short of the cap.
+            below = value < log_cap - 1e-12 - 1e-15 * xp.abs(log_cap)
+            free = (near >= 0) & (near < count) & below
             return geometry.depth(arm, near) - self.origin, value, free
 
         x, y, free = around(np.arange(-3, 5)[:, None])

@@ -53,6 +53,7 @@ class NodeRule(InternalModule):
     _arm: Int[Data, " n"]
     _log_corrections: Vector
     _is_last: Bool[Data, " n"]
+    _is_crowded: Bool[Data, " n"]
     # The two nodes that measure an arm's power law, their log lags, and that of the arm's rest.
     _ends: Int[Data, "2 arms"]
     _end_log_lags: Float[Data, "3 arms"]
@@ -72,7 +73,8 @@ class NodeRule(InternalModule):
         span = xp.maximum(last // 32, 1)
 
         table = xp.asarray(_END_CORRECTIONS)
-        ends = table[1 * geometry.is_crowded(arm), xp.minimum(rank, 5)]
+        self._is_crowded = geometry.is_crowded(arm)
+        ends = table[1 * self._is_crowded, xp.minimum(rank, 5)]
         ends += table[0, xp.clip(last[arm] - rank, 0, 5)]
         self._log_corrections = xp.log1p(ends * (last[arm] > 8))
         log_steps = geometry.log_weights() + self._log_corrections
@@ -116,11 +118,16 @@ class NodeRule(InternalModule):
         """How far off a sum of positive terms may be, for each five nodes in a row.
 
         Their fourth differences add up to the worst error of a step, and exceed that of a smooth
-        function which the nodes hardly resolve.
+        function which the nodes hardly resolve. Where they crowd, eighth differences do as much,
+        and let a narrower peak pass.
         """
-        inside = (self._arm[:-4] == self._arm[4:]) & self.free[:-4] & self.free[4:]
         plain = xp.where(self._is_last, np.nan, terms * xp.exp(-self._log_corrections))
-        return xp.where(inside, xp.nan_to_num(xp.abs(xp.diff(plain, 4))), 0.0) / 16
+
+        def roughness(k: int) -> Vector:
+            inside = (self._arm[:-k] == self._arm[k:]) & self.free[:-k] & self.free[k:]
+            return xp.where(inside, xp.nan_to_num(xp.abs(xp.diff(plain, k))), 0.0) / 2**k
+
+        return xp.where(self._is_crowded[2:-2], xp.pad(roughness(8), 2), roughness(4))
 
     def log_total(self, logs: Vector) -> Float[Data, ""]:
         """The logarithm of a sum to steer by, which is finite."""

@@ -69,7 +69,8 @@ class Analytic(InternalModule):
         for arrival in parts.arrivals:
             sizes, factor = arrival.sizes, 1.0
             while isinstance(sizes, Multiple):
-                sizes, factor = sizes.measure, factor * sizes.factor
+                factor *= sizes.factor
+                sizes = sizes.measure
             if isinstance(sizes, NormalSizes) and not is_zero(arrival.rate):
                 bells.append((arrival.rate, factor * sizes.mean, xp.abs(factor) * sizes.sd))
         finite = parts.cut is None and parts.sigma is None

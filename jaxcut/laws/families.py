@@ -105,12 +105,14 @@ def _mean(measure: Any, parameters: Parameters, dt: float) -> float:
 
 
 class Family(NamedTuple):
-    """Attributes:
-    centre: what the drift must make up for, so that the bulk stays put as the others move.
-    increases: whether the drift is the least slope that a path can have.
+    """A family with `size` parameters.
+
+    Attributes:
+        centre: what the drift must make up for, so that the bulk stays put as the others move.
+        increases: whether the drift is the least slope that a path can have.
     """
 
-    count: int
+    size: int
     parameters: Callable[[Vector, float, float, float], Parameters]
     centre: Callable[[AbstractMeasure, Parameters, float], float] = lambda *_: 0.0
     increases: bool = False
@@ -140,7 +142,7 @@ class Coordinates:
         self.slope = slopes.min() if self.family.increases else np.median(slopes)
         steps = (x - np.median(slopes) * dt) * sqrt(self.dt / dt)
         self.size = np.median(np.abs(steps)) if kind is measures.Stable else steps.std()
-        self.start = np.zeros(self.family.count + 1)
+        self.start = np.zeros(self.family.size + 1)
 
     def _jumps(self, parameters: Parameters) -> AbstractMeasure:
         if self.kind is measures.Stable:

@@ -50,6 +50,11 @@ class Fit(Printable):
         converged: whether they are a local maximum inside their range.
         on_boundary: the parameters that ran to an end of their range, or that the data leave free.
         increments, dt: the data that were used.
+
+    >>> import jaxcut as jc
+    >>> found = fit(jc.Brownian, [1, 3, 2, 0, 4, 2, 1, 3, 0, 4])
+    >>> found.converged, round(found.standard_error["drift"], 3)
+    (True, 0.447)
     """
 
     measure: AbstractMeasure
@@ -147,7 +152,7 @@ def log_densities(measure: AbstractMeasure, x: Vector, dt: Vector) -> Vector:
     for step, some in [*groups, (dt[~shared[which]], ~shared[which])]:
         if some.any() and law is None:
             logs[some] = measure.law(step).logpdf(x[some])
-        elif some.any():
+        elif some.any() and law is not None:
             found, errors = logarithm(law, DENSITY, step, x[some])
             logs[some] = np.where(errors < 1e-5, found, np.nan)
     return logs
@@ -272,7 +277,7 @@ def fit(model: Any, increments: ArrayLike, *, dt: ArrayLike = 1.0, init: Any = N
 
 def _fit(model: Any, increments: Any, dt: Any, init: Any) -> Fit:
     if is_family := init is None:
-        x, steps = _series(increments, dt, _POINTS_PER_PARAMETER * (FAMILIES[model].count + 1))
+        x, steps = _series(increments, dt, _POINTS_PER_PARAMETER * (FAMILIES[model].size + 1))
         tries = [Coordinates(model, x, steps, activity) for activity in ACTIVITIES]
         likelihoods = [log_densities(c.measure(c.parameters(c.start)), x, steps) for c in tries]
         chosen = tries[np.argmax(np.nan_to_num(np.sum(likelihoods, axis=1), nan=-np.inf))]

@@ -31,7 +31,12 @@ def _of_normal(order: int, gap: Values, variance: Values, upper: Data) -> Values
 
 
 def log_mixture(
-    sigma: Scalar, bell: tuple[Scalar, Scalar, Scalar], order: int, t: Vector, x: Vector, upper: Data
+    sigma: Scalar,
+    bell: tuple[Scalar, Scalar, Scalar],
+    order: int,
+    t: Vector,
+    x: Vector,
+    upper: Data,
 ) -> tuple[Vector, Vector]:
     """`contour.log_values` with `order` poles, from the terms around the largest."""
     given = sigma, *bell, t[:, None], x[:, None]

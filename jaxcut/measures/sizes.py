@@ -297,24 +297,24 @@ def _quantile(law: AbstractMeasure) -> _Quantile:
 
 
 class DensitySizes(AbstractSizes):
-    law: AbstractMeasure
+    density: AbstractMeasure
     table: _Quantile | None = None
 
     def log_density(self, z: Values) -> Values:
-        return self.law.log_density(z)
+        return self.density.log_density(z)
 
     def _primitives(self) -> Primitives:
-        return self.law._primitives()
+        return self.density._primitives()
 
     def _tilted(self, theta: Scalar) -> "DensitySizes":
         log_mass = xp.log1p(self.cumulant(theta))
-        return DensitySizes(Tilted(self.law, theta, np.zeros(()), -log_mass))
+        return DensitySizes(Tilted(self.density, theta, np.zeros(()), -log_mass))
 
     def _ready(self) -> "DensitySizes":
-        if is_traced(self.law):
-            return DensitySizes(self.law)
+        if is_traced(self.density):
+            return DensitySizes(self.density)
         with eval_context(), jax.enable_x64(True):
-            return DensitySizes(self.law, _quantile(to_numpy(self.law)))
+            return DensitySizes(self.density, _quantile(to_numpy(self.density)))
 
     def _size(self, level: Values) -> Values:
         if self.table is None:

@@ -59,7 +59,9 @@ class Options(NamedTuple):
         return Options(batch_size, where.checked_mesh(devices), progress)
 
     def bar(self, total: float, unit: str = "path") -> tqdm:
-        return progress_bar(total, unit, shown=self.progress)
+        return progress_bar(
+            total, unit, shown=None if self.progress is None else bool(self.progress)
+        )
 
 
 class Plan(NamedTuple):

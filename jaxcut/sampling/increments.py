@@ -27,8 +27,8 @@ from .summation import any_number, staged
 from .tables import on_device, padded, polynomial
 from .tangents import Tangents, fit_derivatives, moving
 
-# A calendar has a few lengths of step. With more, their tables would take too long to build.
-MAX_STEP_LENGTHS = 8
+# A calendar has a few dozen lengths of step at most. More tables would take too long to build.
+MAX_STEP_LENGTHS = 128
 # The relative error allowed in a tail probability.
 _TOLERANCE = 1e-7
 _LEAST_ROWS = 4096
