@@ -34,6 +34,7 @@ from .measures import (
     VarianceGamma,
 )
 from .montecarlo.estimation import Estimate, estimate
+from .montecarlo.risk import tail_risk
 from .montecarlo.sensitivities import sensitivities
 from .montecarlo.simulation import simulate
 from .optimization import (
@@ -49,6 +50,7 @@ from .processes.extremes import Extremes
 from .processes.integral import LevyIntegral
 from .processes.levy import LevyProcess
 from .processes.sde import SDE
+from .processes.subordinated import Subordinated
 from .volterra.grid import VolterraGrid
 from .volterra.process import Volterra
 
@@ -84,6 +86,7 @@ __all__ = [
     "PowerKernel",
     "Solution",
     "Stable",
+    "Subordinated",
     "TemperedStable",
     "TemperedStableSubordinator",
     "TruncatedStable",
@@ -103,6 +106,7 @@ __all__ = [
     "sensitivities",
     "simulate",
     "stable",
+    "tail_risk",
     "variance",
     "weak_error",
     "weak_error_bound",

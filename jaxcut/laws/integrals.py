@@ -60,7 +60,7 @@ class Integrals:
         grid: Grid,
         measure: AbstractMeasure,
         cutoff: AbstractCutoff | None,
-        gaussian: bool,
+        gaussian: Flag,
         steady: bool,
     ):
         self.grid, self.measure, self.cutoff = grid, measure, cutoff
@@ -74,8 +74,9 @@ class Integrals:
         holds = rates.existence(stop_gradient(self.model))
         if self.cutoff is not None and not is_tracing():
             refuse_invalid(self.grid, self.cutoff)
-        if self.gaussian:
-            holds = xp.append(holds, self.summary.log_scale[rates.RESIDUAL] < 700)
+        if self.gaussian is not False:
+            is_finite = self.summary.log_scale[rates.RESIDUAL] < 700
+            holds = xp.append(holds, xp.where(self.gaussian, is_finite, True))
         if is_tracing():
             return ~holds.all() | validation.has_nan((self.grid, self.measure, self.cutoff))
         if not holds.all():
@@ -131,7 +132,9 @@ class Integrals:
     @functools.cached_property
     def gaussian_variance(self) -> Scalar:
         """That of the variable that stands for the dropped jumps."""
-        return self._summed(rates.RESIDUAL, "dropped jumps' variance") if self.gaussian else 0.0
+        if self.gaussian is False:
+            return 0.0
+        return xp.where(self.gaussian, self._summed(rates.RESIDUAL, "dropped jumps' variance"), 0.0)
 
     @property
     def _normal_variance(self) -> Scalar:

@@ -11,8 +11,15 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import double_precision, numpy_or_jit, on_host_unless_traced, to_numpy, xp
-from .._numerics.internals import eval_context, is_traced, is_tracing
+from .._numerics.backend import (
+    double_precision,
+    numpy_or_jit,
+    on_host_unless_traced,
+    stop_gradient,
+    to_numpy,
+    xp,
+)
+from .._numerics.internals import eval_context, is_traced, is_tracing, primal
 from .._numerics.pytrees import Printable, cached_by_value
 from .._numerics.types import Values, Vector
 from .._user.functions import call_elementwise, snapshot
@@ -21,6 +28,7 @@ from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff
 from ..grid import Grid, check_plain_grid
 from ..kernels import FlatKernel, PowerKernel
 from ..measures.base import AbstractMeasure, check_measure
+from ..sampling.resolution import default_small_jumps, direction
 from . import marginal, moments
 from .contour import DENSITY, TAIL, Analytic
 from .differences import differentiable
@@ -49,7 +57,9 @@ class Law(Printable):
         cutoff: the level below which jumps are dropped, or None for X itself.
         t: a time in (0, horizon], by default the horizon. A traced time must lie past the
             kernel's breakpoints.
-        small_jumps: "drop", or "gaussian" to add a normal variable with the dropped variance.
+        small_jumps: "gaussian" adds a normal variable with the variance of the jumps below the
+            cutoff, and "drop" does not. The default is that of the samplers: "gaussian", unless Z
+            never falls or never rises.
 
     >>> import jaxcut as jc
     >>> law = Law(jc.Grid(jc.PowerKernel(0.25)), jc.Brownian())
@@ -60,7 +70,8 @@ class Law(Printable):
     grid: Grid
     measure: AbstractMeasure
     cutoff: AbstractCutoff | None
-    small_jumps: str = eqx.field(static=True)
+    # None if the default hangs on traced parameters.
+    small_jumps: str | None = eqx.field(static=True)
 
     @double_precision
     def __init__(
@@ -70,11 +81,15 @@ class Law(Printable):
         cutoff: CutoffLike | None = None,
         *,
         t: ArrayLike | None = None,
-        small_jumps: str = "drop",
+        small_jumps: str | None = None,
     ):
         check_plain_grid(grid, "Law")
         check_measure(measure)
-        self.small_jumps = validation.choice("small_jumps", small_jumps, ("drop", "gaussian"))
+        if small_jumps is not None:
+            validation.choice("small_jumps", small_jumps, ("drop", "gaussian"))
+        elif cutoff is not None and not is_traced(known := primal(measure)):
+            small_jumps = on_host_unless_traced(default_small_jumps, known)
+        self.small_jumps = small_jumps
         self.measure = measure
         self.cutoff = None if cutoff is None else as_cutoff(grid, cutoff)
         self.grid = grid if t is None else Grid(grid.kernel, _checked_time(t, grid.horizon))
@@ -333,6 +348,8 @@ def _expect(pair: tuple[Law, Callable[..., Any]]) -> Values:
 @cached_by_value
 def _integrals_of(law: Law, steady: bool) -> Integrals:
     gaussian = law.cutoff is not None and law.small_jumps == "gaussian"
+    if law.cutoff is not None and law.small_jumps is None:
+        gaussian = direction(stop_gradient(law.measure)) == 0
     return Integrals(law.grid, law.measure, law.cutoff, gaussian, steady)
 
 

@@ -10,7 +10,8 @@ from .._numerics.logspace import LOG_ZERO, log_sum
 from .._numerics.roots import decreasing_root
 from .._numerics.types import Data, Scalar, Values, Vector
 
-_OFFSETS = np.arange(64)
+# The terms of a density are a narrow peak, and those of a tail fall slowly on one side.
+_TERMS = 64, 320, 320
 
 
 def log_time_value(depth: Values, spread: Values) -> Values:
@@ -62,9 +63,12 @@ def log_mixture(
     top = decreasing_root(rise, xp.log(xp.maximum(fixed[1] * fixed[4][:, 0], 1.0)), 1e-4)
     # Many terms of a smooth peak sum to the same as every few of them.
     centre, width = xp.exp(xp.clip(top.x, 0, 25)), 1 / xp.sqrt(xp.maximum(top.outputs, 1e-12))
+    # A tail has a shoulder too, where the mean of a term passes x.
+    shoulder = xp.sqrt(fixed[0] ** 2 * fixed[4][:, 0] + centre * fixed[3] ** 2) / xp.abs(fixed[2])
+    width = xp.minimum(width, shoulder)
     stride = xp.maximum(xp.floor(xp.minimum(width / 1.5, centre / 40)), 1.0)[:, None]
-    first = xp.maximum(xp.round(centre[:, None] - 32 * stride), 1.0)
-    logs = terms(first + stride * _OFFSETS, *given) + xp.log(stride)
+    first = xp.maximum(xp.round(centre[:, None] - _TERMS[order] // 2 * stride), 1.0)
+    logs = terms(first + stride * np.arange(_TERMS[order]), *given) + xp.log(stride)
     every = xp.concatenate([terms(0 * first, *given), logs], axis=1)
     total = log_sum(xp.maximum(every, LOG_ZERO).T)
     ends = xp.maximum(logs[:, -1], xp.where(first[:, 0] > 1, logs[:, 0], -np.inf))

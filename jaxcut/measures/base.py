@@ -94,7 +94,10 @@ class AbstractMeasure(Printable):
         """The logarithm of the Lévy density at one size z other than 0, and -inf where it is 0."""
 
     def unit_mean(self) -> Scalar | None:
-        """E Z_1, which fixes the drift. With None, the jumps up to 1 are compensated."""
+        """E Z_1, which fixes the drift.
+
+        With None, Z is the sum of its jumps, or if that diverges, those up to 1 are compensated.
+        """
         return None
 
     def decay_rates(self) -> tuple[Scalar, Scalar] | None:
@@ -176,7 +179,8 @@ class AbstractMeasure(Printable):
 
     def _convention(self) -> Convention:
         mean = self.unit_mean()
-        return Convention(xp.asarray(0.0 if mean is None else mean), np.False_, mean is not None)
+        value = xp.asarray(0.0 if mean is None else mean)
+        return Convention(value, np.False_, mean is not None, np.bool_(mean is None))
 
     def _is_smooth(self) -> bool:
         return self.decay_rates() is not None and self.unit_mean() is not None

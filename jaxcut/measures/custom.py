@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from .._numerics import validation
 from .._numerics.backend import double_precision, xp
 from .._numerics.internals import is_traced, is_tracing
-from .._numerics.logspace import LOG_LIMIT, LOG_ZERO
 from .._numerics.types import Scalar, Values
 from .._user.functions import call_elementwise, scalar_function
 from .._user.tabulation import on_sizes
@@ -23,7 +22,8 @@ from .survey import check_density, survey_points
 class CustomMeasure(AbstractMeasure):
     """Your own Lévy density.
 
-    By default Z compensates its jumps with |z| <= 1, and adds `drift`. The density need not survive
+    Z is `drift` plus the sum of its jumps, of which those with |z| <= 1 are compensated only if
+    that sum diverges. The density need not survive
     overflow: NaN after it has decayed to nothing counts as 0. The parameters of an `equinox.Module`
     or a `jax.tree_util.Partial` can change with no new compilation. Steps and peaks are found by a
     scan of |z| from 1e-17 to 1e17 in steps of 0.02%. A density that is not written with `jax.numpy`
@@ -33,8 +33,8 @@ class CustomMeasure(AbstractMeasure):
         density: a function of the jump size z.
         support: the interval outside which the density is 0.
         drift: the drift per unit time.
-        compensated: False sums the jumps as they are, which needs a finite variation. The default
-            is True, with a warning if the jumps all go one way and no drift is given.
+        compensated: True compensates the jumps up to 1 in any case. False never does, and so
+            needs a finite variation.
 
     >>> import jax.numpy as jnp
     >>> kou = CustomMeasure(lambda z: jnp.where(z > 0, 20 * jnp.exp(-10 * z), 5 * jnp.exp(5 * z)))
@@ -45,7 +45,7 @@ class CustomMeasure(AbstractMeasure):
     density: Callable[..., Any]
     support: tuple[float, float] = eqx.field(static=True)
     drift: Scalar
-    compensated: bool = eqx.field(static=True)
+    compensated: bool | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -65,16 +65,16 @@ class CustomMeasure(AbstractMeasure):
         self.drift = validation.scalar("drift", drift)
         if compensated is not None:
             validation.instance("compensated", compensated, bool, "True, False or None")
-        self.compensated = compensated is not False
+        self.compensated = compensated
         if not is_tracing():
-            self._check(chosen=compensated is not None or self.drift != 0)
+            self._check()
 
     def _shown(self) -> dict[str, Any]:
         shown = {"density": self.density, "support": self.support, "drift": self.drift}
-        return shown if self.compensated else shown | {"compensated": False}
+        return shown if self.compensated is None else shown | {"compensated": self.compensated}
 
     @double_precision
-    def _check(self, chosen: bool) -> None:
+    def _check(self) -> None:
         z = SIDES[:, None] * np.exp(survey_points(self._density()).ravel())
         z = z[(z >= self.support[0]) & (z <= self.support[1])]
         negative = z[call_elementwise(self.density, z) < 0]
@@ -82,21 +82,12 @@ class CustomMeasure(AbstractMeasure):
             where = negative[np.argmin(np.abs(np.log(np.abs(negative))))]
             raise ValueError(f"density must not be negative, but is at z = {where:.6g}")
         check_density(self._density())
-        if chosen and self.compensated:
+        if self.compensated is not False:
             return
-        primitives = self._primitives()
-        sums = np.exp(primitives.log_moments(1.0, np.zeros(()), beyond=False))
-        if not self.compensated and np.isinf(sums).any():
+        if np.isinf(np.exp(self._primitives().log_moments(1.0, np.zeros(()), beyond=False))).any():
             raise ValueError(
                 "compensated=False sums the jumps as they are, but this density grows like |z|^-2 "
                 "or faster at 0, so their sum diverges"
-            )
-        one_sided = primitives.log_tails(np.array(LOG_ZERO)).min() < -LOG_LIMIT
-        if self.compensated and one_sided and 0 < sums.sum() < np.inf:
-            validation.warn(
-                "this density has jumps in one direction only, yet those up to 1 are compensated, "
-                f"so Z drifts the other way at {sums.sum():.3g} per unit time; pass "
-                "compensated=False to sum the jumps as they are, or compensated=True to keep this"
             )
 
     def log_density(self, z: Values) -> Values:
@@ -107,4 +98,5 @@ class CustomMeasure(AbstractMeasure):
         return self.support
 
     def _convention(self) -> Convention:
-        return Convention(self.drift, np.bool_(not self.compensated), False)
+        is_default = np.bool_(self.compensated is None)
+        return Convention(self.drift, np.bool_(self.compensated is False), False, is_default)

@@ -125,12 +125,14 @@ class _Continued(InternalModule):
 class Convention(InternalModule):
     """What fixes the drift b: `value` is b(1), or E Z_1 = b(inf) if `is_mean`.
 
-    Where `summed` holds it is b(0) instead: Z is that drift plus the sum of its jumps.
+    Where `summed` holds it is b(0) instead: Z is that drift plus the sum of its jumps. With
+    `sums_if_finite`, that is so whenever their sum converges.
     """
 
     value: Scalar
     summed: Flag
     is_mean: bool = eqx.field(static=True)
+    sums_if_finite: Flag = np.False_
 
 
 def _one_side_of_unit(intensity: Intensity, sign: Scalar, log_z: Sides) -> Sides:
@@ -159,9 +161,10 @@ class _Drift(InternalModule):
         # Next to an infinite variation each side is huge, and only their difference has a meaning.
         settled = (self.from_zero.end_slopes[:, 0].max() < -0.01) | (xp.minimum(up, down) == 0)
         cancels = (xp.abs(rest) <= 1e-9 * (up + down)) & settled & (up + down < 1e200)
-        cancels &= ~xp.asarray(convention.summed)
+        summed = convention.summed | convention.sums_if_finite & (up + down < 1e200)
+        cancels &= ~xp.asarray(summed)
         self.value = xp.where(cancels, scaled.held_constant(cancels, 0.0, rest), convention.value)
-        self.summed = convention.summed | cancels
+        self.summed = summed | cancels
 
     def __call__(self, log_rho: Values) -> Scaled:
         logs, sign = self.up_to_size(log_rho), -1.0

@@ -131,7 +131,9 @@ def check_process(process: Any) -> None:
 
 
 def draw_rows(sampler: Sampler, key: Array, rows: Int[Data, " paths"]) -> Any:
-    """The paths with these numbers."""
+    """The paths with these numbers. A sampler of quasi-random points takes them for its keys."""
+    if hasattr(sampler, "by_number"):
+        return jax.vmap(sampler.by_number)(rows)
     fold = functools.partial(jax.random.fold_in, key)
     # Under `vmap`, this generator's keys depend on the rest of the batch.
     one_by_one = str(jax.random.key_impl(key)) == "unsafe_rbg"

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -10,12 +11,18 @@ from .._numerics import validation
 from .._numerics.internals import is_traced, primal
 from ..processes.base import AbstractProcess, without_mesh
 from .batches import MAX_PATHS, Options, check_process, checked_key
-from .devices import on_the_host
+from .controls import controlled
+from .devices import check_hosts_agree, on_the_host
 from .gradients import differentiable_estimate
-from .levels import to_tolerance
+from .heavy_tails import has_infinite_variance
+from .levels import checked_tolerance, to_tolerance
 from .moments import Summary, average, report_non_finite
 from .results import Estimate
+from .sobol import sobol_estimate
 from .tasks import Task
+
+# While a variance is known this well, no few paths make it, and it cannot be far from finite.
+_SURE_VARIANCE = 1e-3
 
 
 def estimate(
@@ -25,6 +32,8 @@ def estimate(
     n_paths: int | None = None,
     *,
     tolerance: Any = None,
+    control: tuple[Callable[[Any], Any], Any] | None = None,
+    points: str = "random",
     max_work: float = 1e11,
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
@@ -46,6 +55,11 @@ def estimate(
             with no cutoff and no time step; or one for each, shaped like the statistic. Multilevel
             Monte Carlo then chooses the cutoffs, steps and paths. For a process that it cannot
             refine it bounds the sampling error alone, and `bias` is None.
+        control: a pair of a statistic, which may be a vector, and its exact mean. The part of
+            `statistic` that it explains is taken out, with coefficients from a small pilot.
+        points: "sobol" for scrambled Sobol points, which serve a `LevyProcess` with tabulated
+            increments, Brownian parts, and what `map`, `Independent` and `Subordinated` make of
+            them. `n_paths` is rounded down to 16 to 31 scrambles of a power of 2.
         max_work: the jumps and time steps that `tolerance` may take in all. Beyond it, the call is
             refused with the tolerance that can be had. The default is some tens of CPU minutes.
         batch_size, devices, progress: as in `simulate`.
@@ -63,6 +77,7 @@ def estimate(
     if n_paths is not None:
         n_paths = validation.integer("n_paths", n_paths, 2, MAX_PATHS)
     options = Options.checked(batch_size, devices, progress)
+    is_sobol = validation.choice("points", points, ("random", "sobol")) == "sobol"
     process._check_precision()
     _refuse_jit(primal((key, tolerance, max_work)))
     with on_the_host():
@@ -78,18 +93,33 @@ def estimate(
                     "an estimate to a tolerance cannot be differentiated, since its cutoffs and "
                     "paths change with the parameters: give n_paths"
                 )
+            if is_sobol or control is not None:
+                raise TypeError("an estimate with a control or Sobol points has no gradient")
             return differentiable_estimate(key, task, process._workload(), n_paths, options)
         with on_the_host():
-            if n_paths is None:
-                return to_tolerance(key, process, task, tolerance, max_work, options)
-            batches = task.batches(
-                key, process._workload(), n_paths, options, Summary(task.columns)
-            )
-            with options.bar(n_paths) as bar:
-                tally = average(batches, range(n_paths), bar.update)
+            bounds = None if n_paths else checked_tolerance(tolerance, task.columns.layout)
+            limit = float(validation.scalar("max_work", max_work, 0, ends="(]"))
+            if bounds is not None:
+                check_hosts_agree(options.mesh, (bounds, limit))
+            if control is not None:
+                task = controlled(key, process, task, control, options)
+            if is_sobol:
+                tally, errors = sobol_estimate(key, process, task, n_paths, bounds, limit, options)
+            elif n_paths is None:
+                return to_tolerance(key, process, task, np.asarray(bounds), limit, options)
+            else:
+                summary = Summary(task.columns)
+                batches = task.batches(key, process._workload(), n_paths, options, summary)
+                with options.bar(n_paths) as bar:
+                    tally = average(batches, range(n_paths), bar.update)
+                errors = tally.standard_error
+            if tally.doubt.max() > _SURE_VARIANCE:
+                errors = np.where(has_infinite_variance(process, task.columns), np.inf, errors)
     unravel = task.columns.layout.unravel
-    errors = unravel(tally.standard_error, np.hypot)
-    return Estimate(unravel(tally.mean), errors, n_paths, report_non_finite(tally))
+    # One value on every path says nothing of an event that none of them saw.
+    errors = jax.tree.map(lambda x: np.where(x == 0, np.inf, x)[()], unravel(errors, np.hypot))
+    bias = None if bounds is None else unravel(0 * bounds, np.hypot)
+    return Estimate(unravel(tally.mean), errors, tally.paths, report_non_finite(tally), bias)
 
 
 def _refuse_jit(values: Any) -> None:

@@ -16,7 +16,7 @@ from ..processes.base import EXACT, REFINEMENT, AbstractProcess
 from .allocation import BIAS, Levels, Term, paths_needed
 from .batches import MAX_PATHS, Batches, Options
 from .columns import Columns, Layout
-from .devices import check_hosts_agree
+from .heavy_tails import has_infinite_variance
 from .moments import Summary, Tally, average, report_non_finite
 from .results import Estimate, Level
 from .tasks import Task
@@ -31,6 +31,8 @@ _STABLE_LEVEL = 3
 # The squared relative error of a variance: to stop drawing paths for it, and to warn of it.
 _SETTLED, _UNSETTLED = 0.002, 0.005
 _SETTLING_PATHS, _SETTLING_WORK = (2**14, 2**20), 3e8
+# How often each kind of compound Poisson jump must come before a variance is believed.
+_RARE_JUMPS = 30
 
 
 class _Pair(eqx.Module):
@@ -44,12 +46,7 @@ class _Pair(eqx.Module):
         return jnp.concatenate([fine, jnp.where(self.coupled, fine - coarse, 0)])
 
 
-def _doubt(tally: Tally) -> Vector:
-    """The squared relative error of each variance. It does not fall if the variance is infinite."""
-    return np.where(tally.deviation > 0, (tally.quartic / tally.deviation) ** 4 / tally.paths, 0)
-
-
-def _checked_tolerance(tolerance: Any, layout: Layout) -> Vector:
+def checked_tolerance(tolerance: Any, layout: Layout) -> Vector:
     """One for each column. The two parts of a complex entry share theirs."""
     template = layout.unravel(np.zeros(layout.size))
     if isinstance(tolerance, list | tuple) and eqx.is_array(template):
@@ -86,7 +83,7 @@ class Run:
     ):
         self._key, self._process, self._task, self._options = key, process, task, options
         self._tolerance, self._max_work, self._bar = tolerance, max_work, bar
-        self._refine = process._levels()
+        self._refine, self._rare_paths = process._levels(), _RARE_JUMPS / process._rarest_jumps()
         self._batches: list[Batches] = []
         self._works: list[float] = []
         self._tallies: list[Tally] = []
@@ -166,16 +163,23 @@ class Run:
         reason = f"it takes more than max_work={self._max_work:.2g} jumps and steps"
         self._refuse(f"{reason}, or more than {MAX_PATHS:,} paths", scale)
 
+    def _reach(self, work: float) -> float:
+        """The most paths to spend on seeing what is rare."""
+        return min(self._max_work / 10 / work, MAX_PATHS)
+
     def _settling_paths(self, level: int) -> float:
         """How many paths to draw in search of a variance, or of an event not seen yet."""
         tally, work = self._mean(level), self._works[level]
         constant = tally.deviation == 0
-        if not constant.any() and _doubt(tally).max() <= _SETTLED:
+        if tally.paths < self._rare_paths <= self._reach(work):
+            return self._rare_paths
+        if not constant.any() and tally.doubt.max() <= _SETTLED:
             return 0
         # An event of size 1 that 10 / tolerance paths do not show is within the tolerance.
         rare = np.max(10 / self._tolerance, where=constant, initial=0)
         most = max(np.clip(_SETTLING_WORK / work, *_SETTLING_PATHS), rare)
-        return min(4 * tally.paths, most, self._max_work / 10 / work, MAX_PATHS)
+        most = max(most, self._rare_paths / _RARE_JUMPS / _SETTLED)
+        return min(4 * tally.paths, most, self._reach(work))
 
     def _is_finite(self) -> bool:
         """Draw the levels that a bias needs, above any that blow up. False if that fails."""
@@ -205,7 +209,7 @@ class Run:
             self._extend({base: paths})
             return True
         if not levels.forecast(1, margin=-2) <= self._max_work:
-            if _doubt(self._mean(base)).max() <= _UNSETTLED:
+            if self._mean(base).doubt.max() <= _UNSETTLED:
                 self._refuse_work()
             validation.warn(
                 "the tolerance was not reached: by the variance so far it exceeds max_work"
@@ -256,7 +260,14 @@ class Run:
     def _result(self, first: int, last: int, bias: Vector) -> Estimate:
         terms = [self._mean(first), *map(self._correction, range(first + 1, last + 1))]
         errors = np.hypot.reduce([term.standard_error for term in terms], axis=0)
-        if (doubt := _doubt(terms[0]).max()) > _UNSETTLED:
+        if terms[0].paths < self._rare_paths:
+            errors[:] = np.inf
+            validation.warn(
+                f"the process has a kind of jump that takes {self._rare_paths:.2g} paths to see "
+                "often enough, which is past max_work, so the standard error is given as inf"
+            )
+        elif (doubt := terms[0].doubt.max()) > _UNSETTLED:
+            errors[has_infinite_variance(self._process, self._task.columns) & (errors > 0)] = np.inf
             validation.warn(
                 f"the statistic's variance has not settled: after {terms[0].paths:,} paths, about "
                 f"{1 / doubt:.0f} of them still make most of it. It may be infinite, or come from "
@@ -288,12 +299,9 @@ def to_tolerance(
     key: Array,
     process: AbstractProcess,
     task: Task,
-    tolerance: Any,
-    max_work: Any,
+    bounds: Vector,
+    limit: float,
     options: Options,
 ) -> Estimate:
-    bounds = _checked_tolerance(tolerance, task.columns.layout)
-    limit = float(validation.scalar("max_work", max_work, 0, ends="(]"))
-    check_hosts_agree(options.mesh, (bounds, limit))
     with options.bar(1, unit="jump") as bar:
         return Run(key, process, task, bounds, limit, options, bar).finish()

@@ -40,6 +40,14 @@ class Tally(NamedTuple):
         return self.deviation / np.sqrt(self.paths - 1)
 
     @property
+    def doubt(self) -> Vector:
+        """The squared relative error of each variance. It does not fall if that is infinite."""
+        with np.errstate(all="ignore"):
+            return np.where(
+                self.deviation > 0, (self.quartic / self.deviation) ** 4 / self.paths, 0
+            )
+
+    @property
     def peak(self) -> Vector:
         return np.maximum(self.high - self.mean, self.mean - self.low)
 

@@ -54,7 +54,8 @@ class Estimate(Printable):
     Attributes:
         mean: the sample mean.
         standard_error: its standard error; for a complex statistic, that of its distance from the
-            true mean. It is meaningful only if the statistic has a finite variance.
+            true mean. It is not finite if every path gave one value, or if the variance is
+            known to be infinite.
         n_paths: the number of paths.
         non_finite: how many of them gave an infinite or NaN value, or held a NaN themselves. None
             is left out of the mean.

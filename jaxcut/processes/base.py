@@ -56,6 +56,25 @@ class Workload(NamedTuple):
         return Workload(max(part.width for part in parts), sum(part.work for part in parts))
 
 
+class FromUniforms(NamedTuple):
+    """A path as a pytree function of this many uniform numbers, monotone in each."""
+
+    dimension: int
+    path: Callable[[Array], Any]
+
+
+class LargeJumps(NamedTuple):
+    """What one jump does alone.
+
+    Attributes:
+        path: a pytree function from its effect, and whether it comes last or first, to the path.
+        log_tails: from log z to the rates of effects above z and below -z, up to a factor.
+    """
+
+    path: Callable[[Array, Array], Any]
+    log_tails: Callable[[Any], Any]
+
+
 class AbstractProcess(Printable):
     """Anything with a pure `sample(key)`, which may return any pytree of arrays.
 
@@ -121,6 +140,22 @@ class AbstractProcess(Printable):
     def _workload(self) -> Workload:
         parts = [part._workload() for part in _parts(self, AbstractBuiltInProcess)]
         return Workload.total([Workload(256, 1000.0), *parts])
+
+    def _from_uniforms(self) -> FromUniforms:
+        raise TypeError(
+            f"Sobol points need a fixed number of draws for each path, which {self!r:.200} has "
+            "not. They serve a float64 LevyProcess with tabulated increments or Brownian motion "
+            "and no compound Poisson part, and what map, Independent and Subordinated make of it"
+        )
+
+    def _large_jumps(self) -> LargeJumps | None:
+        return None
+
+    def _rarest_jumps(self) -> float:
+        """The least expected number, in a path, of any kind of compound Poisson jump."""
+        fields = [getattr(self, field.name, None) for field in dataclasses.fields(self)]
+        parts = _parts(fields, AbstractProcess)
+        return min((part._rarest_jumps() for part in parts), default=np.inf)
 
     def _levels(self) -> Levels:
         """Ever finer versions of the process, for `estimate(tolerance=)`.
@@ -227,8 +262,20 @@ class Mapped(AbstractBuiltInProcess):
             return levels
         return lambda level: Mapped(levels(level), Partial(_on_both, self.function))
 
+    def _from_uniforms(self) -> FromUniforms:
+        dimension, path = self.process._from_uniforms()
+        return FromUniforms(dimension, Partial(_after, self.function, path))
+
+    def _large_jumps(self) -> LargeJumps | None:
+        jumps = self.process._large_jumps()
+        return jumps and jumps._replace(path=Partial(_after, self.function, jumps.path))
+
     def __repr__(self) -> str:
         return f"{self.process!r}.map({short(self.function)})"
+
+
+def _after(function: Callable[[Any], Any], first: Callable[..., Any], *arguments: Any) -> Any:
+    return function(first(*arguments))
 
 
 def _on_both(function: Callable[[Any], Any], pair: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -293,5 +340,6 @@ def check_drift_and_variance(drift: np.ndarray, variance: np.ndarray, small_jump
     if small_jumps == "gaussian" and not np.isfinite(variance).all():
         raise ValueError(
             "the dropped jumps have infinite variance, so no Gaussian can stand in for them: use a "
-            "cutoff that falls towards the kernel's singularity, such as closed_form_cutoff's"
+            "cutoff that falls towards the kernel's singularity, such as closed_form_cutoff's, or "
+            "give no cutoff at all"
         )

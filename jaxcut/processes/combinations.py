@@ -8,7 +8,15 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ..sampling.randomness import Stream, stream_key
-from .base import EXACT, AbstractBuiltInProcess, AbstractProcess, Levels, Mapped, Workload
+from .base import (
+    EXACT,
+    AbstractBuiltInProcess,
+    AbstractProcess,
+    FromUniforms,
+    Levels,
+    Mapped,
+    Workload,
+)
 from .samplers import Sampler, draw
 
 # JAX's own stream, so that part i has `fold_in(key, i)`; but any generator's key is safe in `vmap`.
@@ -30,6 +38,18 @@ class _Together(eqx.Module):
             None if sampler is None else draw(sampler, stream_key(key, _FOLD_IN, index))
             for index, sampler in enumerate(self.samplers)
         )
+
+
+class _SideBySide(eqx.Module):
+    """Each path from its own stretch of the uniform numbers."""
+
+    paths: tuple[Any, ...]
+    sizes: tuple[int, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __call__(self, levels: Array) -> Any:
+        stretches = jax.lax.split(levels, self.sizes)
+        return self.structure.unflatten(f(x) for f, x in zip(self.paths, stretches, strict=True))
 
 
 def _total(together: _Together, key: Array) -> Any:
@@ -94,6 +114,11 @@ class Independent(AbstractBuiltInProcess):
 
     def _workload(self) -> Workload:
         return Workload.total([part._workload() for part in self._flat()[0]])
+
+    def _from_uniforms(self) -> FromUniforms:
+        parts, structure = self._flat()
+        sizes, paths = zip(*(part._from_uniforms() for part in parts), strict=True)
+        return FromUniforms(sum(sizes), _SideBySide(paths, sizes, structure))
 
     def _levels(self) -> Levels:
         parts, structure = self._flat()

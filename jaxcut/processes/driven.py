@@ -16,19 +16,30 @@ from .._numerics.internals import is_traced, primal
 from .._numerics.types import Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, as_cutoff
 from ..grid import AbstractGrid
+from ..measures.algebra import Multiple
 from ..measures.base import AbstractMeasure, check_measure
+from ..measures.sizes import Atoms
 from ..sampling.arrivals import Arrivals
 from ..sampling.chunks import AbstractStream, Jumps
 from ..sampling.dropped import dropped_share
 from ..sampling.paths import Score
 from ..sampling.randomness import typed_key
-from ..sampling.resolution import is_finite
+from ..sampling.resolution import default_small_jumps, is_finite
 from ..sampling.tangents import Tangents, separate
 from .base import AbstractJumpProcess, building, checked_dtype, checked_small_jumps
 from .samplers import Sampler
 
-# A process warns if its default drops more of the variance than this.
+# A monotone process warns if its default drops more of the variance than this.
 NOTABLE_SHARE = 0.1
+
+
+def least_chance(sizes: AbstractMeasure) -> float:
+    """That of the rarest atom among the sizes of a compound Poisson part, or 1."""
+    if isinstance(sizes, Multiple):
+        return least_chance(sizes.measure)
+    return (
+        np.min(sizes.weights, where=sizes.weights > 0, initial=1) if isinstance(sizes, Atoms) else 1
+    )
 
 
 class _Percent(NamedTuple):
@@ -53,12 +64,23 @@ class AbstractDrivenProcess(AbstractJumpProcess):
     dtype: np.dtype = eqx.field(static=True)
     # Whether the user said what becomes of the small jumps.
     _chosen: bool = eqx.field(static=True)
+    # Whether the library chose the cutoff, and so may lower it.
+    _is_automatic: bool = eqx.field(static=True)
     _tables: Any
     _tangents: Tangents | None
 
     @abc.abstractmethod
     def _jump_times(self) -> Vector:
         """The times that the streams were built for. Raises if jumps are drawn without them."""
+
+    def _automatic_cutoff(self, grid: Any, measure: AbstractMeasure) -> AbstractCutoff:
+        """For a process that may be built with none."""
+        raise NotImplementedError
+
+    def _rarest_jumps(self) -> float:
+        rates = [part.rate * (least_chance(part.sizes)) for part in self.measure._parts().arrivals]
+        own = min((rate for rate in rates if rate > 0), default=np.inf)
+        return min(float(own * self.grid._geometry().length), super()._rarest_jumps())
 
     @contextlib.contextmanager
     def _building(
@@ -72,18 +94,17 @@ class AbstractDrivenProcess(AbstractJumpProcess):
         """Checks and keeps the arguments, and gives the concrete grid, measure and cutoff."""
         check_measure(measure)
         self.grid, self.measure, self.dtype = grid, measure, checked_dtype(dtype)
-        self.small_jumps = checked_small_jumps("drop" if small_jumps is None else small_jumps)
         self._chosen = small_jumps is not None
         if cutoff is not None and is_traced((grid, measure)):
             # A plain function may close over the same parameters, and this makes them leaves.
             cutoff = as_cutoff(grid, cutoff)
         self._tangents, grid, measure, cutoff = separate(grid, measure, cutoff)
         with building(type(self).__name__, grid, measure, cutoff):
-            if cutoff is None and not is_finite(measure):
-                raise TypeError(
-                    "this measure has infinitely many small jumps, so it needs a cutoff, such as "
-                    "closed_form_cutoff(grid, measure, budget=1000).cutoff"
-                )
+            method = default_small_jumps(measure) if small_jumps is None else small_jumps
+            self.small_jumps = checked_small_jumps(method)
+            self._is_automatic = cutoff is None and not is_finite(measure)
+            if self._is_automatic:
+                cutoff = self._automatic_cutoff(grid, measure)
             level = as_cutoff(grid, ConstantCutoff(0.0) if cutoff is None else cutoff)
             self.cutoff = cutoff if isinstance(cutoff, AbstractCutoff | None) else level
             yield grid, measure, level
@@ -92,8 +113,8 @@ class AbstractDrivenProcess(AbstractJumpProcess):
         if not self._chosen and (share := self._dropped_share()) > NOTABLE_SHARE:
             validation.warn(
                 f"the jumps below the cutoff carry {share:.0%} of the variance, and are dropped. "
-                'Pass small_jumps="gaussian" to replace them, use a lower cutoff, or pass '
-                'small_jumps="drop" if that is what you want'
+                "A Gaussian in their place could turn this monotone process back. Leave the "
+                "cutoff to the library, or choose small_jumps yourself"
             )
 
     def jumps(self, key: Array) -> Jumps:

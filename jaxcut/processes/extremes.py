@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from .._numerics import validation
 from .._numerics.internals import is_traced
 from .._numerics.types import Scalar, Values
+from ..cutoffs import AbstractCutoff
 from ..sampling.ordered import EvenClock, OrderedStream, Stage
 from ..sampling.ordered_stops import MAX_STEPS, Pace
 from ..sampling.ordered_walk import (
@@ -32,7 +33,8 @@ from ..sampling.ordered_walk import (
     select,
 )
 from ..sampling.randomness import uniform
-from .base import EXACT, Levels
+from ..sampling.resolution import with_effects_below
+from .base import EXACT, Levels, building
 from .integral import LevyIntegral
 from .levy import LevyProcess
 from .samplers import refuse_gradient
@@ -48,6 +50,8 @@ _STEPS_ACROSS = 32
 # The bridges of a vector's entries use the streams from here up, far from the Brownian motions'.
 _BRIDGES = 2**30
 
+# A barrier is at least this many of the largest small jumps from the start.
+_FINENESS = 30
 _NO_GRADIENT = (
     "Extremes with barriers cannot be differentiated: a small change can make a path miss a "
     "barrier, so the gradient of its exit would be biased. Take differences with one key, or leave "
@@ -179,6 +183,17 @@ def _pace(stream: OrderedStream, horizon: Scalar, width: Scalar) -> Pace:
     return Pace(horizon / steps, "loose")
 
 
+def _beside_barriers(process: Any, lower: Values, upper: Values) -> AbstractCutoff | None:
+    """A lower cutoff, if the library chose one whose small jumps could reach a barrier."""
+    distance = float(min(-lower, upper))
+    if not (process._is_automatic and 0 < distance < np.inf) or is_traced(process):
+        return None
+    with building("Extremes"):
+        return with_effects_below(
+            process.grid, process.measure, process.cutoff, distance / _FINENESS
+        )
+
+
 class Extremes(AbstractWalk):
     """A process watched at every instant from 0 to its last time T, with no bias from the dates.
 
@@ -233,7 +248,7 @@ class Extremes(AbstractWalk):
         if is_sde:
             self._tables = eqx.tree_at(lambda walk: walk.scheme, process._tables, scheme)
         else:
-            stream = ordered_stream([process])
+            stream = ordered_stream([process], _beside_barriers(process, self.lower, self.upper))
             pace = _pace(stream, horizon_of(process), self.upper - self.lower)
             self._tables = make_walk(process, stream, scheme, pace)
 

@@ -4,15 +4,20 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike, DTypeLike
 
 from .._numerics import validation
-from .._numerics.types import Data, Float, Values, Vector
+from .._numerics.internals import primal
+from .._numerics.types import Data, Float, Int, Values, Vector
 from ..cutoffs import AbstractCutoff, CutoffLike
 from ..functionals import interval_integrals, refuse_nan
 from ..grid import Grid, check_plain_grid
-from ..measures.base import AbstractMeasure
+from ..measures.base import AbstractMeasure, primitives_of
 from ..sampling.arrivals import arrivals_of
 from ..sampling.cells import sampled_model
 from ..sampling.chunks import AbstractStream
@@ -20,19 +25,53 @@ from ..sampling.continuous import Integrals, continuous_part
 from ..sampling.effect_law import TooIntricate
 from ..sampling.effects import EffectSum
 from ..sampling.increments import Increments
-from ..sampling.paths import PathSampler
+from ..sampling.paths import MonotonePath, PathSampler
+from ..sampling.resolution import resolving_effects
 from ..sampling.smoothness import check_smoothness
 from ..sampling.stream import JumpStream
 from ..sampling.tangents import moving
 from . import sde_fold, sde_levels
-from .base import EXACT, AbstractProcess, Levels, Workload, building, check_drift_and_variance
+from .base import (
+    EXACT,
+    AbstractProcess,
+    FromUniforms,
+    LargeJumps,
+    Levels,
+    Mapped,
+    Workload,
+    building,
+    check_drift_and_variance,
+)
 from .driven import AbstractDrivenProcess
+from .samplers import Composed, Sampler
 
 MAX_TIMES = 1_000_000
 
 
-def _checked_times(times: ArrayLike, horizon: float) -> Vector:
-    array = validation.increasing_times(times, MAX_TIMES)
+def sorted_times(times: ArrayLike) -> tuple[Vector, Int[Data, " times"] | None]:
+    """The distinct times in order, and where each given one is among them, unless that is plain."""
+    given = np.atleast_1d(validation.in_range("times", times))
+    if given.ndim != 1 or not 1 <= given.size <= MAX_TIMES:
+        raise ValueError(
+            f"times must be a list of 1 to {MAX_TIMES:,} numbers, got shape {given.shape}"
+        )
+    return (
+        (given.copy(), None)
+        if (np.diff(given) > 0).all()
+        else np.unique(given, return_inverse=True)
+    )
+
+
+def _in_order(order: Array, path: Any) -> Any:
+    """Of a path, or of a pair of them."""
+    return jax.tree.map(lambda values: values[order], path)
+
+
+def _one_jump(is_last: Array, effect: Array, comes_last: Array) -> Array:
+    return jnp.where(comes_last & (is_last == 0), 0, effect).astype(is_last.dtype)
+
+
+def _within_horizon(array: Vector, horizon: float) -> Vector:
     # The last of a float32 array, or of a sum of steps, may round to just past the horizon.
     single = abs(array[-1]) < 1e38 and float(np.float32(array[-1])) == array[-1]
     rounding = 1.2e-7 * (2 + np.sqrt(len(array))) if single else 1e-12
@@ -45,6 +84,8 @@ class AbstractIntegral(AbstractDrivenProcess):
     """∫ g dZ on a `Grid`, at `times` or, if they are None, at the horizon alone."""
 
     times: Values
+    # For times that are unsorted or repeated, the place of each among `_ends`.
+    _order: Int[Data, " times"] | None
 
     def fold(
         self,
@@ -71,10 +112,45 @@ class AbstractIntegral(AbstractDrivenProcess):
         return sde_fold.fold(self, step, init, max_step)
 
     def _levels(self) -> Levels:
-        return sde_levels.noise_levels(self) if np.any(self.residual_variance) else EXACT
+        if not np.any(self.residual_variance):
+            return EXACT
+        levels: Any = sde_levels.noise_levels(self)
+        if self._order is None:
+            return levels
+        return lambda level: Mapped(levels(level), Partial(_in_order, self._order))
 
     def _ends(self) -> Vector:
-        return np.atleast_1d(self.grid.horizon if self.times is None else self.times)
+        """The distinct times, in order."""
+        return np.unique(self.grid.horizon if self.times is None else self.times)
+
+    def _sampler(self) -> Sampler:
+        sampler = super()._sampler()
+        return (
+            sampler if self._order is None else Composed(Partial(_in_order, self._order), sampler)
+        )
+
+    def _from_uniforms(self) -> FromUniforms:
+        tables = self._tables
+        if tables.streams or isinstance(tables.table, EffectSum) or self.dtype != np.float64:
+            return super()._from_uniforms()
+        path: Any = MonotonePath(tables)
+        if self._order is not None:
+            path = Composed(Partial(_in_order, self._order), path)
+        return FromUniforms(len(self._ends()), path)
+
+    def _large_jumps(self) -> LargeJumps | None:
+        parts, last = self.measure._parts(), self._ends()[-1]
+        if parts.cut is None and not parts.arrivals:
+            return None
+        times = last if self.times is None else self.times
+        nodes = self.grid._geometry().nodes()
+        log_gain = np.max(self.grid._log_weight()(nodes), where=nodes.times <= last, initial=-700)
+
+        def log_tails(log_z: Vector) -> Values:
+            with building("The tails"):
+                return primitives_of(self.measure).log_tails(log_z - log_gain)
+
+        return LargeJumps(Partial(_one_jump, np.asarray(times == last, self.dtype)), log_tails)
 
     def _plan(
         self,
@@ -108,6 +184,11 @@ class AbstractIntegral(AbstractDrivenProcess):
         diffuses = not increments and (gaussian or parts.sigma is not None)
         deviation = self._table(found.deviation) if diffuses else None
         self._tables = PathSampler(table, tuple(streams), drift, deviation)
+        if self._order is not None:
+            self.times, self.residual_variance = (
+                ends[self._order],
+                self.residual_variance[self._order],
+            )
 
     def _table(self, columns: Float[Data, "times columns"]) -> Any:
         """From a column of values, and then their derivatives if they have any."""
@@ -122,7 +203,7 @@ class AbstractIntegral(AbstractDrivenProcess):
                 "X_T alone is drawn without the times of its jumps: create the process with "
                 "times=, for example times=[horizon]"
             )
-        return self.times
+        return self._ends()
 
     def _workload(self) -> Workload:
         table, times = self._tables.table, np.size(self.times)
@@ -138,20 +219,20 @@ class AbstractIntegral(AbstractDrivenProcess):
 class LevyIntegral(AbstractIntegral):
     """X_t = ∫ g(s) dZ_s over 0 < s <= t, from the jumps beyond a cutoff.
 
-    The jumps below the cutoff are dropped together with their mean, so the error has mean 0 and
-    variance `residual_variance`. A Brownian part and compound Poisson parts are exact, and there is
-    no time-stepping error. Samples have first derivatives in the parameters of the kernel and the
-    measure, if the process is built inside the function that is differentiated.
+    The jumps below the cutoff have the variance `residual_variance`, and a Gaussian process with
+    their mean and covariance stands in for them. A Brownian part and compound Poisson parts are
+    exact, and there is no time-stepping error. Samples have first derivatives in the parameters of
+    the kernel and the measure, if the process is built inside the function that is differentiated.
 
     Args:
         grid: the kernel g and the horizon T.
         measure: the Lévy measure of Z.
-        cutoff: any cutoff of finite cost, up to 1e9 jumps per path. A measure with finitely many
-            jumps needs none.
-        times: increasing times in [0, T] at which to see X. By default a sample is the one number
-            X_T, which is several times quicker to draw.
-        small_jumps: "drop", or "gaussian" to add a Gaussian process with the covariance of the
-            dropped jumps. The default drops them, and warns if they carry over 10% of the variance.
+        cutoff: any cutoff of finite cost, up to 1e9 jumps per path. The default has the optimal
+            shape, and keeps each value and increment within about 2e-4 in Kolmogorov distance.
+        times: times in [0, T] at which to see X, in any order. By default a sample is the one
+            number X_T, which is several times quicker to draw.
+        small_jumps: "gaussian", or "drop" to keep only their mean. The default is "gaussian",
+            unless Z never falls or never rises.
         dtype: float64 or float32.
 
     Attributes:
@@ -175,9 +256,14 @@ class LevyIntegral(AbstractIntegral):
         dtype: DTypeLike = np.float64,
     ):
         check_plain_grid(grid, "LevyIntegral")
-        with (
-            self._building(grid, measure, cutoff, small_jumps, dtype) as (grid, measure, level),
-            building("LevyIntegral", times),
-        ):
-            self.times = None if times is None else _checked_times(times, float(grid.horizon))
+        with building("LevyIntegral", times, primal(grid.horizon)):
+            horizon = float(primal(grid.horizon))
+            ends, self._order = sorted_times(horizon if times is None else times)
+            ends = _within_horizon(ends, horizon)
+        self.times = None if times is None else ends
+        with self._building(grid, measure, cutoff, small_jumps, dtype) as (grid, measure, level):
             self._plan(grid, measure, level)
+
+    def _automatic_cutoff(self, grid: Any, measure: AbstractMeasure) -> AbstractCutoff:
+        ends = np.unique(grid.horizon if self.times is None else self.times)
+        return resolving_effects(grid, measure, ends, self.small_jumps == "gaussian")

@@ -21,7 +21,7 @@ from ..sampling.increment_law import Unresolved
 from ..sampling.increments import Increments, step_lengths
 from ..sampling.resolution import cutoff_for, gaussian_would_turn, is_finite, resolving_cutoff
 from .base import EXACT, Levels, building
-from .integral import MAX_TIMES, AbstractIntegral
+from .integral import AbstractIntegral, sorted_times
 
 
 def _at_midpoints(times: Vector, rate: Integrand) -> Values:
@@ -90,18 +90,18 @@ class LevyProcess(AbstractIntegral):
         check_measure(measure)
         known = to_numpy(primal(measure))
         with building("LevyProcess", known, times, budget):
-            ends = validation.increasing_times(times, MAX_TIMES)
+            ends, self._order = sorted_times(times)
             validation.in_range("times", ends, 0, ends="[)")
             grid = Grid(PowerKernel(0), validation.positive("the last time", ends[-1]))
             if validation.has_nan(known):
                 raise ValueError(f"a parameter is outside its range: {known!r}")
             tabulate = budget is None and small_jumps != "drop" and not is_finite(known)
-            # None still means that they are dropped, with a warning if that loses much.
             if small_jumps is None and not gaussian_would_turn(known, ends):
                 small_jumps = "gaussian"
             cutoff = _cutoff(grid, known, ends, budget, small_jumps == "gaussian")
         with self._building(grid, measure, cutoff, small_jumps, dtype) as (grid, known, level):
             self.times = ends if np.ndim(times) else None
+            self._is_automatic = budget is None and cutoff is not None
             increments = self._increments(known, times) if tabulate else None
             self._plan(grid, known, level, functools.partial(_at_midpoints, ends), increments)
 

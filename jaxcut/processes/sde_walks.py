@@ -46,9 +46,12 @@ def check_concrete(noises: Sequence[Integral]) -> None:
         )
 
 
-def ordered_stream(noises: Sequence[Integral]) -> OrderedStream:
+def ordered_stream(noises: Sequence[Integral], finer: Any = None) -> OrderedStream:
+    """`finer` is a cutoff in place of the noises' own."""
     check_concrete(noises)
-    models = [separate(noise.grid, noise.measure, noise.cutoff) for noise in noises]
+    if any(noise._order is not None for noise in noises):
+        raise ValueError("a path that is followed in time needs a noise whose times increase")
+    models = [separate(noise.grid, noise.measure, finer or noise.cutoff) for noise in noises]
     arrivals = [noise.measure._parts().arrivals if is_traced(noise) else None for noise in noises]
     with building("A scheme on a path's jumps", [model[1:] for model in models]):
         parts = [
@@ -85,7 +88,7 @@ def make_walk(
             f"a path would take {steps:.3g} steps, and float32 can keep {MAX_FLOAT32_STEPS:,} in "
             "order: use dtype=float64"
         )
-    return Walk(stream, stops, scheme, np.shape(noise.times))
+    return Walk(stream, stops, scheme, () if noise.times is None else noise._ends().shape)
 
 
 class _Score(AbstractScheme):

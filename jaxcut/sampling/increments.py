@@ -115,10 +115,12 @@ def _pieces(unit: Exponent, slopes: Differences | None, drift: Vector, step: flo
         return np.ones(1), np.zeros((1, 4, len(drift)))
     law = increment_law(functools.partial(_over_step, unit, slopes, step))
     try:
-        sides = [_side(law, side) for side in range(2)]
+        (up_chances, up), (down_chances, down) = (_side(law, side) for side in range(2))
     except TooRough:
         raise Unresolved from None
-    chances, rows = map(np.concatenate, zip(*sides, strict=True))
+    # In increasing order, which Sobol points need.
+    chances = np.concatenate([down_chances, up_chances[::-1]])
+    rows = np.concatenate([down, up[::-1] * np.array([1, -1, 1, -1])[:, None]])
     rows[:, 0] += step * drift
     return chances, rows
 
@@ -132,6 +134,8 @@ class Increments(eqx.Module):
     # One row for each length of step, and for each increment its row.
     choices: AliasTable
     which: Array
+    # Where each piece starts: its row's number, plus the chance of the pieces before it.
+    starts: Array
     cubics: Array
     # A cubic may pass 0 by a hair, which a monotone process must not.
     bounds: Array
@@ -155,6 +159,9 @@ class Increments(eqx.Module):
             raise Unresolved
         choices = [AliasTable(padded(chances, size), dtype) for chances, _ in tables]
         self.choices = jax.tree.map(lambda *x: on_device(np.stack(x), x[0].dtype), *choices)
+        shares = np.array([padded(chances, size) / chances.sum() for chances, _ in tables])
+        starts = np.minimum(np.cumsum(shares, axis=1) - shares, 1) + np.arange(len(tables))[:, None]
+        self.starts = on_device(np.maximum.accumulate(np.append(starts, len(tables))), dtype)
         self.which = on_device(which, np.int32)
         self.cubics = moving(rows[..., 0], None if tangents is None else rows[..., 1:], dtype)
         sense = direction(measure)
@@ -167,3 +174,11 @@ class Increments(eqx.Module):
         piece, x = self.choices.draw(*words, self.which if len(self.choices.alias) > 1 else 0)
         value = polynomial(self.cubics, piece, range(4), x)
         return staged(number, lambda: jnp.clip(value, *self.bounds))
+
+    def quantiles(self, levels: Array) -> Array:
+        """The increments at these levels in (0, 1)."""
+        place = levels + self.which
+        piece = jnp.searchsorted(self.starts, place, side="right", method="scan_unrolled") - 1
+        start, end = self.starts[piece], self.starts[piece + 1]
+        value = polynomial(self.cubics, piece, range(4), (place - start) / (end - start) - 0.5)
+        return jnp.clip(value, *self.bounds)

@@ -1,11 +1,13 @@
 """A path as the running sum of what each interval adds: jumps, drift and a Gaussian part."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 
 from .arrivals import Arrivals
 from .chunks import AbstractStream, Chunk
@@ -34,6 +36,22 @@ class PathSampler(eqx.Module):
             change += self.deviation * gaussians(key, change.shape, change.dtype)
         for stream in self.streams:
             change = _with_jumps(change.ravel(), stream, key).reshape(change.shape)
+        return running_sum(change) if change.ndim else change
+
+
+class MonotonePath(eqx.Module):
+    """A `PathSampler` with no streams, from one uniform number for each interval."""
+
+    sampler: PathSampler
+
+    def __call__(self, levels: Array) -> Array:
+        table: Any
+        table, change, deviation = self.sampler.table, self.sampler.drift, self.sampler.deviation
+        levels = levels.reshape(change.shape)
+        if table is not None:
+            change += table.quantiles(levels)
+        if deviation is not None:
+            change += deviation * ndtri(levels)
         return running_sum(change) if change.ndim else change
 
 

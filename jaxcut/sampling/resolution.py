@@ -1,13 +1,17 @@
-"""A cutoff for a Lévy process that is fine enough for each of its increments."""
+"""Cutoffs that are fine enough for each increment of a process."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax.tree_util import Partial
 
 from .._numerics.backend import xp
-from .._numerics.logspace import LOG_LIMIT, LOG_ZERO
+from .._numerics.internals import is_tracing
+from .._numerics.logspace import LOG_LIMIT, LOG_NO_CAP, LOG_ZERO
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Values, Vector
-from ..cutoffs import AbstractCutoff, ConstantCutoff
+from ..cutoffs import AbstractCutoff, ConstantCutoff, KernelCutoff, level_of_effect
 from ..grid import AbstractGrid, LogFunction
 from ..measures.base import AbstractMeasure
 from ..optimization import closed_form_cutoff
@@ -23,16 +27,18 @@ _MOST_WASTE = 3.0
 LOG_SIZES = np.arange(-745, 709, 1 / 8)
 
 
-def direction(measure: AbstractMeasure) -> int:
+def direction(measure: AbstractMeasure) -> Values:
     """1 for a process that never falls, -1 for one that never rises, and otherwise 0."""
     parts, least = measure._parts(), LOG_SIZES[:1]
-    if parts.sigma:
+    jumps = measure._primitives().log_tails(least)[:, 0] > -LOG_LIMIT
+    if not is_tracing() and (parts.sigma or jumps.all()):
         return 0
-    jumps = np.array([1, -1])[measure._primitives().log_tails(least)[:, 0] > -LOG_LIMIT]
-    if len(jumps) == 2:
-        return 0
-    signs = np.sign(np.append(jumps, parts.primitives().drift(least).factor))
-    return int(signs.min() >= 0) - int(signs.max() <= 0)
+    drift, diffuses = (
+        parts.primitives().drift(least).factor,
+        parts.sigma is not None and parts.sigma != 0,
+    )
+    rises, falls = jumps[0] | xp.any(drift > 0) | diffuses, jumps[1] | xp.any(drift < 0) | diffuses
+    return 1 * rises - 1 * falls
 
 
 def default_small_jumps(measure: AbstractMeasure) -> str:
@@ -75,18 +81,23 @@ def cutoff_for(grid: AbstractGrid, measure: AbstractMeasure, budget: float) -> A
     return closed_form_cutoff(grid, cut, budget=budget, cap=np.inf).cutoff
 
 
-def _level_on_interval(cutoff: "StepCutoff", nodes: Nodes) -> Values:
-    return xp.asarray(cutoff.log_levels)[xp.searchsorted(cutoff.times[:-1], nodes.times)]
+def _level_on_interval(
+    cutoff: "StepCutoff", log_weight: LogFunction | None, nodes: Nodes
+) -> Values:
+    level = xp.asarray(cutoff.log_levels)[xp.searchsorted(cutoff.times[:-1], nodes.times)]
+    return level if log_weight is None else level_of_effect(log_weight, level, LOG_NO_CAP, nodes)
 
 
 class StepCutoff(AbstractCutoff):
-    """r(t) = exp(log_levels[i]) on the interval that ends at times[i]."""
+    """r(t) = exp(log_levels[i]) on the interval that ends at times[i], over |g| of any `grid`."""
 
     times: Vector
     log_levels: Vector
+    grid: AbstractGrid | None = None
 
     def _log_level(self) -> LogFunction:
-        return Partial(_level_on_interval, self)
+        log_weight = None if self.grid is None else self.grid._log_weight()
+        return Partial(_level_on_interval, StepCutoff(self.times, self.log_levels), log_weight)
 
     def _pieces(self) -> int:
         return len(self.times)
@@ -97,8 +108,12 @@ def _last_good(good: Values) -> int:
     return max(int(np.argmin(np.append(good, False))) - 1, 0)
 
 
-def resolving_cutoff(measure: AbstractMeasure, times: Vector, gaussian: bool) -> AbstractCutoff:
-    """The highest cutoff under which the law of each increment is within `_DISTANCE`.
+def _resolving_levels(
+    measure: AbstractMeasure, log_steps: Vector, gaussian: bool, rounding: float
+) -> tuple[Values, Vector]:
+    """For each step, the index of the highest size that keeps the increment within `_DISTANCE`.
+
+    The tails at all sizes come with them. Steps are rounded down by up to `rounding`, in log.
 
     At the frequency √2 / z, an increment over h has |φ| ≈ exp(-h (N(z) + (V(z) + σ²) / z²)). Up to
     the frequency of the cutoff, its distribution function errs by about the largest |φ| h m / z^k,
@@ -124,12 +139,16 @@ def resolving_cutoff(measure: AbstractMeasure, times: Vector, gaussian: bool) ->
             log_error = np.maximum(log_error, log_step + log_moment + worst)
         return _last_good(log_error <= np.log(_DISTANCE))
 
-    steps = np.diff(times, prepend=0.0)
-    # Steps are rounded down to the shortest times a power of 2.
-    log_steps = np.log(np.where(steps > 0, steps, steps.max()))
-    classes = np.floor((log_steps - log_steps.min()) / np.log(2) + 1e-3)
+    classes = np.floor((log_steps - log_steps.min()) / rounding + 1e-3)
     distinct, which = np.unique(classes, return_inverse=True)
-    index = np.array([highest(log_steps.min() + k * np.log(2)) for k in distinct])[which]
+    return np.array([highest(log_steps.min() + k * rounding) for k in distinct])[which], log_tail
+
+
+def resolving_cutoff(measure: AbstractMeasure, times: Vector, gaussian: bool) -> AbstractCutoff:
+    """For a Lévy process at these times."""
+    steps = np.diff(times, prepend=0.0)
+    log_steps = np.log(np.where(steps > 0, steps, steps.max()))
+    index, log_tail = _resolving_levels(measure, log_steps, gaussian, np.log(2))
     spare = np.clip(_SPARE_RATE * times[-1], *_SPARE_JUMPS)
     index = np.minimum(index, _last_good(log_tail + np.log(times[-1]) >= np.log(spare)))
     jumps = np.exp(log_tail[index] - log_tail[index.min()]) @ steps
@@ -137,3 +156,72 @@ def resolving_cutoff(measure: AbstractMeasure, times: Vector, gaussian: bool) ->
         return StepCutoff(times, LOG_SIZES[index])
     keeps_all = index.min() == 0 and is_finite(measure)
     return ConstantCutoff(log_level=-np.inf if keeps_all else LOG_SIZES[index.min()])
+
+
+def resolving_effects(
+    grid: AbstractGrid,
+    measure: AbstractMeasure,
+    times: Vector,
+    gaussian: bool,
+    own_gain: Callable[[Vector, Vector], Vector] | None = None,
+) -> AbstractCutoff:
+    """The same for an integral, with the optimal shape c / |g| on each interval.
+
+    An increment holds a Lévy increment over the time for which |g| exceeds any level, times that
+    level, and it is enough to resolve the best of these. `own_gain(s, end)` is the weight of a jump
+    at s in the increment that it falls in, if that is not the grid's.
+    """
+    geometry = grid._geometry()
+    edges = np.union1d(np.append(times, geometry.edges), geometry.nodes().times)
+    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    interval = np.minimum(np.searchsorted(times, middles), len(times) - 1)
+    steps = np.diff(times, prepend=edges[0])
+    wide = (widths > 1e-9 * steps[interval]) & (middles < times[-1])
+    if not wide.any():
+        return cutoff_for(grid, measure, _SPARE_JUMPS[0])
+    middles, widths, interval = middles[wide], widths[wide], interval[wide]
+    log_weights = np.maximum(grid._log_weight()(Nodes.at(middles)), -1e4)
+    log_gains = (
+        log_weights if own_gain is None else np.log(np.abs(own_gain(middles, times[interval])))
+    )
+    firsts = np.flatnonzero(np.diff(interval, prepend=-1))
+    order = np.lexsort((-log_gains, interval))
+    spans = np.cumsum(widths[order])
+    spans -= np.repeat((spans - widths[order])[firsts], np.diff(firsts, append=len(spans)))
+    spans = np.maximum(spans, widths[order])
+    index, log_tail = _resolving_levels(measure, np.log(spans), gaussian, np.log(2) / 3)
+    best = np.maximum.reduceat(log_gains[order] + LOG_SIZES[index], firsts)
+    best += np.fmin.reduceat(log_weights - log_gains, firsts)
+
+    spare: Any = cutoff_for(grid, measure, np.clip(_SPARE_RATE * geometry.length, *_SPARE_JUMPS))
+    levels = np.full(len(times), float(spare.log_c))
+    # An interval on which the kernel is 0 asks for nothing.
+    levels[interval[firsts]] = np.where(best > -5e3, np.minimum(best, spare.log_c), spare.log_c)
+
+    def jumps(log_c: Values) -> float:
+        return np.exp(np.interp(log_c - log_weights, LOG_SIZES, log_tail)) @ widths
+
+    if jumps(levels.min()) > _MOST_WASTE * jumps(levels[interval]):
+        return StepCutoff(times, levels, grid)
+    return KernelCutoff(grid, levels.min(), np.inf)
+
+
+def with_effects_below(
+    grid: AbstractGrid, measure: AbstractMeasure, cutoff: Any, size: float
+) -> AbstractCutoff | None:
+    """A cutoff of this file, lowered so that no small jump moves X by more than `size`.
+
+    It is None if none does, or if the Brownian part outweighs them all.
+    """
+    is_stepped, parts = isinstance(cutoff, StepCutoff), measure._parts()
+    if is_stepped:
+        top = cutoff.log_levels.max()
+    else:
+        top = cutoff.log_c if isinstance(cutoff, KernelCutoff) else cutoff.log_level
+    log_variance = parts.primitives().log_variance(np.array([top]))[0]
+    if top <= np.log(size) or log_variance < np.log(1e-3 * (parts.sigma or 0.0) ** 2):
+        return None
+    if is_stepped:
+        return StepCutoff(cutoff.times, np.minimum(cutoff.log_levels, np.log(size)), cutoff.grid)
+    is_shaped = isinstance(cutoff, KernelCutoff)
+    return KernelCutoff(grid, np.log(size), np.inf) if is_shaped else ConstantCutoff(size)

@@ -14,7 +14,8 @@ from jax.typing import DTypeLike
 from .._numerics import validation
 from .._numerics.backend import to_numpy
 from .._numerics.types import Float, Values, Vector
-from ..cutoffs import CutoffLike
+from .._user.functions import call_elementwise
+from ..cutoffs import AbstractCutoff, CutoffLike
 from ..measures.base import AbstractMeasure
 from ..processes.base import EXACT, AbstractProcess, Levels, Workload, building
 from ..processes.driven import AbstractDrivenProcess
@@ -23,6 +24,7 @@ from ..sampling.arrivals import arrivals_of
 from ..sampling.cells import sampled_model
 from ..sampling.chunks import AbstractStream
 from ..sampling.randomness import Stream, stream_key
+from ..sampling.resolution import resolving_effects
 from ..sampling.stream import effect_model
 from .continuous import MOST_DENSE, Continuous, continuous_part
 from .grid import FEW_TIMES, VolterraGrid
@@ -73,9 +75,9 @@ def _on_own_key(sampler: Sampler, key: Array) -> Any:
 class Volterra(AbstractDrivenProcess):
     """Y_t = ∫ g(t - s) a(s) σ_s dZ_s over start < s < t, at the times of a `VolterraGrid`.
 
-    One set of jumps drives all the times, so their joint law is right. The jumps below the cutoff
-    are dropped together with their mean. A Brownian part and compound Poisson parts are exact, and
-    there is no time-stepping error.
+    One set of jumps drives all the times, so their joint law is right. A Gaussian vector with the
+    mean and covariance of the jumps below the cutoff stands in for them. A Brownian part and
+    compound Poisson parts are exact, and there is no time-stepping error.
 
     For a smooth kernel a path costs about jumps + times, on even and uneven times alike, and each
     jump's effect at each time is within a relative 1e-8 (1e-6 in float32, before rounding). A
@@ -84,14 +86,13 @@ class Volterra(AbstractDrivenProcess):
     Args:
         grid: the kernel g, the times, the volatility a and the start.
         measure: the Lévy measure of Z.
-        cutoff: any cutoff of finite cost, as a function of s. A measure with finitely many jumps
-            needs none.
+        cutoff: any cutoff of finite cost, as a function of s. The default has the optimal shape,
+            and keeps each value and increment within about 2e-4 in Kolmogorov distance.
         modulation: a process, drawn independently of Z, whose sample is σ on each interval that
             ends at an observation time, or one σ for them all. Its key is `fold_in(key, 0)`.
             Samples have a gradient in its parameters, and in no others. The default is σ = 1.
-        small_jumps: "drop", or "gaussian" to add a Gaussian vector with the covariance matrix of
-            the dropped jumps. The default drops them, and warns if they carry over 10% of the
-            variance.
+        small_jumps: "gaussian", or "drop" to keep only their mean. The default is "gaussian",
+            unless Z never falls or never rises.
         dtype: float64 or float32.
 
     Attributes:
@@ -142,6 +143,15 @@ class Volterra(AbstractDrivenProcess):
             )
             self.residual_variance = np.pad(residual, (grid._idle, 0))
             self._tables = _Sampler(JumpSum(grid, streams, plan, dtype), continuous, grid._idle)
+
+    def _automatic_cutoff(self, grid: Any, measure: AbstractMeasure) -> AbstractCutoff:
+        def own_gain(s: Vector, end: Vector) -> Vector:
+            volatility = 1.0 if grid.volatility is None else call_elementwise(grid.volatility, s)
+            return grid.kernel(end - s) * volatility
+
+        return resolving_effects(
+            grid, measure, grid._live, self.small_jumps == "gaussian", own_gain
+        )
 
     @property
     def mean(self) -> Vector:

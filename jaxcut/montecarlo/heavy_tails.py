@@ -1,0 +1,53 @@
+"""Whether a statistic has an infinite variance, from how it grows with one large jump.
+
+No sample can tell a power tail from a lognormal one. The Lévy measure can: E f(Z)^2 is infinite
+if f(z)^2 is not integrable against it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._numerics.compilation import compiled
+from .._numerics.logspace import LOG_LIMIT
+from .._numerics.types import Bool, Data, Vector
+from ..processes.base import AbstractProcess
+
+_LOG_SIZES = np.arange(-30, 130, 0.25)
+# The statistic is followed up to this size, at which no exponential tail has left its tables.
+_LARGEST = 1e50
+# Growth is measured over these many sizes, which make a factor of e.
+_SPAN = 4
+
+
+@compiled
+def _rows(columns: Callable[[Any], Vector], path: Callable[..., Any], *jumps: Vector) -> Data:
+    return jax.vmap(lambda *jump: columns(path(*jump)))(*jumps)
+
+
+def has_infinite_variance(
+    process: AbstractProcess, columns: Callable[[Any], Vector], side: int = 0
+) -> Bool[Data, " columns"] | bool:
+    """Of each column, or of its positive or negative `side`. False if the process cannot say."""
+    jumps = process._large_jumps()
+    if jumps is None:
+        return False
+    log_tails = jumps.log_tails(_LOG_SIZES)
+    # The axes are early or late, up or down, the size, and the column.
+    sizes, is_late = np.broadcast_arrays(
+        np.array([[1], [-1]]) * np.exp(_LOG_SIZES), np.array([False, True])[:, None, None]
+    )
+    with np.errstate(all="ignore"):
+        rows = np.asarray(_rows(columns, jumps.path, sizes.ravel(), is_late.ravel()), float)
+        values = (np.maximum(side * rows, 0) if side else np.abs(rows)).reshape(*sizes.shape, -1)
+        followed = values < _LARGEST
+        heights = np.maximum.accumulate(np.where(followed, values, 0.0), axis=2)
+        shares = np.where(log_tails > -LOG_LIMIT, log_tails, -np.inf)[..., None] + 2 * np.log(
+            heights
+        )
+        last = len(_LOG_SIZES) - 1 - np.argmax(followed[:, :, ::-1], axis=2, keepdims=True)
+        end, before = (np.take_along_axis(shares, (last - k).clip(0), 2) for k in (0, _SPAN))
+        rises = (end - before > -1e-5) & np.isfinite(before) & (last >= _SPAN)
+    return rises.any(axis=(0, 1, 2))

@@ -1,0 +1,147 @@
+"""Ordinary calls with no options: small jumps, cutoffs, conventions and error bars."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from montecarlo import assert_cdf, assert_estimate, assert_mean
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special, stats
+
+import jaxcut as jc
+
+
+def test_small_jumps_are_replaced():
+    grid, measure = jc.Grid(jc.PowerKernel(0.2)), jc.Stable.from_scale(1.9)
+    cutoff = jc.closed_form_cutoff(grid, measure)
+    exact = 2 * stats.levy_stable.cdf((1 - 1.9 * 0.2) ** (1 / 1.9), 1.9, 0) - 1
+    process = jc.LevyIntegral(grid, measure, cutoff)
+    assert_estimate(jc.estimate(0, process, lambda x: abs(x) < 1, 50_000), exact)
+    assert_allclose(np.diff(jc.Law(grid, measure, cutoff).cdf([-1, 1])), exact, atol=1e-4)
+
+
+@pytest.mark.parametrize("beta, method", [(1.0, "drop"), (0.5, "gaussian")])
+def test_a_traced_law_has_the_same_default(beta, method, x64):
+    def wave(beta, **options):
+        grid, measure = jc.Grid(jc.PowerKernel(0)), jc.Stable(0.5, beta=beta)
+        return jc.Law(grid, measure, jc.ConstantCutoff(0.5), **options).characteristic_function(1.0)
+
+    assert_allclose([wave(beta), jax.jit(wave)(beta)], wave(beta, small_jumps=method), 1e-9)
+
+
+@pytest.mark.parametrize(
+    "kernel, measure",
+    [
+        (jc.PowerKernel(0.3), jc.Stable.from_scale(1.5, beta=1)),
+        (jc.PowerKernel(0.3), jc.CGMY(1, 5, 8, 0.5)),
+        (jc.GammaKernel(0, 40), jc.NIG(15, -5, 0.5)),
+        (jc.PowerKernel(0.6), jc.TemperedStableSubordinator(0.5, 1, 2)),
+    ],
+    ids=repr,
+)
+def test_the_automatic_cutoff_of_an_integral(kernel, measure):
+    grid = jc.Grid(kernel)
+    for times in (None, [0.01, 0.5, 1.0]):
+        process, t = jc.LevyIntegral(grid, measure, times=times), times and times[0]
+        exact = jc.Law(grid, measure, t=t)
+        x = exact.quantile(np.linspace(0.02, 0.98, 25))
+        assert_allclose(jc.Law(grid, measure, process.cutoff, t=t).cdf(x), exact.cdf(x), atol=2e-4)
+        assert jc.cost(grid, measure, process.cutoff) < 1e5
+        sample = jc.simulate(0, process, 5000)
+        assert_cdf(sample if times is None else sample[:, 0], x[::6], exact.cdf(x[::6]))
+
+
+@pytest.mark.parametrize("kernel", [jc.PowerKernel(0.3), jc.GammaKernel(0, 3)], ids=repr)
+def test_the_automatic_cutoff_of_a_volterra_process(kernel):
+    measure, times = jc.NIG(15, -5, 0.5), [0.01, 0.02, 1.0]
+    sample = jc.simulate(0, jc.Volterra(jc.VolterraGrid(kernel, times), measure), 20_000)
+    for column, t in zip(sample.T, times, strict=True):
+        levels = np.array([0.05, 0.3, 0.5, 0.7, 0.95])
+        assert_cdf(column, jc.Law(jc.Grid(kernel, t), measure).quantile(levels), levels)
+
+
+def test_a_near_barrier_lowers_the_cutoff():
+    """A Cauchy process leaves (-b, b) after a time b, on average."""
+    watched = jc.Extremes(jc.LevyProcess(jc.Stable.from_scale(1.0), 0.1), lower=-0.001, upper=0.001)
+    assert_estimate(jc.estimate(0, watched, lambda path: path.exit_time, 8000), 0.001)
+
+
+class Kou(jc.AbstractMeasure):
+    def log_density(self, z):
+        return jnp.where(z > 0, np.log(9) - 10 * z, np.log(10.5) + 5 * z)
+
+
+def test_a_density_of_finite_variation_is_summed():
+    def density(z):
+        return jnp.exp(Kou.log_density(None, z))
+
+    for measure in (Kou(), jc.CustomMeasure(density)):
+        assert_allclose(measure.law().mean, 3 * (0.3 / 10 - 0.7 / 5), 1e-8)
+    beyond = 9 * 11 * np.exp(-10) / 100 - 10.5 * 6 * np.exp(-5) / 25
+    assert_allclose(jc.CustomMeasure(density, compensated=True).law().mean, beyond, 1e-8)
+
+
+@pytest.mark.quick
+def test_times_in_any_order():
+    measure, times = jc.NIG(15, -5, 0.5), [1.0, 0.5, 1.0, 0.0]
+    process = jc.LevyProcess(measure, times)
+    assert process.times.tolist() == times
+    in_order = jc.simulate(0, jc.LevyProcess(measure, [0.0, 0.5, 1.0]), 8)
+    assert_array_equal(jc.simulate(0, process, 8), in_order[:, [2, 1, 2, 0]])
+    with pytest.raises(ValueError, match="increase"):
+        jc.SDE(process, 0.0)
+
+
+def test_times_in_any_order_to_a_tolerance():
+    process = jc.LevyIntegral(jc.Grid(jc.PowerKernel(0)), jc.Gamma(2, 1), times=[1.0, 0.25, 1.0])
+    assert_allclose(
+        jc.estimate(0, process, lambda x: x, tolerance=0.02).mean, [2, 0.5, 2], atol=0.08
+    )
+
+
+def test_a_rare_catastrophe_is_not_missed():
+    process = jc.LevyProcess(jc.Brownian(0.2) + jc.CompoundPoisson(1e-4, -1000.0), 1.0)
+    means = np.array(
+        [jc.estimate(key, process, lambda z: z, tolerance=0.01).mean for key in range(20)]
+    )
+    assert np.sqrt(np.mean((means + 0.1) ** 2)) < 0.015
+    with pytest.warns(RuntimeWarning, match="kind of jump"):
+        assert (
+            jc.estimate(0, process, jnp.sin, tolerance=0.01, max_work=1e6).standard_error == np.inf
+        )
+
+
+@pytest.mark.quick
+def test_an_event_that_no_path_saw():
+    found = jc.estimate(0, jc.LevyProcess(jc.Brownian(), 1.0), lambda z: [z < -7, z < 0], 1000)
+    assert found.standard_error[0] == np.inf and found.standard_error[1] < 0.02
+
+
+def test_standard_errors_under_heavy_tails():
+    stable = jc.LevyProcess(jc.Stable.from_scale(1.5), 1.0)
+    means = [np.exp(-1), np.sqrt(2 / np.pi) * special.gamma(2 / 3)]
+    runs = [
+        jc.estimate(key, stable, lambda z: [jnp.cos(z), abs(z) ** 0.5, abs(z)], 10_000)
+        for key in range(100)
+    ]
+    errors = np.array([run.standard_error for run in runs])
+    assert (errors[:, 2] == np.inf).all()
+    scores = (np.array([run.mean[:2] for run in runs]) - means) / errors[:, :2]
+    assert_mean(scores**2, 1, scale=4)
+
+
+@pytest.mark.parametrize(
+    "measure, infinite",
+    [
+        (jc.Brownian(2.0), False),
+        (jc.Merton(2.0, 1, 0.5, 0.5), False),
+        (jc.CompoundPoisson(1, [-1, 3]), False),
+        (jc.NIG(3, 0.5, 1), False),
+        (jc.NIG(3, 1.5, 1), True),
+    ],
+    ids=repr,
+)
+def test_the_variance_of_an_exponential(measure, infinite):
+    stock = jc.LevyProcess(measure, [0.5, 1.0]).map(jnp.exp)
+    found = jc.estimate(0, stock, lambda s: [s[1], s[1] / s[0], jnp.maximum(2 - s[1], 0)], 2000)
+    assert np.isinf(found.standard_error).tolist() == [infinite, infinite, False]
