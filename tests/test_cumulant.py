@@ -76,7 +76,7 @@ def family_density(weights, z):
 
 def custom(kind, Y=0.5, drift=0.0):
     weights = np.append(np.arange(6) == kind, float(Y))
-    return jc.CustomMeasure(Partial(family_density, weights), drift=drift)
+    return jc.CustomMeasure(Partial(family_density, weights), drift=drift, compensated=True)
 
 
 INDICES = [0, 1e-9, 0.3, 0.5, 1 - 1e-6, 1, 1 + 1e-6, 1.5, 1.99]

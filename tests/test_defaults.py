@@ -145,3 +145,44 @@ def test_the_variance_of_an_exponential(measure, infinite):
     stock = jc.LevyProcess(measure, [0.5, 1.0]).map(jnp.exp)
     found = jc.estimate(0, stock, lambda s: [s[1], s[1] / s[0], jnp.maximum(2 - s[1], 0)], 2000)
     assert np.isinf(found.standard_error).tolist() == [infinite, infinite, False]
+
+
+@pytest.mark.parametrize(
+    "sizes, mean",
+    [
+        (lambda: stats.Normal(mu=1.0, sigma=2.0), 1),
+        (lambda: stats.truncate(stats.Normal(mu=50.0, sigma=2.0), 49, 51), 50),
+        (lambda: stats.Mixture([stats.Normal(mu=1.0), stats.Normal(mu=4.0)]), 2.5),
+        (lambda: stats.Binomial(n=10, p=0.3), 3),
+        (lambda: stats.poisson(3, loc=0.1), 3.1),
+        (lambda: stats.binom(10, 0.3, -0.7), 2.3),
+        (lambda: np.ma.masked_equal([1.0, 2, -999], -999), 1.5),
+    ],
+)
+def test_sizes_keep_their_meaning(sizes, mean):
+    assert_allclose(jc.CompoundPoisson(3, sizes()).law().mean, 3 * mean, 1e-7)
+
+
+RATE = 1.0
+
+
+class Decay(jc.AbstractKernel):
+    def value(self, t):
+        return jnp.exp(-RATE * t)
+
+
+def test_a_hooks_globals_are_not_stale(monkeypatch):
+    for rate in (1.0, 5.0):
+        monkeypatch.setitem(globals(), "RATE", rate)
+        law = jc.Law(jc.Grid(Decay()), jc.Brownian())
+        assert_allclose(law.variance, -np.expm1(-2 * rate) / 2 / rate, 1e-8)
+
+
+def test_functions_differ_by_their_derivative_rules(x64):
+    def slope(gain):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvp(lambda x, dx: (x[0], gain * dx[0]))
+        noise = jc.LevyProcess(jc.Brownian(), 1.0)
+        return jax.grad(lambda a: jc.simulate(0, noise.map(lambda z: same(z + a)), 4).mean())(0.0)
+
+    assert [slope(2.0), slope(3.0)] == [2, 3]

@@ -164,6 +164,7 @@ def test_a_statistic_may_return_a_pytree_and_its_few_values_print():
     values = jax.tree.map(lambda x: np.asarray(x) + np.float64(0), jax.vmap(statistic)(draws))
     mean = jax.tree.map(lambda x: x.mean(axis=0), values)
     error = jax.tree.map(lambda x: x.std(axis=0, ddof=1) / 10_001**0.5, values)
+    error = jax.tree.map(lambda x: np.where(x == 0, np.inf, x)[()], error)
     close = functools.partial(np.testing.assert_allclose, atol=1e-6, strict=True)
     jax.tree.map(close, (found.mean, found.standard_error), (mean, error))
     assert "[1.5, 1.5], 7)" in repr(found) and f"{mean['rest'][0][0]:.6g}"[:6] in repr(found)

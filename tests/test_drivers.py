@@ -184,11 +184,9 @@ def test_compensation_of_a_custom_measure():
     def density(z):
         return 200 * jnp.exp(-50 * z)
 
-    with pytest.warns(RuntimeWarning, match="compensated=False"):
-        assert drift(jc.CustomMeasure(density, support=(0, np.inf)), 9) == pytest.approx(
-            0, abs=1e-14
-        )
-    summed = jc.CustomMeasure(density, support=(0, np.inf), compensated=False)
+    compensated = jc.CustomMeasure(density, support=(0, np.inf), compensated=True)
+    assert drift(compensated, 9) == pytest.approx(0, abs=1e-14)
+    summed = jc.CustomMeasure(density, support=(0, np.inf))
     assert drift(summed, 9) == pytest.approx(0.08, rel=1e-12)
     assert drift(summed, 0) == 0
 

@@ -56,9 +56,10 @@ def test_jumps_lists_every_part_with_exact_atoms():
     np.testing.assert_allclose(process.sample(5), rebuilt, rtol=1e-8)
 
 
-def test_small_jumps_without_end_need_a_cutoff():
-    with pytest.raises(TypeError, match="needs a cutoff"):
-        jc.LevyIntegral(jc.Grid(jc.PowerKernel(0)), jc.Brownian() + jc.Gamma(1, 1))
+def test_small_jumps_without_end_get_a_cutoff():
+    grid = jc.Grid(jc.PowerKernel(0))
+    assert jc.LevyIntegral(grid, jc.Brownian() + jc.Gamma(1, 1)).cutoff is not None
+    assert jc.LevyIntegral(grid, jc.Merton(1, 1, 0, 1)).cutoff is None
 
 
 @pytest.mark.parametrize("case", EUROPEAN, ids=lambda case: case["model"]["name"])

@@ -41,7 +41,7 @@ def test_reference(case):
     law, cutoff = Law(grid, measure), jc.KernelCutoff(grid, case["log_c"])
     assert_allclose(law.characteristic_function(u), complex_of(case["cf"]), atol=1e-9)
     assert_allclose(law.characteristic_function(-u), complex_of(case["cf"]).conj(), atol=1e-9)
-    truncated = Law(grid, measure, cutoff).characteristic_function(u)
+    truncated = Law(grid, measure, cutoff, small_jumps="drop").characteristic_function(u)
     assert_allclose(truncated, complex_of(case["cf_truncated"]), atol=1e-9)
     if case["mean"] is None:
         assert np.isnan(law.mean)
@@ -179,7 +179,8 @@ def test_truncated_gamma():
     exact = np.exp(-cost) * (jump >= 0) * (1 + one_jump)
     assert_allclose(law.cdf(drift + jump), exact, atol=1e-7)
     assert_allclose(Law(grid, jc.Gamma(30, 2), law.cutoff).absolute_moment(1), 15, rtol=1e-8)
-    with pytest.raises(ValueError, match="no density: with probability 0.394"):
+    # The step at the cutoff gives two jumps a kinked density, which the inversion does not resolve.
+    with pytest.warns(RuntimeWarning, match="atom of mass 0.39"):
         law.pdf(1.0)
 
 
@@ -205,13 +206,18 @@ def merton_density(mean, z):
 
 def test_custom_measure_whose_characteristic_function_revives():
     """Jumps of nearly one size make a comb, which a transform cut off early would smooth away."""
-    law = Law(flat_grid(), jc.CustomMeasure(Partial(merton_density, 0.3), drift=9.0))
+    law = Law(
+        flat_grid(), jc.CustomMeasure(Partial(merton_density, 0.3), drift=9.0, compensated=True)
+    )
     x, count = np.array([7.5, 7.65, 9.0, 9.1, 12.03]), np.arange(1, 100)[:, None]
     weights, normals = stats.poisson(30).pmf(count), stats.norm(0.3 * count, 0.01 * count**0.5)
     assert_allclose(law.cdf(x), (weights * normals.cdf(x)).sum(axis=0), atol=1e-8)
     assert_allclose(law.pdf(x), (weights * normals.pdf(x)).sum(axis=0), atol=1e-7)
     with pytest.raises(ValueError, match="drift beside its jumps"):
-        Law(jc.Grid(jc.GammaKernel(-1.0, 0.0)), jc.CustomMeasure(Partial(merton_density, 0.3)))
+        Law(
+            jc.Grid(jc.GammaKernel(-1.0, 0.0)),
+            jc.CustomMeasure(Partial(merton_density, 0.3), compensated=True),
+        )
 
 
 def test_signed_kernel_and_plain_function():

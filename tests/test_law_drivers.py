@@ -122,7 +122,9 @@ def test_shot_noise():
 def test_weak_error_with_other_parts():
     jumps, cutoff = jc.Stable(1.5), jc.ConstantCutoff(0.05)
     measure = jumps + jc.Brownian(0.7) + jc.CompoundPoisson(2, [-1, 1])
-    gap = Law(LEVY, measure).absolute_moment(1) - Law(LEVY, measure, cutoff).absolute_moment(1)
+    gap = Law(LEVY, measure).absolute_moment(1) - Law(
+        LEVY, measure, cutoff, small_jumps="drop"
+    ).absolute_moment(1)
     assert_allclose(jc.weak_error(LEVY, measure, cutoff, 1.0), gap, rtol=1e-6)
     assert jc.weak_error(ROUGH, jc.Merton(0.2, 3, 0, 0.1), cutoff, 1.0) == 0
     with pytest.raises(ValueError, match="no drift"):

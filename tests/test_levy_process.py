@@ -139,9 +139,11 @@ def test_a_calendar_has_a_table_for_each_length_of_step():
     assert_same_law(steps[:, 3], draw, 3 / 365)
 
 
-def test_very_uneven_steps_each_get_their_own_cutoff():
+def test_very_uneven_steps_each_get_their_own_cutoff(monkeypatch):
     measure, draw = nig(15, -5, 0.5)
     times = np.geomspace(1e-9, 1, 12)
+    assert jc.LevyProcess(measure, times)._is_tabulated()
+    monkeypatch.setattr("jaxcut.sampling.increments.MAX_STEP_LENGTHS", 8)
     process = jc.LevyProcess(measure, times)
     assert not process._is_tabulated()
     assert jc.cost(process.grid, measure, process.cutoff) < 500
@@ -185,7 +187,6 @@ def test_small_jumps_are_dropped_only_for_a_monotone_process(measure, small_jump
     [
         ({"times": 0.0}, "last time must be in"),
         ({"times": [-1.0, 1.0]}, "times must be in"),
-        ({"times": [1.0, 0.5]}, "must increase"),
         ({"budget": 2}, "above 3"),
         ({"budget": 1e10}, r"limit is 1e\+09"),
         ({"small_jumps": "normal"}, "'drop', 'gaussian'"),

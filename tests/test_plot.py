@@ -117,7 +117,7 @@ def test_each_component_of_a_process_has_a_colour_and_a_label(values, labels, co
 
 
 def test_jumps_lie_above_the_cutoff_and_add_up_to_the_path(grid, solutions, ax):
-    process = jc.LevyIntegral(grid, MEASURE, solutions[1].cutoff, times=[1.0])
+    process = jc.LevyIntegral(grid, MEASURE, solutions[1].cutoff, times=[1.0], small_jumps="drop")
     key = jax.random.key(0)
     drawn = curves(plot.jumps(key, process, ax=ax))
     total = 0.0

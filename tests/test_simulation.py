@@ -113,7 +113,10 @@ def test_a_subordinator_never_falls(measure):
 def test_a_finite_measure_with_a_gap_a_drift_and_a_step_kernel():
     """All its jumps are kept: uniform sizes on (-2, -1) and (0.5, 1)."""
     measure = jc.CustomMeasure(
-        lambda z: jnp.where(z < -1, 3.0, jnp.where(z > 0.5, 20.0, 0.0)), support=(-2, 1), drift=1
+        lambda z: jnp.where(z < -1, 3.0, jnp.where(z > 0.5, 20.0, 0.0)),
+        support=(-2, 1),
+        drift=1,
+        compensated=True,
     )
     kernel = jc.CustomKernel(
         lambda t: jnp.where(t < 0.2, 1.0, jnp.where(t < 0.5, 0.0, -0.5)), breakpoints=[0.2, 0.5]
@@ -215,7 +218,7 @@ def test_the_law_at_the_horizon_does_not_depend_on_the_times(count):
     grid, u = grid_of(case), np.array(case["u"])
     times = np.arange(1, count + 1) / count
     cutoff = jc.KernelCutoff(grid, case["log_c"])
-    process = jc.LevyIntegral(grid, build(case["measure"]), cutoff, times=times)
+    process = jc.LevyIntegral(grid, build(case["measure"]), cutoff, times=times, small_jumps="drop")
     assert process.residual_variance[-1] == pytest.approx(case["residual_variance"], rel=1e-9)
     found = jc.estimate(KEY, process, lambda x: jnp.exp(1j * u * x[-1]), 40_000)
     error = np.abs(found.mean - as_complex(case["cf_truncated"]))
@@ -236,7 +239,7 @@ def test_gaussian_small_jumps_carry_each_intervals_variance():
 def test_jumps_rebuild_the_path(dtype, rtol):
     grid, measure = jc.Grid(jc.GammaKernel(-0.3, 1.5)), jc.CGMY(C=1, G=4, M=4, Y=0.5)
     cutoff = jc.KernelCutoff(grid, -6.0)
-    process = jc.LevyIntegral(grid, measure, cutoff, times=TIMES, dtype=dtype)
+    process = jc.LevyIntegral(grid, measure, cutoff, times=TIMES, dtype=dtype, small_jumps="drop")
     times, sizes = process.jumps(KEY)
     assert len(times) > 50
     assert (np.diff(times) > 0).all()
@@ -246,7 +249,9 @@ def test_jumps_rebuild_the_path(dtype, rtol):
 
 
 def test_a_path_loses_none_of_a_million_jumps():
-    process = jc.LevyIntegral(GRID, STABLE, optimal(GRID, STABLE, 1e6), times=TIMES)
+    process = jc.LevyIntegral(
+        GRID, STABLE, optimal(GRID, STABLE, 1e6), times=TIMES, small_jumps="drop"
+    )
     times, sizes = process.jumps(KEY)
     assert abs(len(times) - 1e6) < 4.5e3
     assert process.sample(KEY)[-1] == pytest.approx(times**-0.3 @ sizes, abs=1e-8)
@@ -354,20 +359,14 @@ def test_jumps_need_times():
         jc.LevyIntegral(GRID, STABLE, jc.ConstantCutoff(0.1)).jumps(KEY)
 
 
-def test_a_default_that_drops_much_of_the_variance_warns():
-    measure = jc.NIG(10000.125, 50, 10)
-    best = jc.closed_form_cutoff(LEVY, measure)
-    share = best.variance / (10 * 10000.125**2 / (10000.125**2 - 50**2) ** 1.5)
-    with pytest.warns(RuntimeWarning, match=f"{share:.0%} of the variance.*gaussian") as caught:
-        process = jc.LevyIntegral(LEVY, measure, best.cutoff)
+def test_only_a_monotone_process_drops_its_small_jumps_and_warns_if_they_matter():
+    measure, cutoff = jc.Gamma(1000, 1), jc.ConstantCutoff(2.0)
+    with pytest.warns(RuntimeWarning, match=f"{1 - 3 * np.exp(-2):.0%} of the variance") as caught:
+        process = jc.LevyIntegral(LEVY, measure, cutoff)
     assert caught[0].filename == __file__
-    assert f"dropped_variance={share:.0%}" in repr(process)
-    assert repr(jc.LevyIntegral(LEVY, measure, best.cutoff, small_jumps="drop")) == repr(process)
-    assert "dropped" not in repr(jc.LevyIntegral(LEVY, measure, best, small_jumps="gaussian"))
-    # A Brownian part makes the loss slight, and a law may be spoilt that has no variance.
-    jc.LevyIntegral(LEVY, measure + jc.Brownian(1), best.cutoff)
-    with pytest.warns(RuntimeWarning, match="of the variance"):
-        jc.LevyIntegral(GRID, jc.Stable(1.95), optimal(GRID, jc.Stable(1.95), 100))
+    assert "dropped_variance=59%" in repr(process)
+    assert repr(jc.LevyIntegral(LEVY, measure, cutoff, small_jumps="drop")) == repr(process)
+    assert jc.LevyIntegral(LEVY, measure + jc.Brownian(1), cutoff).small_jumps == "gaussian"
 
 
 @pytest.mark.parametrize("horizon", [0.1, 0.3, 1.0, 1.7])

@@ -118,7 +118,7 @@ def test_a_custom_kernel_with_a_step_and_a_singularity_after_zero():
 def test_many_times_are_drawn_in_independent_segments():
     times, c = np.arange(1, 601) / 600, 2e-3
     grid = VolterraGrid(jc.PowerKernel(0.2), times)
-    process = Volterra(grid, CAUCHY, jc.KernelCutoff(grid, np.log(c)))
+    process = Volterra(grid, CAUCHY, jc.KernelCutoff(grid, np.log(c)), small_jumps="drop")
     terms = effects(process, lambda t: t**-0.2)
     error = process.sample(KEY) - terms.sum(axis=1)
     assert (np.abs(error) <= 1e-8 * np.abs(terms).sum(axis=1)).all()
@@ -261,7 +261,7 @@ class LogDecay(jc.AbstractKernel):
 )
 def test_kernels_and_volatilities_of_your_own(kernel, volatility, dtype):
     grid = VolterraGrid(kernel, np.arange(1, 17) / 8, volatility=volatility)
-    process = Volterra(grid, CAUCHY, jc.ConstantCutoff(0.01), dtype=dtype)
+    process = Volterra(grid, CAUCHY, jc.ConstantCutoff(0.01), dtype=dtype, small_jumps="drop")
     terms = effects(process, lambda t: np.exp(-2 * t), np.cos)
     error = np.abs(process.sample(KEY) - terms.sum(axis=1))
     tolerance = 1e-8 if dtype == np.float64 else 2e-5
@@ -290,10 +290,9 @@ def test_a_kernel_and_a_volatility_mean_what_they_did_when_handed_over(dtype):
         assert process.mean[-1] == pytest.approx(factor * 20)
 
 
-def test_dropping_much_of_the_variance_by_default_warns_and_is_printed():
+def test_small_jumps_are_dropped_on_request_and_their_share_is_printed():
     grid, measure = VolterraGrid(jc.PowerKernel(0.2), [0.5, 1]), jc.TruncatedStable(alpha=1.0)
-    with pytest.warns(RuntimeWarning, match=r"carry 5\d% of the variance"):
-        Volterra(grid, 100 * measure + jc.Brownian(1), jc.ConstantCutoff(50))
+    assert Volterra(grid, measure, jc.ConstantCutoff(0.5)).small_jumps == "gaussian"
     chosen = Volterra(grid, measure, jc.ConstantCutoff(0.5), small_jumps="drop")
     assert "dropped_variance=5" in repr(chosen)
 

@@ -98,10 +98,9 @@ def test_atoms_are_exact_even_where_the_kernel_is_not_integrable():
     assert (np.abs(error) <= 1e-8 * np.abs(terms).sum(axis=1)).all()
 
 
-def test_only_infinitely_many_jumps_need_a_cutoff():
+def test_only_infinitely_many_jumps_get_a_cutoff():
     grid = VolterraGrid(jc.GammaKernel(0.0, 2.0), [0.5, 1])
-    with pytest.raises(TypeError, match="needs a cutoff"):
-        Volterra(grid, jc.Brownian() + jc.Gamma(1, 1))
+    assert Volterra(grid, jc.Brownian() + jc.Gamma(1, 1)).cutoff is not None
     process = Volterra(grid, jc.Merton(sigma=0.3, rate=4, mean=-0.1, sd=0.2))
     np.testing.assert_allclose(process.mean, -0.4 * -np.expm1(-2 * grid.times) / 2, rtol=1e-10)
     variance = (0.09 + 4 * 0.05) * -np.expm1(-4 * grid.times) / 4

@@ -117,15 +117,15 @@ class NodeRule(InternalModule):
     def doubts(self, terms: Vector) -> Vector:
         """How far off a sum of positive terms may be, for each five nodes in a row.
 
-        Their fourth differences add up to the worst error of a step, and exceed that of a smooth
-        function which the nodes hardly resolve. Where they crowd, eighth differences do as much,
-        and let a narrower peak pass.
+        Their fourth differences add up to four times the worst error of a step, since an optimum
+        magnifies it, and exceed that of a smooth function which the nodes hardly resolve. Where
+        they crowd, eighth differences do as much, and let a narrower peak pass.
         """
         plain = xp.where(self._is_last, np.nan, terms * xp.exp(-self._log_corrections))
 
         def roughness(k: int) -> Vector:
             inside = (self._arm[:-k] == self._arm[k:]) & self.free[:-k] & self.free[k:]
-            return xp.where(inside, xp.nan_to_num(xp.abs(xp.diff(plain, k))), 0.0) / 2**k
+            return xp.where(inside, xp.nan_to_num(xp.abs(xp.diff(plain, k))), 0.0) / 2 ** (k - 2)
 
         return xp.where(self._is_crowded[2:-2], xp.pad(roughness(8), 2), roughness(4))
 

@@ -4,6 +4,7 @@
 them again when it happens to retrace. Here the function is traced once, and only the trace is run.
 """
 
+import contextlib
 import hashlib
 import re
 from collections.abc import Callable
@@ -32,23 +33,23 @@ class _Program:
         arrays, self.rest = eqx.partition(function, eqx.is_array)
         self.signature = jax.tree.map(_shape, (arrays, arguments))
         self.x64, self.globals = jax.enable_x64.value, globals_of(function)
-        traced, shapes = jax.make_jaxpr(
-            lambda arrays, arguments: eqx.combine(arrays, self.rest)(*arguments), return_shape=True
-        )(*self.signature)
+        # On a GPU, a product of float32 matrices would otherwise keep three digits.
+        with jax.default_matmul_precision("highest"):
+            traced, shapes = jax.make_jaxpr(
+                lambda arrays, given: eqx.combine(arrays, self.rest)(*given), return_shape=True
+            )(*self.signature)
         # While a trace holds a NumPy array, JAX goes on using its first copy of it, even in the
         # user's own code. So the constants become inputs.
         self.jaxpr: Any = with_constants_as_inputs(traced)
         self.structure: Any = jax.tree.structure(shapes)
         self.constants = [np.array(x) if _is_numpy(x) else x for x in traced.consts]
 
-        # A rule for a derivative prints with its address, which changes at each trace.
-        digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(self.jaxpr)).encode())
+        text = str(self.jaxpr)
         contents = list(program_contents(traced))[len(traced.consts) :]
-        for value in contents:
-            digest.update(b"" if callable(value) else _bytes(value))
-        self.digest = digest.digest()
+        self.digest = _digest(text, contents)
         code = getattr(getattr(function, "func", function), "__code__", type(function))
-        self._key = self.digest, self.structure, code, *filter(callable, contents)
+        rules = _derivative_rules(self.jaxpr, text)
+        self._key = self.digest, self.structure, code, rules, *filter(callable, contents)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -63,6 +64,32 @@ class _Program:
         arrays, arguments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.signature)
         function = eqx.combine(arrays, self.rest)
         return _traced_again, (function, arguments, self.x64, self.globals, self.digest)
+
+
+def _digest(text: str, contents: Any) -> bytes:
+    # A rule for a derivative prints with its address, which changes at each trace.
+    digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", text).encode())
+    for value in contents:
+        digest.update(b"" if callable(value) else _bytes(value))
+    return digest.digest()
+
+
+def _derivative_rules(jaxpr: Any, text: str) -> object:
+    """What tells custom rules apart, which a trace names and does not show."""
+    if "custom_jvp" not in text and "custom_vjp" not in text:
+        return None
+
+    def derivative(*inputs: Any) -> Any:
+        moves = eqx.filter(inputs, eqx.is_inexact_array)
+        return eqx.filter_jvp(lambda *x: eval_jaxpr(jaxpr, [], *x), inputs, moves)
+
+    if "custom_vjp" not in text:
+        # A rule may refuse to run, and then only this very trace is known to equal itself.
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            shapes = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in jaxpr.invars)
+            traced = jax.make_jaxpr(derivative)(*shapes)
+            return _digest(str(traced), program_contents(traced))
+    return object()
 
 
 def _is_numpy(value: Any) -> bool:

@@ -29,6 +29,10 @@ class Source:
     def __init__(self, name: str, function: Callable[..., Any]):
         self.name, self.function = name, detached(function)
         self._original, self._globals = function, globals_of(function)
+        # An object may hold one whose copy means something else.
+        copied, self.function = (self.function, self(_PROBES)), function
+        if np.array_equal(copied[1], self(_PROBES), equal_nan=True):
+            self.function = copied[0]
 
     def _one(self, x: float) -> Any:
         try:

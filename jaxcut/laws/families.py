@@ -10,9 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import exp, sqrt, tanh
 
-from .. import measures
 from .._numerics.backend import special
 from .._numerics.types import Vector
+from ..measures import (
+    CGMY,
+    NIG,
+    Brownian,
+    Gamma,
+    Kou,
+    Meixner,
+    Merton,
+    Stable,
+    TemperedStable,
+    TemperedStableSubordinator,
+    VarianceGamma,
+)
 from ..measures.base import AbstractMeasure
 
 Parameters = dict[str, float]
@@ -119,17 +131,17 @@ class Family(NamedTuple):
 
 
 FAMILIES: dict[Any, Family] = {
-    measures.Brownian: Family(1, _brownian),
-    measures.NIG: Family(3, _nig, _mean),
-    measures.VarianceGamma: Family(3, _variance_gamma),
-    measures.Meixner: Family(3, _meixner, _mean),
-    measures.CGMY: Family(4, _cgmy, _mean),
-    measures.TemperedStable: Family(6, _tempered_stable, _mean),
-    measures.Merton: Family(4, _merton),
-    measures.Kou: Family(5, _kou),
-    measures.Stable: Family(3, _stable, _stable_centre),
-    measures.Gamma: Family(2, _gamma, increases=True),
-    measures.TemperedStableSubordinator: Family(3, _subordinator, increases=True),
+    Brownian: Family(1, _brownian),
+    NIG: Family(3, _nig, _mean),
+    VarianceGamma: Family(3, _variance_gamma),
+    Meixner: Family(3, _meixner, _mean),
+    CGMY: Family(4, _cgmy, _mean),
+    TemperedStable: Family(6, _tempered_stable, _mean),
+    Merton: Family(4, _merton),
+    Kou: Family(5, _kou),
+    Stable: Family(3, _stable, _stable_centre),
+    Gamma: Family(2, _gamma, increases=True),
+    TemperedStableSubordinator: Family(3, _subordinator, increases=True),
 }
 
 
@@ -141,12 +153,12 @@ class Coordinates:
         self.dt, slopes = float(np.mean(dt)), x / dt
         self.slope = slopes.min() if self.family.increases else np.median(slopes)
         steps = (x - np.median(slopes) * dt) * sqrt(self.dt / dt)
-        self.size = np.median(np.abs(steps)) if kind is measures.Stable else steps.std()
+        self.size = np.median(np.abs(steps)) if kind is Stable else steps.std()
         self.start = np.zeros(self.family.size + 1)
 
     def _jumps(self, parameters: Parameters) -> AbstractMeasure:
-        if self.kind is measures.Stable:
-            return measures.Stable.from_scale(**parameters, parameterization="S0")  # type: ignore[arg-type]
+        if self.kind is Stable:
+            return Stable.from_scale(**parameters, parameterization="S0")  # type: ignore[arg-type]
         return self.kind(**parameters)
 
     def parameters(self, v: Vector) -> Parameters:
@@ -157,7 +169,7 @@ class Coordinates:
         return {name: float(value) for name, value in found.items()}
 
     def measure(self, parameters: Parameters) -> AbstractMeasure:
-        if self.kind is measures.Brownian:
-            return measures.Brownian(**parameters)
+        if self.kind is Brownian:
+            return Brownian(**parameters)
         jumps = self._jumps({name: x for name, x in parameters.items() if name != "drift"})
-        return jumps + measures.Brownian(0.0, parameters["drift"])
+        return jumps + Brownian(0.0, parameters["drift"])

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -22,6 +22,7 @@ from .._numerics.backend import (
 from .._numerics.internals import eval_context, is_traced, is_tracing, primal
 from .._numerics.pytrees import Printable, cached_by_value
 from .._numerics.types import Values, Vector
+from .._user.environments import globals_of_hooks
 from .._user.functions import call_elementwise, snapshot
 from .._user.tabulation import Source
 from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff
@@ -36,6 +37,8 @@ from .distribution import Distribution
 from .expectation import expectation
 from .integrals import WARNING_ERROR, Integrals, is_steady
 from .spectrum import Spectrum
+
+T = TypeVar("T")
 
 # An inversion that may be off by more than this gives NaN.
 _USELESS_ERROR = 1e-2
@@ -345,7 +348,13 @@ def _expect(pair: tuple[Law, Callable[..., Any]]) -> Values:
     return usable(value, error, "expectation", distribution.atom, cause=cause).reshape(shape)
 
 
-@cached_by_value
+def _remembered(function: Callable[..., T]) -> Callable[..., T]:
+    """By the law's values, and by the globals that the hooks of a user's subclass read."""
+    cached = cached_by_value(lambda _, *arguments: function(*arguments))
+    return lambda law, *others: cached(globals_of_hooks(law), law, *others)
+
+
+@_remembered
 def _integrals_of(law: Law, steady: bool) -> Integrals:
     gaussian = law.cutoff is not None and law.small_jumps == "gaussian"
     if law.cutoff is not None and law.small_jumps is None:
@@ -367,11 +376,11 @@ def _evaluate(method: Callable[..., Values], law: Law, steady: bool, *points: Va
     return validation.nan_if(integrals.invalid | xp.isnan(u), value)
 
 
-@cached_by_value
+@_remembered
 def _distribution_of(law: Law) -> Distribution:
     return Distribution(law._integrals())
 
 
-@cached_by_value
+@_remembered
 def spectrum_of(law: Law) -> Spectrum:
     return Spectrum(law._integrals())

@@ -89,7 +89,7 @@ def quantile(law: Analytic, t: Scalar, p: Vector) -> tuple[Vector, Vector]:
     near = np.exp(-_LOG_RANGE) * np.array([-1, 1, -1, 1])
     below, above = log_values(*fixed[:1], TAIL, fixed[1], near, np.arange(4) > 1)[0].reshape(2, 2)
     left, right = xp.where(upper, above[:, None] - fixed[2], fixed[2] - below[:, None])
-    side, at_drift = xp.where(right > 0, 1.0, -1.0), (left > 0) & (right <= 0)
+    side, at_drift = xp.where(right > 0, 1.0, -1.0), (left > -1e-13) & (right <= 1e-13)
 
     def equation(log_x: Vector) -> tuple[Vector, Vector]:
         gap, errors = shortfall(*fixed, side * xp.exp(xp.clip(log_x, -_LOG_RANGE, _LOG_RANGE)))
@@ -102,7 +102,7 @@ def quantile(law: Analytic, t: Scalar, p: Vector) -> tuple[Vector, Vector]:
     root = decreasing_root(equation, xp.full(p.shape, guess), 1e-10)
     x = xp.where(at_drift, 0.0, side * xp.exp(root.x))
     # Without an atom, a mass this near the drift has quantiles that cannot be told apart.
-    blur = left - right if law.rate is None else 0.0
+    blur = xp.abs(left - right) if law.rate is None else 0.0
     errors = xp.where(at_drift, blur, root.outputs + xp.abs(root.residual))
     if is_tracing():
         still = at_drift & (law.rate is not None)

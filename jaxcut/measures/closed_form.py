@@ -57,12 +57,21 @@ class ClosedForm(InternalModule):
     series: Float[Data, " powers"]
     growth: Float[Data, "2 4"]
 
-    def __init__(self, formula: Formula, strip: Data, radius: Scalar, mean: Scalar | None):
+    def __init__(
+        self,
+        formula: Formula,
+        strip: Data,
+        radius: Scalar,
+        mean: Scalar | None,
+        centred: Formula | None = None,
+    ):
+        """`centred` is the formula less its mean, which if huge would take the series' digits."""
         self.formula, self.strip, self.log_radius = formula, strip, xp.log(radius)
         ways = xp.append(1j, xp.where(strip == np.inf, np.array([1.0, -1.0]), 1j))
         far = ways[:, None] * np.exp(_LOG_REACH - _STEP * np.arange(3))
         values = formula(-1j * radius * xp.append(_CIRCLE, far))
-        series = (values[: len(_CIRCLE)] @ _TO_SERIES).real
+        circle = values[: len(_CIRCLE)] if centred is None else centred(-1j * radius * _CIRCLE)
+        series = (circle @ _TO_SERIES).real
         self.series = series if mean is None else xp.append(mean * radius, series[1:])
 
         far = values[len(_CIRCLE) :].reshape(3, 3)

@@ -111,7 +111,8 @@ def _law_of(sizes: Any) -> AbstractSizes:
         return _scipy_law(sizes)
     if callable(sizes):
         return _density_law(sizes, (-np.inf, np.inf))
-    values = validation.in_range("sizes", sizes)
+    is_masked = np.ma.isMaskedArray(sizes) and np.ndim(sizes) == 1
+    values = validation.in_range("sizes", sizes.compressed() if is_masked else sizes)
     if values.ndim > 1 or not 1 <= values.size <= MAX_ATOMS:
         raise ValueError(f"sizes must be 1 to {MAX_ATOMS:,} numbers, got shape {values.shape}")
     return Atoms(values.reshape(-1), np.full(values.size, 1 / values.size))
@@ -131,16 +132,24 @@ def _scipy_law(law: Any) -> AbstractSizes:
         return normal_law(law.mean(), law.std())
     if getattr(family, "name", "") == "expon" and low == 0:
         return ExponentialSizes(np.ones(()), np.full(2, 1 / law.mean()))
-    if not hasattr(law, "pmf") or hasattr(family, "pdf"):
+    # SciPy's newer distributions all have both a pdf and a pmf.
+    is_discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__)
+    if hasattr(family, "pdf") and not is_discrete:
         return _density_law(law.pdf, (low, high))
     if hasattr(family, "xk"):
         return Atoms(family.xk - family.xk[0] + low, np.asarray(family.pk, float))
+    # A shifted law has no mass where rounding leaves a value a hair off its lattice.
+    shift = 0.0
+    if hasattr(law, "kwds"):
+        shapes, rest = law.args[: family.numargs], law.args[family.numargs :]
+        shift = law.kwds.get("loc", rest[0] if rest else 0.0)
+        law = family(*shapes, **{name: x for name, x in law.kwds.items() if name != "loc"})
     # The window grows until it leaves out only what no draw can reach.
     for reach in (2**4, 2**8, 2**12, MAX_ATOMS // 2 - 1):
         values = law.median() + np.arange(-reach, reach + 1.0)
         weights = law.pmf(values)
         if max(weights[0], weights[-1]) < 1e-20 and weights.sum() > 1 - 1e-9:
-            return Atoms(values[weights > 0], weights[weights > 0] / weights.sum())
+            return Atoms(values[weights > 0] + shift, weights[weights > 0] / weights.sum())
     raise ValueError(f"sizes must take at most {MAX_ATOMS:,} values that are at all likely")
 
 

@@ -1,6 +1,7 @@
 """Tempered stable measures: C e^(-rate |z|) |z|^(-1-index) on one side or on both."""
 
 import abc
+import functools
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -10,7 +11,7 @@ from .._numerics.backend import special, xp
 from .._numerics.logspace import log_exprel, log_weight, safe_log
 from .._numerics.types import Data, Flag, Float, Scalar, Values, Vector
 from .base import AbstractMeasure, Primitives
-from .closed_form import exprel, log1p
+from .closed_form import ClosedForm, exprel, log1p
 from .density import SIDES, Convention
 
 
@@ -20,14 +21,18 @@ def _one_side(constant: Scalar, index: Scalar, rate: Scalar, summed: Flag, w: Va
     It has removable poles at Y = 0 and 1. One form divides by Y - 1, and the other by Y.
     """
     index, x = xp.where(constant > 0, index, 0.0), xp.where(constant > 0, w / rate, 0.0)
-    edge, low = (w == rate) & (constant > 0), summed | (index < 0.5)
+    edge = (w == rate) & (constant > 0)
+    # Next to an index of 1 the linear term is huge, and must not round the real part away.
+    apart = summed & (index > 0.99) & ((1 - index) * xp.log1p(xp.abs(x)) < 1)
+    low = summed & ~apart | (index < 0.5)
     x = xp.where(edge, 0.5, x)
     # Next to the edge, the difference from the rate is exact, and the ratio is not.
     rest = xp.where(edge | (x == 0), 1 - x, (rate - w) / rate)
     log_rest = xp.where(xp.abs(rest) < 0.5, xp.log(rest), log1p(-x))
     power = log_rest * exprel(xp.where(low, index, index - 1) * log_rest)
-    shape = power * xp.where(low, 1.0, rest) + xp.where(summed, 0.0, x)
+    shape = power * xp.where(low, 1.0, rest) + xp.where(summed & ~apart, 0.0, x)
     shape /= xp.where(low, index - 1, index)
+    shape += xp.where(apart, x / xp.where(apart, 1 - index, 1.0), 0.0)
     on_edge = 1 / xp.where(index == 0, 1.0, index * xp.where(summed, 1 - index, 1.0))
     value = constant * xp.exp(special().gammaln(2 - index)) * rate**index
     return xp.where(edge & (index == 0), np.inf, value * xp.where(edge, on_edge, shape))
@@ -67,6 +72,14 @@ class TwoSides(AbstractMeasure):
     def unit_mean(self) -> Scalar:
         return self.mean
 
+    def jumps_exponent(self, summed: Flag, u: Values) -> Values:
+        """That of the plain sum of the jumps, or else of the jumps less their mean."""
+        up, down = (
+            _one_side(self.constants[k], self.indices[k], self.rates[k], summed, sign * 1j * u)
+            for k, sign in enumerate(SIDES)
+        )
+        return up + down
+
     def tilted_rates(self, theta: Scalar) -> Vector:
         return xp.where(self.constants > 0, self.rates - theta * SIDES, self.rates)
 
@@ -91,15 +104,15 @@ class AbstractTemperedStable(AbstractMeasure):
         return self._sides().mean
 
     def log_characteristic(self, u: Values) -> Values:
-        sides, w = self._sides(), 1j * u
+        sides = self._sides()
         convention = sides._convention()
-        up, down = (
-            _one_side(
-                sides.constants[k], sides.indices[k], sides.rates[k], convention.summed, sign * w
-            )
-            for k, sign in enumerate(SIDES)
-        )
-        return up + down + convention.value * w
+        return sides.jumps_exponent(convention.summed, u) + 1j * convention.value * u
+
+    def _closed_form(self) -> ClosedForm:
+        sides = self._sides()
+        centred = functools.partial(sides.jumps_exponent, np.False_)
+        radius = sides.rates.min() / 2
+        return ClosedForm(self.log_characteristic, self._reach(), radius, sides.mean, centred)
 
     def _primitives(self) -> Primitives:
         return self._sides()._primitives()

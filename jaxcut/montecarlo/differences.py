@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.types import Bool, Data, Float, Vector
+from .._numerics.validation import quietly
 from ..processes.base import Workload
 from .batches import Batches, Options, Plan
 from .columns import Columns
@@ -64,8 +64,7 @@ class Differences:
         self._plan: Plan | None = None
 
     def _batches(self, point: Vector) -> Batches:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The model has given them once, at the point itself.
+        with quietly():  # The model has given its warnings once, at the point itself.
             task, workload = self._build(point)
         summary, n_paths = _Values(task.columns), self._values.paths
         batches = task.batches(self._key, workload, n_paths, self._options, summary, self._plan)

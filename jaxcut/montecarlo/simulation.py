@@ -78,7 +78,9 @@ def _direct(
 
     def insert(whole: Any, rows: Array, first: int, count: int) -> Any:
         if not in_numpy:
-            return _insert(whole, rows, np.uint32(first))
+            # With x64 off an index is an int32, and rows from 2^31 on would be dropped.
+            with jax.enable_x64(True):
+                return _insert(whole, rows, np.int64(first))
         whole[first : first + count] = np.asarray(rows)[:count]
         return whole
 
