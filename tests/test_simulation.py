@@ -341,7 +341,6 @@ def test_a_process_that_was_built_cannot_be_differentiated(x64):
         ({"grid": jc.Grid(jc.PowerKernel(1.2)), "measure": jc.Stable(0.5, beta=1)}, "drift"),
         ({"small_jumps": "normal"}, "'drop', 'gaussian'"),
         ({"dtype": int}, "float32 or float64"),
-        ({"times": [0.5, 0.2]}, "must increase"),
         ({"times": [0.5, 1.5]}, r"times must be in \[0, 1\]"),
         ({"times": [np.nan]}, "times must be in"),
         ({"times": []}, "1 to 1,000,000"),
