@@ -257,7 +257,7 @@ def check_sample(grid: Grid, measure: Stable, case: Comparison, sample: Sample) 
     outside = np.abs(mean - np.clip(mean, least, stable))
     transform = outside / (_bernstein(spread, 2, values.size) + _LAW_ERROR)
     return [
-        Check("draws that are NaN", np.isnan(values).sum(), 0),
+        Check("draws that are NaN", int(np.isnan(values).sum()), 0),
         Check("cdf against its exact law (1 is about 6 s.e.)", cdf.max(), 1),
         Check("characteristic function against the stable law", transform.max(), 1),
     ]

@@ -180,7 +180,7 @@ class Spectrum:
             panels.append(self._panel(left, right))
             if log_effects(panels[-1])[:, 0].max() < log_size + _LOG_NEGLIGIBLE:
                 break
-        for left, right in itertools.pairwise([0.0, *_UPWARD, *(_ONWARD if far else ())]):
+        for left, right in itertools.pairwise(np.r_[0.0, _UPWARD, _ONWARD if far else []]):
             panels.append(self._panel(left, right))
             sample = self._sample(panels[-1])
             if (

@@ -203,6 +203,8 @@ def refuse(request: Request, limits: Range, admitted: Flag, own: bool = False) -
         return
     if not limits.exists:
         raise ValueError(model_of(request.grid, request.measure).refusal())
+    at_cap: Any
+    at_zero: Any
     at_cap, at_zero = np.exp([limits.log_at_cap, limits.log_at_zero])
     if request.target is not None:
         raise ValueError(

@@ -37,9 +37,7 @@ def least_chance(sizes: AbstractMeasure) -> float:
     """That of the rarest atom among the sizes of a compound Poisson part, or 1."""
     if isinstance(sizes, Multiple):
         return least_chance(sizes.measure)
-    return (
-        np.min(sizes.weights, where=sizes.weights > 0, initial=1) if isinstance(sizes, Atoms) else 1
-    )
+    return float(sizes.weights[sizes.weights > 0].min()) if isinstance(sizes, Atoms) else 1.0
 
 
 class _Percent(NamedTuple):

@@ -33,7 +33,7 @@ def tail_table(model: Model, side: int, least_level: float, mean: float) -> Piec
     edges = np.concatenate([-ladder[::-1], [0.0], ladder])
     edges = np.append(least_level - 1e-3, edges[edges > least_level + 0.1])
     beyond = np.flatnonzero(log_tails(edges)[side] < floor)
-    edges = edges[: max(beyond[0], 1) + 1] if beyond.size else edges
+    edges = edges[: max(int(beyond[0]), 1) + 1] if beyond.size else edges
     return Piecewise.fit(
         lambda log_size: np.logaddexp(log_tails(log_size)[side], floor),
         edges[:-1],

@@ -161,7 +161,7 @@ def plan_tree(response: Response, tolerance: float, *, pointwise: bool = True) -
     levels = _levels(times, cells)
     targets = np.arange(-(-len(times) // _BLOCK) * _BLOCK).reshape(-1, 1, _BLOCK)
     targets = np.minimum(targets, len(times) - 1)
-    covers = [_cover(times, levels, block[0, 0], block[0, -1]) for block in targets]
+    covers = [_cover(times, levels, int(block[0, 0]), int(block[0, -1])) for block in targets]
     used = np.arange(max(map(len, covers))) < np.array([[len(cover)] for cover in covers])
     sources = np.zeros(used.shape, dtype=np.int32)
     sources[used] = np.concatenate(covers)
