@@ -130,3 +130,10 @@ def test_bad_data(data, dt, message):
 def test_bad_models(model):
     with pytest.raises(TypeError, match="model must be"):
         jc.fit(model, returns())
+
+
+def test_a_start_that_is_nearly_zero():
+    x = np.random.default_rng(2).normal(0.5, 1, 300)
+    found = jc.fit(lambda p: jc.Brownian(*p), x, init=[2.0, 1e-9])
+    assert found.converged
+    assert_allclose(found.parameters, [x.std(), x.mean()], atol=1e-3)

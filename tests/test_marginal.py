@@ -264,3 +264,22 @@ def test_host_derivative_at_a_point_of_symmetry(x64):
     law = jc.NIG(a, b, d).law(t)
     delta = jax.grad(lambda spot: law.expect(lambda z: 1.0 * (spot * jnp.exp(z) > 100)))(100.0)
     assert_allclose(delta, np.exp(nig_logpdf(0, a, b, d * t)) / 100, 1e-5)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.6, 0.7])
+def test_a_shifted_stable_law_at_zero(alpha):
+    law = jc.Stable.from_scale(alpha, 1, 0.5, parameterization="S0").law()
+    exact = stats.levy_stable(alpha, 0.5, -0.5 * np.tan(np.pi * alpha / 2))
+    assert_allclose([law.cdf(0.0), law.pdf(0.0)], [exact.cdf(0), exact.pdf(0)], 1e-6)
+
+
+@pytest.mark.parametrize("measure", [jc.Kou(0.2, 0, 0.4, 10, 5), jc.Merton(0.2, 0, -0.1, 0.1)])
+def test_jumps_that_never_come(measure):
+    assert_allclose(measure.law(1 / 252).logpdf(-0.15), stats.norm.logpdf(-0.15, 0, 0.2 / 252**0.5))
+
+
+def test_no_slope_in_a_parameter_that_switches_a_side_off(x64):
+    slopes = jax.jit(jax.grad(lambda p: jc.Stable.from_scale(1.5, *p).law().cdf(-0.3)))
+    assert np.isnan(slopes((1.0, 1.0))).tolist() == [False, True]
+    up, down = (stats.levy_stable.cdf(-0.3, 1.5, 0.5 + h) for h in (1e-4, -1e-4))
+    assert_allclose(slopes((1.0, 0.5))[1], (up - down) / 2e-4, 1e-5)

@@ -20,7 +20,9 @@ from .._numerics.pytrees import InternalModule
 from .._numerics.types import Bool, Data, Scalar, Values, Vector
 from ..measures.algebra import Multiple
 from ..measures.base import AbstractMeasure, is_zero
-from ..measures.sizes import NormalSizes
+from ..measures.sizes import ExponentialSizes, NormalSizes
+from ..measures.stable import Stable
+from ..measures.tempered import TemperedStable
 from .normal_mixture import log_mixture
 from .terms import assembled
 
@@ -44,6 +46,23 @@ _SHIFTS = np.array([int(f"{k:06b}"[::-1], 2) / 64 for k in range(64)])
 _POINTS_AT_ONCE = 1024
 
 
+def _no_slope_at_edges(measure: AbstractMeasure) -> Scalar:
+    """0, with a derivative of NaN in any parameter that has just switched one side's jumps off.
+
+    Contours then go where the cumulant's derivative in that parameter is not analytic.
+    """
+    kinds: Any = Stable | ExponentialSizes | TemperedStable
+    margins = []
+    for part in jax.tree.leaves(measure, lambda part: isinstance(part, kinds)):
+        if isinstance(part, Stable):
+            margins.append(1 - part.beta**2)
+        elif isinstance(part, ExponentialSizes):
+            margins.append(part.p * (1 - part.p))
+        elif isinstance(part, TemperedStable):
+            margins += [part.C_up, part.C_down]
+    return xp.asarray(sum(0 * xp.sqrt(xp.where(x == 0, x, 1.0)) for x in margins), float)
+
+
 class Analytic(InternalModule):
     """A measure whose cumulant is a closed form off the real axis, with its drift taken out.
 
@@ -59,28 +78,31 @@ class Analytic(InternalModule):
     strip: Data
     rate: Scalar | None
     bells: tuple[tuple[Scalar, Scalar, Scalar], ...]
+    zero: Scalar
 
     @staticmethod
     def of(measure: AbstractMeasure) -> "Analytic | None":
-        strip = measure._strip()
-        if strip is None:
+        if measure._strip() is None:
             return None
         parts, bells = measure._parts(), []
+        # Jumps that never come must not narrow the strip.
+        parts = parts._replace(arrivals=tuple(a for a in parts.arrivals if not is_zero(a.rate)))
         for arrival in parts.arrivals:
             sizes, factor = arrival.sizes, 1.0
             while isinstance(sizes, Multiple):
                 factor *= sizes.factor
                 sizes = sizes.measure
-            if isinstance(sizes, NormalSizes) and not is_zero(arrival.rate):
+            if isinstance(sizes, NormalSizes):
                 bells.append((arrival.rate, factor * sizes.mean, xp.abs(factor) * sizes.sd))
         finite = parts.cut is None and parts.sigma is None
         rate = xp.asarray(sum(each.rate for each in parts.arrivals), float) if finite else None
         bare = assembled(parts._replace(drift=np.zeros(())))
-        return Analytic(bare, parts.drift, strip, rate, tuple(bells))
+        strip: Any = bare._strip()
+        return Analytic(bare, parts.drift, strip, rate, tuple(bells), _no_slope_at_edges(bare))
 
     def cumulant(self, w: Values) -> Values:
         if is_tracing() or w.size < 1000:
-            return self.measure.log_characteristic(-1j * w)
+            return self.measure.log_characteristic(-1j * w) + self.zero
         # Contours come from a lattice, so many points share one.
         rows = np.ascontiguousarray(w, complex).reshape(-1, w.shape[-1])
         _, first, which = np.unique(rows.view(f"V{rows.strides[0]}"), True, True)
@@ -136,8 +158,9 @@ def _saddle(law: Analytic, poles: Poles, t: Vector, x: Vector) -> tuple[Vector, 
         places = kept[0][..., None] + spacing * np.arange(-4, 5)
         size = 1 / (xp.exp(-places) + 1 / length)
         w, log_width = anchor + way * size, 2 * xp.log(size) - places
-        exponent = t * law.cumulant(w).real
-        height = xp.where(heavy, size * xp.abs(x) - exponent, exponent - w.real * x)
+        exponent = t * law.cumulant(w)
+        # Far out, a linear term rounds the real part away, but not the modulus.
+        height = xp.where(heavy, size * xp.abs(x) + xp.abs(exponent), exponent.real - w.real * x)
         height = xp.where(xp.isnan(height) | (length <= 0), np.inf, height)
         # The width is a barrier that keeps the contour off the poles and the edges.
         barred = xp.where(height == np.inf, np.inf, height - log_width)
@@ -191,7 +214,7 @@ def _contour(law: Analytic, poles: Poles, t: Vector, x: Vector) -> _Contour:
 
     # On the edge of the support a density need not be 0.
     outside = endless & ((x != 0) | (poles != DENSITY) | (peak < -_NEGLIGIBLE))
-    is_nothing = (peak < _LOG_NOTHING) | outside
+    is_nothing = (peak < _LOG_NOTHING) & (theta != 0) | outside
     # A ray from 0 starts on a branch point, and meets a small power of the distance.
     first, last = xp.where(theta == 0, -6.0, -3.5), reach + xp.exp(-reach)
     is_small = (best > 1) & ~is_nothing

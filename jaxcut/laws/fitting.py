@@ -198,11 +198,14 @@ def _climb(terms: Terms, v: Vector, scales: Vector, longest: Vector) -> tuple[Ve
         return -_scores(terms, v + basis @ z, _SLOPE_STEP * basis).sum(axis=0) / _SLOPE_STEP
 
     basis, zero = _whitened(terms, v, np.diag(scales) / 100, longest), np.zeros(len(v))
+    # The first steps may have been too short to rise above rounding.
+    basis, simplices = _whitened(terms, v, basis, longest), 0
     for _ in range(_ROUNDS):
         options = {"gtol": 5e-4, "maxiter": _STEPS}
         found = minimize(lambda z: min(loss(z), 1e100), zero, jac=slope, options=options)
         if found.status == 2 and np.abs(found.jac).max() > _NEARNESS:
             # A wall or a cusp stops a line search, and not a simplex.
+            simplices += 1
             simplex = found.x + np.vstack([zero, np.eye(len(v))]) / 2
             options = {
                 "initial_simplex": simplex,
@@ -213,7 +216,7 @@ def _climb(terms: Terms, v: Vector, scales: Vector, longest: Vector) -> tuple[Ve
             found = minimize(loss, found.x, method="Nelder-Mead", options=options)
         gain, v = loss(zero) - found.fun, v + basis @ found.x
         basis = _whitened(terms, v, basis, longest)
-        if gain < 1e-3 or np.abs(slope(zero)).max() < 1e-3:
+        if gain < 1e-3 or simplices == 2 or np.abs(slope(zero)).max() < 1e-3:
             break
     return v, basis
 
@@ -289,7 +292,7 @@ def _fit(model: Any, increments: Any, dt: Any, init: Any) -> Fit:
         validation.integer("the count of numbers in init", len(v), 1, MAX_PARAMETERS)
         x, steps = _series(increments, dt, _POINTS_PER_PARAMETER * len(v))
         scales = np.where(v == 0, min(1.0, np.median(np.abs(x / steps)) or 1.0), np.abs(v))
-        longest = 100 * np.where(v == 0, max(1.0, np.abs(x / steps).mean()), np.abs(v))
+        longest = 100 * np.maximum(np.abs(v), max(1.0, np.abs(x / steps).mean()))
     _check_start(model(parameters(v)), x, steps)
 
     def terms(v: Vector) -> Vector:
