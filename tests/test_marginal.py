@@ -24,6 +24,16 @@ def contours_alone(monkeypatch, request):
         monkeypatch.delattr("jaxcut.laws.law._by_filon")
 
 
+class Cauchy(type(stats.cauchy)):
+    """Older versions of SciPy lose the digits of its far quantiles."""
+
+    def _ppf(self, p):
+        return -1 / np.tan(np.pi * p)
+
+    def _isf(self, p):
+        return 1 / np.tan(np.pi * p)
+
+
 def nig_logpdf(x, alpha, beta, delta):
     radius = np.hypot(delta, x)
     tilt = delta * np.sqrt(alpha**2 - beta**2) + beta * x - alpha * radius
@@ -119,7 +129,7 @@ def test_meixner(t):
 @pytest.mark.parametrize(
     "measure, exact",
     [
-        (jc.Stable.from_scale(1), stats.cauchy()),
+        (jc.Stable.from_scale(1), Cauchy()()),
         (jc.Stable.from_scale(0.5, beta=1), stats.levy()),
         (jc.Brownian(0.2, 3e3), stats.norm(3e3, 0.2)),
         (jc.Gamma(1, 1) - jc.Gamma(1, 1), stats.laplace()),
