@@ -76,10 +76,15 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
     return int(number)
 
 
-def increasing_times(times: Any, limit: int) -> np.ndarray:
+def list_of_times(times: Any, limit: int) -> np.ndarray:
     array = np.atleast_1d(in_range("times", times))
     if array.ndim != 1 or not 1 <= array.size <= limit:
         raise ValueError(f"times must be a list of 1 to {limit:,} numbers, got shape {array.shape}")
+    return array
+
+
+def increasing_times(times: Any, limit: int) -> np.ndarray:
+    array = list_of_times(times, limit)
     stalls = np.flatnonzero(np.diff(array) <= 0)
     if stalls.size:
         raise ValueError(f"times must increase, got {array[stalls[0]]} then {array[stalls[0] + 1]}")

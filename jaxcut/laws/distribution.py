@@ -13,9 +13,8 @@ import numpy as np
 
 from .._numerics.backend import special
 from .._numerics.types import Data, Int, Vector
-from ..measures.algebra import Multiple
-from ..measures.base import AbstractMeasure, Parts
-from ..measures.sizes import Atoms
+from ..measures.base import Parts
+from ..measures.compound import atoms_of
 from .integrals import Integrals
 from .inversion import Inversion
 from .spectrum import Spectrum
@@ -32,13 +31,6 @@ class Discrete(NamedTuple):
     values: Vector
     masses: Vector
     slack: Vector
-
-
-def _atoms(sizes: AbstractMeasure) -> Atoms | None:
-    if isinstance(sizes, Multiple):
-        inner = _atoms(sizes.measure)
-        return None if inner is None else Atoms(sizes.factor * inner.values, inner.weights)
-    return sizes if isinstance(sizes, Atoms) else None
 
 
 def _merged(values: Vector, masses: Vector, resolution: float) -> tuple[Vector, Vector]:
@@ -66,7 +58,7 @@ def _poisson_sum(effects: Vector, means: Vector, limit: int) -> tuple[Vector, Ve
 
 def _effects(whole: Integrals, parts: Parts) -> tuple[Vector, Vector] | None:
     """What the atoms add to X and how often, if there are any and the kernel has steps only."""
-    found = [(arrival.rate, _atoms(arrival.sizes)) for arrival in parts.arrivals]
+    found = [(arrival.rate, atoms_of(arrival.sizes)) for arrival in parts.arrivals]
     laws = [(rate * atoms.weights, atoms.values) for rate, atoms in found if atoms is not None]
     if not laws:
         return None
@@ -85,7 +77,7 @@ def _split(whole: Integrals) -> tuple[Discrete, Integrals]:
     parts = parts._replace(drift=np.zeros(()))
     effects = _effects(whole, parts)
     if effects is not None:
-        others = tuple(arrival for arrival in parts.arrivals if _atoms(arrival.sizes) is None)
+        others = tuple(arrival for arrival in parts.arrivals if atoms_of(arrival.sizes) is None)
         rest = whole.with_measure(assembled(parts._replace(arrivals=others)))
         # A rest that smooths the atoms within a few periods leaves nothing to count.
         largest = np.abs(effects[0]).max()

@@ -102,6 +102,14 @@ def _at_rate(function: Callable[[Any], Scaled], rate: Scalar, argument: Any) -> 
     return Scaled(factor * rate, xp.where(absent, 0.0, log_scale))
 
 
+def atoms_of(sizes: AbstractMeasure) -> Atoms | None:
+    """The sizes of a compound Poisson part, with any factor applied, if they are atoms."""
+    if isinstance(sizes, Multiple):
+        inner = atoms_of(sizes.measure)
+        return None if inner is None else Atoms(sizes.factor * inner.values, inner.weights)
+    return sizes if isinstance(sizes, Atoms) else None
+
+
 def _law_of(sizes: Any) -> AbstractSizes:
     if isinstance(sizes, AbstractSizes):
         return sizes

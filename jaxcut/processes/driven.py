@@ -16,9 +16,8 @@ from .._numerics.internals import is_traced, primal
 from .._numerics.types import Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, as_cutoff
 from ..grid import AbstractGrid
-from ..measures.algebra import Multiple
 from ..measures.base import AbstractMeasure, check_measure
-from ..measures.sizes import Atoms
+from ..measures.compound import atoms_of
 from ..sampling.arrivals import Arrivals
 from ..sampling.chunks import AbstractStream, Jumps
 from ..sampling.dropped import dropped_share
@@ -33,11 +32,10 @@ from .samplers import Sampler
 NOTABLE_SHARE = 0.1
 
 
-def least_chance(sizes: AbstractMeasure) -> float:
+def _least_chance(sizes: AbstractMeasure) -> float:
     """That of the rarest atom among the sizes of a compound Poisson part, or 1."""
-    if isinstance(sizes, Multiple):
-        return least_chance(sizes.measure)
-    return float(sizes.weights[sizes.weights > 0].min()) if isinstance(sizes, Atoms) else 1.0
+    atoms = atoms_of(sizes)
+    return 1.0 if atoms is None else float(atoms.weights[atoms.weights > 0].min())
 
 
 class _Percent(NamedTuple):
@@ -76,7 +74,7 @@ class AbstractDrivenProcess(AbstractJumpProcess):
         raise NotImplementedError
 
     def _rarest_jumps(self) -> float:
-        rates = [part.rate * (least_chance(part.sizes)) for part in self.measure._parts().arrivals]
+        rates = [part.rate * _least_chance(part.sizes) for part in self.measure._parts().arrivals]
         own = min((rate for rate in rates if rate > 0), default=np.inf)
         return min(float(own * self.grid._geometry().length), super()._rarest_jumps())
 

@@ -50,16 +50,10 @@ MAX_TIMES = 1_000_000
 
 def sorted_times(times: ArrayLike) -> tuple[Vector, Int[Data, " times"] | None]:
     """The distinct times in order, and where each given one is among them, unless that is plain."""
-    given = np.atleast_1d(validation.in_range("times", times))
-    if given.ndim != 1 or not 1 <= given.size <= MAX_TIMES:
-        raise ValueError(
-            f"times must be a list of 1 to {MAX_TIMES:,} numbers, got shape {given.shape}"
-        )
-    return (
-        (given.copy(), None)
-        if (np.diff(given) > 0).all()
-        else np.unique(given, return_inverse=True)
-    )
+    given = validation.list_of_times(times, MAX_TIMES)
+    if (np.diff(given) > 0).all():
+        return given.copy(), None
+    return np.unique(given, return_inverse=True)
 
 
 def _in_order(order: Array, path: Any) -> Any:
