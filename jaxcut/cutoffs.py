@@ -17,14 +17,9 @@ from ._numerics.logspace import LOG_NO_CAP, LOG_ZERO, Scaled, cap_at, log_size, 
 from ._numerics.pytrees import freeze, thaw
 from ._numerics.timeaxis import Nodes
 from ._numerics.types import Data, Float, Scalar, Values, Vector
+from ._user.breakpoints import breakpoints_of
 from ._user.continuation import Continued
-from ._user.functions import (
-    call_elementwise,
-    features_of,
-    is_ours,
-    refuse_overrides,
-    scalar_function,
-)
+from ._user.functions import call_elementwise, is_ours, refuse_overrides, scalar_function
 from ._user.tabulation import on_times
 from ._user.time_functions import TimeFunction
 from .grid import AbstractGrid, LogFunction, check_grid
@@ -237,21 +232,21 @@ def as_cutoff(grid: AbstractGrid, cutoff: Any, name: str = "cutoff") -> Abstract
     cutoff = cutoff.cutoff if hasattr(cutoff, "converged") else cutoff
     edges = grid._geometry().edges
     start, end = primal((edges[0], edges[-1]))
-    known = () if is_traced(edges) else tuple(edges.tolist())
+    known = grid._known_times() if is_traced(edges) else tuple(edges.tolist())
     if isinstance(cutoff, AbstractCutoff):
         if is_ours(cutoff.value) and is_ours(cutoff.log_value):
             return thaw(cutoff)
-        if cutoff._in_logs() and not features_of(cutoff._on_times(), start, end, known):
+        if cutoff._in_logs() and not breakpoints_of(cutoff._on_times(), start, end, known):
             return cutoff
-        cutoff = cutoff._on_times() if cutoff._in_logs() else cutoff.value
+        cutoff = cutoff._on_times()
     if not callable(cutoff):
         raise TypeError(
             f"{name} must be a cutoff such as ConstantCutoff(0.01), a Solution or a function of t, "
             f"got {cutoff!r:.80}"
         )
     function = scalar_function(name, cutoff, lambda it: on_times(it, float(start), float(end)))
-    features = features_of(Partial(call_elementwise, function), start, end, known)
-    wrapped = _FunctionCutoff(function, edges, tuple(time for time in features if time < end))
+    features = breakpoints_of(Partial(call_elementwise, function), start, end, known)
+    wrapped = _FunctionCutoff(function, edges, features)
     if not is_tracing():
         numpy_or_jit(_FunctionCutoff._continued)(wrapped).warn_if_unsettled(edges[0], edges[-1])
     return wrapped

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from ._numerics import validation
 from ._numerics.backend import double_precision, numpy_or_jit, on_host_unless_traced, xp
-from ._numerics.internals import is_traced, is_tracing, primal
+from ._numerics.internals import is_traced, is_tracing
 from ._numerics.logspace import LOG_NO_CAP, Scaled
 from ._numerics.nodal import NodeRule
 from ._numerics.pytrees import Printable, cached_by_value
@@ -29,11 +29,18 @@ _NODES_PER_FEATURE = 128
 LogFunction = Callable[[Nodes], Values]
 
 
+# While a search traces a user's functional on more nodes than the user's grid has: the size of that
+# grid, and the one that stands in for it.
+refined = jax.make_user_context(None)
+
+
 class AbstractGrid(Printable):
     """What the functionals and solvers need: a geometry, and the weight of a jump at each time.
 
     A grid never stores values of its kernel: they would have no gradient in its parameters.
     """
+
+    size: eqx.AbstractVar[int]
 
     @abc.abstractmethod
     def _geometry(self) -> Geometry:
@@ -43,9 +50,13 @@ class AbstractGrid(Printable):
     def _kernel(self) -> Callable[[Nodes], Scaled]:
         """g as a pytree. Any tables are built here, once, and not at each evaluation."""
 
-    def _marked(self, times: tuple[float, ...]) -> "AbstractGrid":
-        """The grid, if it can be graded towards more times, for integrals of a cutoff."""
+    def _marked(self, times: tuple[float, ...], nodes: int = 0) -> "AbstractGrid":
+        """The grid, graded towards more times, with this many more nodes for each if it can."""
         return self
+
+    def _known_times(self) -> tuple[float, ...]:
+        """The breakpoints that have values even if the grid is traced."""
+        return ()
 
     def _log_weight(self) -> LogFunction:
         """log |g|."""
@@ -65,13 +76,14 @@ class AbstractGrid(Printable):
         >>> round(float(grid.integrate(grid.times**-0.99)), 6)
         100.0
         """
-        array, size = validation.real_array("values", values), self._geometry().size
+        grid = self if refined.value is None or refined.value[0] != self.size else refined.value[1]
+        array, size = validation.real_array("values", values), grid._geometry().size
         if array.shape[-1:] != (size,):
             raise ValueError(
                 f"values must have one entry for each of the grid's {size} nodes, "
                 f"got shape {array.shape}"
             )
-        return node_rule(self, rounded=True).integrate(array)
+        return node_rule(grid, rounded=True).integrate(array)
 
 
 def node_rule(grid: AbstractGrid, *, rounded: bool) -> NodeRule:
@@ -111,9 +123,9 @@ class Grid(AbstractGrid):
     """The interval [0, horizon] for the integral of `kernel`, with `size` nodes.
 
     The nodes carry a free-form cutoff. They are graded towards 0, the horizon and both sides of
-    each of the kernel's breakpoints, which include the narrow windows and the singularities that a
-    scan of the kernel finds. Integrals adapt on their own, so their accuracy does not depend on
-    `size`. The default is 512 nodes, and 512 more for each listed breakpoint.
+    each of the kernel's steps, kinks, singularities and listed breakpoints. Integrals adapt on
+    their own, so their accuracy does not depend on `size`. The default is 512 nodes, and 512 more
+    for each listed breakpoint.
 
     >>> from jaxcut import PowerKernel
     >>> Grid(PowerKernel(sigma=0.3))
@@ -133,9 +145,6 @@ class Grid(AbstractGrid):
         found = self.kernel._features(self.horizon)
         listed = kernel._breakpoints()
         if is_traced(self.horizon):
-            # The number of arms is static, so a traced horizon must lie past every breakpoint.
-            found = tuple(point for point in found if point < primal(self.horizon))
-            self.horizon = xp.where(self.horizon > max(listed, default=0), self.horizon, xp.nan)
             self._ends_on_breakpoint = False
         else:
             listed = tuple(point for point in listed if point <= self.horizon)
@@ -160,6 +169,13 @@ class Grid(AbstractGrid):
         anchors = [0.0, *self._breakpoints]
         if self._ends_on_breakpoint:
             anchors[-1] = self.horizon
+        elif is_traced(self.horizon) and self._breakpoints:
+            # The number of arms is static, so breakpoints past the horizon move in front of it.
+            points = np.array(anchors)
+            passed = points < self.horizon
+            last = xp.where(passed, points, 0).max()
+            spare = self.horizon - (self.horizon - last) * np.linspace(0.9, 0.1, len(points))
+            anchors = [0.0, *xp.where(passed, points, spare)[1:]]
         edges: list[Any] = [0.0]
         for left, right in zip(anchors, anchors[1:], strict=False):
             edges += [(left + right) / 2, right]
@@ -167,16 +183,17 @@ class Grid(AbstractGrid):
         direction = (-1.0) ** np.arange(len(edges) - 1)
         return Geometry(arrays.array(edges), direction, self.size, not self._ends_on_breakpoint)
 
-    def _marked(self, times: tuple[float, ...]) -> "Grid":
+    def _known_times(self) -> tuple[float, ...]:
+        return self._breakpoints
+
+    def _marked(self, times: tuple[float, ...], nodes: int = 2 * MIN_NODES_PER_ARM) -> "Grid":
         if not is_traced(self.horizon):
             times = tuple(time for time in times if time < self.horizon)
         if not times:
             return self
         marked = copy.copy(self)
         points = tuple(sorted({*self._breakpoints, *times}))
-        vars(marked).update(
-            _breakpoints=points, size=self.size + 2 * MIN_NODES_PER_ARM * len(times)
-        )
+        vars(marked).update(_breakpoints=points, size=self.size + nodes * len(times))
         return marked
 
     def _kernel(self) -> Callable[[Nodes], Scaled]:

@@ -14,7 +14,8 @@ from ._numerics.internals import eval_context, is_traced, primal
 from ._numerics.logspace import Scaled
 from ._numerics.timeaxis import Nodes
 from ._numerics.types import Scalar, Values
-from ._user.functions import call_elementwise, features_of, refuse_overrides, scalar_function
+from ._user.breakpoints import FEW_SWITCHES, breakpoints_of
+from ._user.functions import call_elementwise, refuse_overrides, scalar_function
 from ._user.tabulation import Table, on_times
 from ._user.time_functions import TimeFunction
 
@@ -50,11 +51,11 @@ class AbstractKernel(TimeFunction):
         """The kernel, ready to be traced on (0, horizon]."""
         return self
 
-    def _features(self, horizon: Scalar) -> tuple[float, ...]:
-        """The breakpoints in (0, horizon] that a scan finds, beside the kernel's own."""
+    def _features(self, horizon: Scalar, few: int = FEW_SWITCHES) -> tuple[float, ...]:
+        """The breakpoints that the kernel needs up to the horizon, beside those that it lists."""
         if self._power_and_rate() is not None:
             return ()
-        return features_of(self._on_times(), 0.0, horizon, self._breakpoints())
+        return breakpoints_of(self._on_times(), 0.0, horizon, self._breakpoints(), few)
 
     def _power_and_rate(self) -> tuple[Scalar, Scalar] | None:
         """The beta and rate, if g is t^beta exp(-rate t) and so is known to be analytic after 0."""
@@ -136,13 +137,12 @@ class GammaKernel(AbstractKernel):
 class CustomKernel(AbstractKernel):
     """Your own g(t).
 
-    List its steps, zeros and singularities after 0 as `breakpoints`: grids are graded on both sides
-    of each. A grid also finds narrow windows and singularities, by a scan in steps of 3e-5 of its
-    horizon. The parameters of an `equinox.Module` or a `jax.tree_util.Partial` can change with no
-    new compilation. A function that is not written with `jax.numpy` is tabulated to a relative
-    1e-10, and has no gradient in its own parameters.
+    Grids are graded on both sides of its steps and kinks, which are read from its trace, and of any
+    `breakpoints`, such as a smooth zero. A function that is not written with `jax.numpy` is
+    tabulated to a relative 1e-10, and has no gradient in its own parameters. Its windows, like any
+    smooth bump, are found by a scan in steps of 3e-5 of the horizon.
 
-    >>> step = CustomKernel(lambda t: xp.where(t < 0.5, 1.0, -2.0), breakpoints=[0.5])
+    >>> step = CustomKernel(lambda t: xp.where(t < 0.5, 1.0, -2.0))
     >>> step([0.25, 0.75]).tolist()
     [1.0, -2.0]
     """

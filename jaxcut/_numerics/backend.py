@@ -77,6 +77,16 @@ def stop_gradient(tree: T) -> T:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
+@eqx.filter_custom_jvp
+def refuse_gradient(tree: Any, *, reason: str) -> Any:
+    return tree
+
+
+@refuse_gradient.def_jvp
+def _refuse(primals: Any, tangents: Any, *, reason: str) -> Any:
+    raise TypeError(reason)
+
+
 def while_loop(unfinished: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
     if is_tracing():
         return jax.lax.while_loop(unfinished, step, state)
@@ -134,8 +144,21 @@ def largest(scores: Vector, count: int) -> Int[Data, " count"]:
 _inside = contextvars.ContextVar("inside", default=False)
 
 
+class NeedsFloat64(RuntimeError):
+    def __init__(self, what: str):
+        super().__init__(
+            f"{what} computes in float64, which JAX cannot do inside a float32 jit, grad or vmap. "
+            'Add this line at the top of your program: jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def _may_be_traced(arguments: Any) -> bool:
+    """A plain function may close over a tracer."""
+    return any(is_traced(leaf) or callable(leaf) for leaf in jax.tree.leaves(arguments))
+
+
 def double_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """Run a public function in float64.
+    """Run a public function in float64, and on the host unless an argument is traced.
 
     With x64 off the results leave as NumPy, since JAX would round them at the next operation.
     """
@@ -143,12 +166,11 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         x64 = jax.enable_x64.value
+        if is_tracing() and not _inside.get() and not _may_be_traced((args, kwargs)):
+            with eval_context():
+                return wrapper(*args, **kwargs)
         if is_tracing() and not x64:
-            raise RuntimeError(
-                f"{function.__qualname__} computes in float64, which JAX cannot do inside a "
-                "float32 jit, grad or vmap. Add this line at the top of your program: "
-                'jax.config.update("jax_enable_x64", True)'
-            )
+            raise NeedsFloat64(function.__qualname__)
         nested, token = _inside.get(), _inside.set(True)
         try:
             with jax.enable_x64(True), np.errstate(all="ignore"):

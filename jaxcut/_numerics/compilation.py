@@ -16,6 +16,9 @@ T = TypeVar("T")
 
 Options = tuple[tuple[str, Any], ...]
 
+# Each program takes some 40 of the 65,530 memory maps that Linux allows a process.
+_KEPT_PROGRAMS = 64
+
 # Where XLA has its older code generator, that compiles in 60% of the time and runs as fast.
 _QUICK_TO_COMPILE: Options = (
     ("xla_cpu_use_fusion_emitters", False),
@@ -43,13 +46,16 @@ def compiled(function: Callable[P, T], options: Options = _QUICK_TO_COMPILE) -> 
     """`equinox.filter_jit`, with `options` where JAX allows them: outside any transformation."""
     nested = eqx.filter_jit(function)
 
-    @functools.cache
-    def direct() -> Any:
-        return eqx.filter_jit(function, compiler_options=supported(options))  # type: ignore
+    @functools.lru_cache(_KEPT_PROGRAMS)
+    def direct(_: Any) -> Any:
+        # JAX keeps a function's programs for as long as the function lives, so each has its own.
+        own = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
+        return eqx.filter_jit(own, compiler_options=supported(options))  # type: ignore
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return (nested if is_tracing() else direct())(*args, **kwargs)
+        program = nested if is_tracing() else direct(jax.tree.structure((args, kwargs)))
+        return program(*args, **kwargs)
 
     return call
 

@@ -4,11 +4,15 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.extend.core
+import numpy as np
 from equinox.internal import unvmap_max as unvmap_max
+
+# A jaxpr, with or without constants.
+Program: TypeAlias = Any
 
 
 def _moved(name: str) -> Any:
@@ -43,7 +47,7 @@ def program_contents(program: Any) -> Iterator[Any]:
     yield from getattr(program, "consts", ())
     jaxpr = getattr(program, "jaxpr", program)
     for atom in itertools.chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns)):
-        if isinstance(atom, jax.extend.core.Literal):
+        if is_literal(atom):
             yield atom.val
     for equation in jaxpr.eqns:
         if "callback" in equation.params:
@@ -51,6 +55,44 @@ def program_contents(program: Any) -> Iterator[Any]:
         for parameter in jax.tree.leaves(equation.params):
             if hasattr(parameter, "eqns"):
                 yield from program_contents(parameter)
+
+
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, jax.extend.core.Literal)
+
+
+def inputs_of(program: Program) -> tuple[list[Any], list[Any]]:
+    """The variables of a program's constants and arguments, and the values of the first."""
+    jaxpr = getattr(program, "jaxpr", program)
+    return [*jaxpr.constvars, *jaxpr.invars], list(getattr(program, "consts", ()))
+
+
+def inner_program(equation: Any) -> Program:
+    return equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
+
+
+def apply(equation: Any, inputs: list[Any]) -> list[Any]:
+    """The results of one equation of a jaxpr."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        found = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return list(found) if primitive.multiple_results else [found]
+
+
+def with_literals_as_inputs(jaxpr: Any, wanted: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr that takes first the literals for which `wanted(equation, value)`, and those."""
+    variables, values, equations = [], [], []
+    for equation in jaxpr.eqns:
+        atoms = list(equation.invars)
+        for place, atom in enumerate(atoms):
+            if is_literal(atom) and wanted(equation, atom.val):
+                atoms[place] = jax.extend.core.Var(atom.aval)
+                variables.append(atoms[place])
+                values.append(np.array(atom.val, atom.aval.dtype))
+        equations.append(equation.replace(invars=atoms))
+    names = jaxpr.debug_info.with_unknown_names()
+    inputs = [*variables, *jaxpr.invars]
+    return jaxpr.replace(invars=inputs, eqns=equations, debug_info=names), values
 
 
 def with_constants_as_inputs(program: Any) -> Any:

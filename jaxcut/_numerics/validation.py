@@ -1,12 +1,9 @@
 """Argument checks. A concrete bad value raises; a traced one becomes NaN."""
 
-import contextlib
-import contextvars
 import inspect
 import math
 import os
 import warnings
-from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -117,23 +114,8 @@ def nan_if(bad: Any, tree: T) -> T:
     )
 
 
-_is_quiet = contextvars.ContextVar("is_quiet", default=False)
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """No warnings of ours in this thread. Python's own filters are those of the whole process."""
-    token = _is_quiet.set(True)
-    try:
-        yield
-    finally:
-        _is_quiet.reset(token)
-
-
 def warn(message: str) -> None:
     """Warn, pointing at the user's line."""
-    if _is_quiet.get():
-        return
     packages = tuple(os.path.dirname(path) for path in (os.path.dirname(__file__), eqx.__file__))
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(packages):

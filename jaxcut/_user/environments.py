@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from .._numerics.internals import is_traced
@@ -56,22 +55,6 @@ def detached(value: Any, copies: dict[int, Any] | None = None) -> Any:
             with contextlib.suppress(ValueError):  # The cell is empty.
                 new.cell_contents = detached(cell.cell_contents, copies)
     return copies[id(value)]
-
-
-def globals_of_hooks(tree: Any) -> list[Globals]:
-    """What the methods of a user's subclasses in a pytree read, and their fields do not show."""
-
-    def is_subclass(part: Any) -> bool:
-        package = type(part).__module__.split(".")[0]
-        return isinstance(part, eqx.Module) and package not in ("jaxcut", "equinox")
-
-    kinds = [type(part) for part in jax.tree.leaves(tree, is_subclass) if is_subclass(part)]
-    return [
-        globals_of(method)
-        for kind in kinds
-        for name in ("value", "log_value", "log_density", "log_characteristic", "unit_mean")
-        if (method := getattr(kind, name, None)) is not None
-    ]
 
 
 def globals_of(function: Any) -> Globals:

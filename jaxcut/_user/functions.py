@@ -1,5 +1,7 @@
 """Users' functions: checking them, and calling them on arrays."""
 
+import contextlib
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -8,15 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.backend import to_numpy
-from .._numerics.compilation import lightly_compiled
-from .._numerics.internals import eval_context, is_traced, is_tracing, primal
-from .._numerics.pytrees import cached_by_value
+from .._numerics.backend import NeedsFloat64, to_numpy
+from .._numerics.compilation import lightly_compiled, on_device
+from .._numerics.internals import eval_context, is_tracing
+from .._numerics.pytrees import Printable
 from .._numerics.types import Values
 from .._numerics.validation import real_array
 from . import snapshots
-from .features import hidden_features
-from .snapshots import Snapshot
+from .snapshots import Snapshot, with_constants_as_leaves
 from .tabulation import Source, Table
 
 # The host calls a user's function with this shape only, so that it compiles once.
@@ -47,10 +48,13 @@ def snapshot(name: str, function: Any, *arguments: Any) -> Snapshot:
     are its leaves, and two with the same trace share their compilations.
     """
     tree = user_function(name, function)
+    tree = function if jax.tree_util.all_leaves([function]) else tree
     try:
-        return snapshots.take(
-            function if jax.tree_util.all_leaves([function]) else tree, *arguments
-        )
+        return snapshots.take(tree, *arguments)
+    except NeedsFloat64:
+        # It calls this library, which then does its own part in float64.
+        with jax.enable_x64(True):
+            return snapshots.take(tree, *arguments)
     except _NOT_TRACEABLE as error:
         raise TypeError(
             f"{name} must be written with jax.numpy: no NumPy or math calls, and jnp.where "
@@ -91,6 +95,11 @@ def _on_vector(function: Callable[..., Any], x: Values) -> Values:
     return jax.vmap(function)(x).astype(x.dtype)
 
 
+@on_device
+def _result(function: Callable[[], Any]) -> Any:
+    return function()
+
+
 def is_ours(method: Callable[..., Any]) -> bool:
     return method.__module__.startswith(__name__.split(".")[0] + ".")
 
@@ -108,45 +117,59 @@ def refuse_overrides(module: Any, base: type, names: tuple[str, ...]) -> None:
         )
 
 
-def hook(method: Callable[..., Any]) -> Callable[[Values], Values]:
-    """A public method of one point, as a pytree function of arrays. Ours need no tracing."""
-    if is_ours(method):
-        return method
-    return jax.tree_util.Partial(call_elementwise, scalar_function(method.__name__, method))
+class Hooked(Printable):
+    """A base for users' subclasses, whose own methods are read when an object is made."""
+
+    _hooks: dict[str, Any] | None = eqx.field(default=None, init=False, repr=False)
+
+    def _read_hooks(self, examples: dict[str, tuple[Any, ...] | None]) -> None:
+        """`examples` has the arguments of each hook, and None for one real number."""
+        hooks = {}
+        for name, example in examples.items():
+            if not is_ours(getattr(type(self), name)):
+                # One with no arguments may be written with `math`, and is then called each time.
+                with contextlib.suppress(*[TypeError] * (example == ())):
+                    taken = self._taken(name, example)
+                    # The object's fields stay its only leaves, and `_kept` puts them back.
+                    hooks[name] = Snapshot(None, taken.constants, taken.programs)
+        object.__setattr__(self, "_hooks", hooks or None)
+
+    def _method(self, name: str) -> Callable[..., Any]:
+        bare = copy.copy(self)
+        vars(bare)["_hooks"] = None
+        return user_function(name, getattr(bare, name))
+
+    def _taken(self, name: str, example: tuple[Any, ...] | None) -> Any:
+        if example is None:
+            return scalar_function(name, self._method(name))
+        with jax.enable_x64(True):
+            return snapshot(name, self._method(name), *example).frozen()
+
+    def _kept(self, name: str) -> Snapshot | None:
+        """None if `tree_at` has changed what the trace was made for."""
+        taken = (self._hooks or {}).get(name)
+        return taken and taken.of(self._method(name))
+
+    def _hook(self, name: str, example: tuple[Any, ...] | None = None) -> Callable[..., Any]:
+        """A method of one point, as a pytree function of arrays."""
+        if is_ours(getattr(type(self), name)):
+            return getattr(self, name)
+        taken = self._kept(name) or self._taken(name, example)
+        return jax.tree_util.Partial(call_elementwise, taken)
+
+    def _constant(self, name: str) -> Any:
+        """The result of a method with no arguments."""
+        taken = self._kept(name)
+        return getattr(self, name)() if taken is None else _result(with_constants_as_leaves(taken))
 
 
-def call_elementwise(function: Callable[..., Any], x: Values) -> Values:
+def call_elementwise(function: Callable[..., Any], x: Values, at_once: int = _CALL_SIZE) -> Values:
     """A `scalar_function`, applied to every entry of `x`. On the host it may return arrays."""
     if isinstance(function, Table):
         return function(x)
     if is_tracing():
         return _on_vector.__wrapped__(function, jnp.ravel(x)).reshape(jnp.shape(x))  # type: ignore
-    size = np.size(x)
-    rows = np.resize(
-        np.asarray(x, np.result_type(x, np.float64)), (size // _CALL_SIZE + 1, _CALL_SIZE)
-    )
+    size, function = np.size(x), with_constants_as_leaves(function)
+    rows = np.resize(np.asarray(x, np.result_type(x, np.float64)), (size // at_once + 1, at_once))
     values = to_numpy([_on_vector(function, row) for row in rows])
     return np.concatenate(values)[:size].reshape(np.shape(x) + values[0].shape[1:])
-
-
-_cached_features = cached_by_value(hidden_features)
-
-
-def features_of(
-    function: Callable[[Values], Values], start: Any, end: Any, known: tuple[float, ...] = ()
-) -> tuple[float, ...]:
-    """`hidden_features` of a pytree function of arrays.
-
-    Under `jit` or `vmap` a parameter has no value. Any value finds the features that it does not
-    move, and a needless breakpoint does no harm.
-    """
-
-    def known_value(leaf: Any) -> Any:
-        return np.full(leaf.shape, 0.618).astype(leaf.dtype) if is_traced(leaf) else leaf
-
-    function, *interval = primal((function, start, end, known))
-    if is_traced(interval):
-        return ()
-    arguments = jax.tree.map(known_value, function), *interval
-    with eval_context(), jax.enable_x64(True):
-        return _cached_features(*to_numpy(arguments))

@@ -15,7 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.internals import eval_jaxpr, program_contents, with_constants_as_inputs
+from .._numerics.internals import (
+    eval_jaxpr,
+    program_contents,
+    with_constants_as_inputs,
+    with_literals_as_inputs,
+)
 from .._numerics.pytrees import freeze, thaw
 from .environments import Globals, changed_since_pickled, globals_of, restored
 
@@ -26,12 +31,20 @@ def _shape(value: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(np.shape(value), kind)
 
 
+def _is_parameter(equation: Any, value: Any) -> bool:
+    """Whether a number in a trace may be another next time. The compiler knows tricks for these."""
+    kinds = "fci" if equation.primitive.name == "jit" else "fc"
+    is_plain = np.ndim(value) == 0 and value not in (0, 1, -1, 2, 0.5, np.inf, -np.inf)
+    return is_plain and np.asarray(value).dtype.kind in kinds
+
+
 class _Program:
     """The trace of a function for one signature. Equal traces share their compilations."""
 
     def __init__(self, function: Any, arguments: Any):
         arrays, self.rest = eqx.partition(function, eqx.is_array)
         self.signature = jax.tree.map(_shape, (arrays, arguments))
+        self.shapes = jax.tree.map(_shape, arrays)
         self.x64, self.globals = jax.enable_x64.value, globals_of(function)
         # On a GPU, a product of float32 matrices would otherwise keep three digits.
         with jax.default_matmul_precision("highest"):
@@ -39,13 +52,14 @@ class _Program:
                 lambda arrays, given: eqx.combine(arrays, self.rest)(*given), return_shape=True
             )(*self.signature)
         # While a trace holds a NumPy array, JAX goes on using its first copy of it, even in the
-        # user's own code. So the constants become inputs.
-        self.jaxpr: Any = with_constants_as_inputs(traced)
+        # user's own code. So the constants become inputs, and then a new strike compiles nothing.
+        jaxpr = with_constants_as_inputs(traced)
+        self.jaxpr, numbers = with_literals_as_inputs(jaxpr, _is_parameter)
         self.structure: Any = jax.tree.structure(shapes)
-        self.constants = [np.array(x) if _is_numpy(x) else x for x in traced.consts]
+        self.constants = numbers + [np.array(x) if _is_numpy(x) else x for x in traced.consts]
+        self.numbers = b"".join(map(_bytes, numbers))
 
-        text = str(self.jaxpr)
-        contents = list(program_contents(traced))[len(traced.consts) :]
+        text, contents = str(self.jaxpr), list(program_contents(self.jaxpr))
         self.digest = _digest(text, contents)
         code = getattr(getattr(function, "func", function), "__code__", type(function))
         rules = _derivative_rules(self.jaxpr, text)
@@ -63,7 +77,8 @@ class _Program:
     def __reduce__(self) -> tuple[Any, ...]:
         arrays, arguments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.signature)
         function = eqx.combine(arrays, self.rest)
-        return _traced_again, (function, arguments, self.x64, self.globals, self.digest)
+        seal = self.digest + self.numbers
+        return _traced_again, (function, arguments, self.x64, self.globals, seal)
 
 
 def _digest(text: str, contents: Any) -> bytes:
@@ -105,7 +120,7 @@ def _traced_again(function: Any, arguments: Any, x64: bool, values: Globals, dig
     """A pickle holds a function by its name, and a trace cannot be pickled."""
     with restored(values), jax.enable_x64(x64):
         program = _Program(function, arguments)
-    if program.digest != digest:
+    if program.digest + program.numbers != digest:
         raise changed_since_pickled(function)
     return program
 
@@ -129,11 +144,11 @@ class Snapshot(eqx.Module):
             raise TypeError(
                 f"a function was handed over for {wanted[index]}, and now gets {shapes}"
             )
-        cast = [
-            jnp.asarray(value, variable.aval.dtype)
-            for value, variable in zip([*constants, *given], program.jaxpr.invars, strict=True)
-        ]
-        results = eval_jaxpr(program.jaxpr, [], *cast)
+        with jax.enable_x64(program.x64 or jax.enable_x64.value):
+            pairs = zip([*constants, *given], program.jaxpr.invars, strict=True)
+            results = eval_jaxpr(
+                program.jaxpr, [], *(jnp.asarray(x, v.aval.dtype) for x, v in pairs)
+            )
         return program.structure.unflatten(results)
 
     def __getattr__(self, name: str) -> Any:
@@ -153,8 +168,26 @@ class Snapshot(eqx.Module):
         return Snapshot(self.function, constants, self.programs + other.programs)
 
     def frozen(self) -> "Snapshot":
-        """With concrete constants hidden from optimisers. New values of them compile anew."""
+        """With concrete constants hidden from optimisers."""
         return Snapshot(self.function, tuple(map(freeze, self.constants)), self.programs)
+
+    def of(self, function: Any) -> "Snapshot | None":
+        """For a function that differs from this one's in the values of its arrays alone."""
+        arrays, rest = eqx.partition(function, eqx.is_array)
+        program = self.programs[0]
+        same = eqx.tree_equal((jax.tree.map(_shape, arrays), rest), (program.shapes, program.rest))
+        return Snapshot(function, self.constants, self.programs) if same else None
+
+
+def with_constants_as_leaves(tree: Any) -> Any:
+    """For a compiled function, which then serves every value of them."""
+
+    def thawed(part: Any) -> Any:
+        if not isinstance(part, Snapshot):
+            return part
+        return Snapshot(part.function, thaw(part.constants), part.programs)
+
+    return jax.tree.map(thawed, tree, is_leaf=lambda part: isinstance(part, Snapshot))
 
 
 @jax.tree_util.register_static

@@ -8,14 +8,16 @@ from jax.typing import ArrayLike
 
 from .._numerics.backend import xp
 from .._numerics.logspace import Scaled
-from .._numerics.pytrees import Printable
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Scalar, Values, Vector
 from .continuation import Continued
-from .functions import hook
+from .functions import Hooked
 
 
-class TimeFunction(Printable):
+class TimeFunction(Hooked):
+    def __check_init__(self) -> None:
+        self._read_hooks({"log_value" if self._in_logs() else "value": None})
+
     @abc.abstractmethod
     def __call__(self, t: ArrayLike) -> Values: ...
 
@@ -37,13 +39,15 @@ class TimeFunction(Printable):
 
     def _on_times(self) -> Callable[[Values], Values]:
         """The function of an array of times, as a pytree."""
-        return Partial(_exp_of_logs, hook(self.log_value)) if self._in_logs() else hook(self.value)
+        if self._in_logs():
+            return Partial(_exp_of_logs, self._hook("log_value"))
+        return self._hook("value")
 
     def _on_nodes(self, name: str, anchors: Vector) -> Callable[[Nodes], Scaled]:
         """The sign and the logarithm, as a pytree. It may be singular at the anchors."""
         if self._in_logs():
-            return Partial(_from_logs, hook(self.log_value))
-        return Continued(name, hook(self.value), xp.asarray(anchors))
+            return Partial(_from_logs, self._hook("log_value"))
+        return Continued(name, self._hook("value"), xp.asarray(anchors))
 
 
 def _exp_of_logs(log_value: Callable[[Values], Values], t: Values) -> Values:

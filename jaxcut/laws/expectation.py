@@ -97,7 +97,7 @@ def _least_lag(function: Function, tail: Tail, centre: float, unit: float) -> fl
 
 
 def _over_tail(
-    function: Function, tail: Tail, centre: float, unit: float, panels: float
+    function: Function, tail: Tail, centre: float, unit: float, panels: float, switches: Vector
 ) -> tuple[Outputs, Outputs]:
     """The integral of f over one side of `centre`, and its error."""
     least = _least_lag(function, tail, centre, unit)
@@ -123,7 +123,10 @@ def _over_tail(
     shares = np.ceil(panels * masses + 1e-9).astype(int)
     width = np.repeat(np.diff(edges) / shares, shares)
     rank = np.arange(len(width)) - np.repeat(np.cumsum(shares) - shares, shares)
+    lags = np.log(tail.side * (switches - centre))
     right = np.repeat(edges[1:], shares) - rank * width
+    right = np.union1d(right, lags[(lags > edges[0]) & (lags < edges[-1])])
+    width = np.diff(right, prepend=edges[0])
     spans = Spans(0 * width, 1 + 0 * width, right, width)
     integral = integrate(integrand, spans, panels=4, allowance=_ALLOWANCE)
 
@@ -144,9 +147,9 @@ def _over_tail(
 
 
 def expectation(
-    whole: Integrals, distribution: Distribution, function: Function
+    whole: Integrals, distribution: Distribution, function: Function, switches: Vector
 ) -> tuple[Outputs, Outputs]:
-    """E f(X) and its error."""
+    """E f(X) and its error. f may step or kink at `switches`."""
     ends = dict(zip((-1, 1), whole.support(), strict=True))
     growths = {side: _growth(function, side) for side in (1, -1) if np.isinf(ends[side])}
     value = sum(_exponential_means(whole, growth, side) for side, growth in growths.items())
@@ -171,6 +174,7 @@ def expectation(
         heavy = degree > 0 and whole.heavy_tails(degree + 3)[int(side < 0)]
         tail, unit = _tail(distribution, side, bool(heavy)), distribution.continuous.unit
         for shift, mass in zip(shifts, masses, strict=True) if tail.total > 0 else ():
-            part, doubt = _over_tail(remainder, tail, shift + tail.centre, unit, _PANELS * mass)
+            centre, panels = shift + tail.centre, _PANELS * mass
+            part, doubt = _over_tail(remainder, tail, centre, unit, panels, switches)
             value, error = value + mass * part, error + mass * doubt
     return value, error

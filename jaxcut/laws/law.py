@@ -22,7 +22,7 @@ from .._numerics.backend import (
 from .._numerics.internals import eval_context, is_traced, is_tracing, primal
 from .._numerics.pytrees import Printable, cached_by_value
 from .._numerics.types import Values, Vector
-from .._user.environments import globals_of_hooks
+from .._user.breakpoints import locate, real_line
 from .._user.functions import call_elementwise, snapshot
 from .._user.tabulation import Source
 from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff
@@ -58,8 +58,7 @@ class Law(Printable):
         grid: the kernel and the time axis.
         measure: the Lévy measure.
         cutoff: the level below which jumps are dropped, or None for X itself.
-        t: a time in (0, horizon], by default the horizon. A traced time must lie past the
-            kernel's breakpoints.
+        t: a time in (0, horizon], by default the horizon.
         small_jumps: "gaussian" adds a normal variable with the variance of the jumps below the
             cutoff, and "drop" does not. The default is that of the samplers: "gaussian", unless Z
             never falls or never rises.
@@ -334,7 +333,8 @@ def _expect(pair: tuple[Law, Callable[..., Any]]) -> Values:
         most = np.fmax(most, np.fmax.reduce(values, axis=1))
         return values
 
-    value, error = expectation(integrals, distribution, rows)
+    switches = np.empty(0) if isinstance(function, Source) else locate(function, real_line()).points
+    value, error = expectation(integrals, distribution, rows, switches)
     if not np.isfinite(value).all():
         raise ValueError(
             "the expectation is infinite or undefined, as the function is where X lies"
@@ -348,13 +348,7 @@ def _expect(pair: tuple[Law, Callable[..., Any]]) -> Values:
     return usable(value, error, "expectation", distribution.atom, cause=cause).reshape(shape)
 
 
-def _remembered(function: Callable[..., T]) -> Callable[..., T]:
-    """By the law's values, and by the globals that the hooks of a user's subclass read."""
-    cached = cached_by_value(lambda _, *arguments: function(*arguments))
-    return lambda law, *others: cached(globals_of_hooks(law), law, *others)
-
-
-@_remembered
+@cached_by_value
 def _integrals_of(law: Law, steady: bool) -> Integrals:
     gaussian = law.cutoff is not None and law.small_jumps == "gaussian"
     if law.cutoff is not None and law.small_jumps is None:
@@ -376,11 +370,11 @@ def _evaluate(method: Callable[..., Values], law: Law, steady: bool, *points: Va
     return validation.nan_if(integrals.invalid | xp.isnan(u), value)
 
 
-@_remembered
+@cached_by_value
 def _distribution_of(law: Law) -> Distribution:
     return Distribution(law._integrals())
 
 
-@_remembered
+@cached_by_value
 def spectrum_of(law: Law) -> Spectrum:
     return Spectrum(law._integrals())

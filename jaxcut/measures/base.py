@@ -17,9 +17,9 @@ from .._numerics import scaled, validation
 from .._numerics.backend import double_precision, numpy_or_jit, on_host_unless_traced, xp
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_LIMIT, Scaled
-from .._numerics.pytrees import Printable, cached_by_value
+from .._numerics.pytrees import cached_by_value
 from .._numerics.types import Data, Float, Scalar, Values
-from .._user.functions import call_elementwise, hook, is_ours, refuse_overrides, snapshot
+from .._user.functions import Hooked, is_ours, refuse_overrides
 from . import closed_form
 from .density import Convention, Density, PanelTable, Tabulated
 from .fourier import ANY_DENSITY, SMOOTH_DENSITY, Resolution, Transform, transform_of
@@ -72,7 +72,15 @@ def is_zero(value: Scalar) -> bool:
     return not is_traced(value) and not np.any(np.asarray(value))
 
 
-class AbstractMeasure(Printable):
+_HOOKS = {
+    "log_density": None,
+    "log_characteristic": (np.complex128(0),),
+    "unit_mean": (),
+    "decay_rates": (),
+}
+
+
+class AbstractMeasure(Hooked):
     """A Lévy process Z: its Lévy measure and its drift.
 
     `a + b` and `a - b` are sums of independent processes, and `c * a` and `a / c` scale Z.
@@ -119,6 +127,7 @@ class AbstractMeasure(Printable):
 
     def __check_init__(self) -> None:
         refuse_overrides(self, AbstractMeasure, ("log_density", "unit_mean", "log_characteristic"))
+        self._read_hooks(_HOOKS)
         if not is_tracing() and not is_ours(self.log_density):
             _check(self)
 
@@ -175,19 +184,19 @@ class AbstractMeasure(Printable):
         return max(abs(end) for end in self._support())
 
     def _density(self) -> Density:
-        return Density(hook(self.log_density), self._support())
+        return Density(self._hook("log_density"), self._support())
 
     def _convention(self) -> Convention:
-        mean = self.unit_mean()
+        mean = self._constant("unit_mean")
         value = xp.asarray(0.0 if mean is None else mean)
         return Convention(value, np.False_, mean is not None, np.bool_(mean is None))
 
     def _is_smooth(self) -> bool:
-        return self.decay_rates() is not None and self.unit_mean() is not None
+        return all(self._constant(name) is not None for name in ("decay_rates", "unit_mean"))
 
     def _primitives(self) -> Primitives:
         """Any tables are built here, once, and not at each evaluation."""
-        rates = xp.asarray(self.decay_rates()) if self._is_smooth() else None
+        rates = xp.asarray(self._constant("decay_rates")) if self._is_smooth() else None
         return _tabulated(self._density(), rates, self._convention())
 
     def _resolution(self) -> Resolution:
@@ -197,16 +206,13 @@ class AbstractMeasure(Printable):
         return transform_of(primitives_of(self), self._resolution())
 
     def _formula(self) -> closed_form.Formula | None:
-        method = self.log_characteristic
         if type(self).log_characteristic is AbstractMeasure.log_characteristic:
             return None
-        if is_ours(method):
-            return method
-        return Partial(call_elementwise, snapshot("log_characteristic", method, np.complex128(0)))
+        return self._hook("log_characteristic", _HOOKS["log_characteristic"])
 
     def _reach(self) -> Float[Data, " 2"]:
         """The decay rates, and infinity for a side with no jumps."""
-        rates = xp.asarray(self.decay_rates())
+        rates = xp.asarray(self._constant("decay_rates"))
         return xp.where(self._density()(-xp.log(rates)) > -LOG_LIMIT, rates, np.inf)
 
     def _strip(self) -> Strip:
@@ -215,11 +221,11 @@ class AbstractMeasure(Printable):
         return self._reach() if has_formula else None
 
     def _closed_form(self) -> closed_form.ClosedForm | None:
-        formula, rates = self._formula(), self.decay_rates()
+        formula, rates = self._formula(), self._constant("decay_rates")
         if formula is None or rates is None:
             return None
         radius = xp.minimum(*rates) / 2
-        return closed_form.ClosedForm(formula, self._reach(), radius, self.unit_mean())
+        return closed_form.ClosedForm(formula, self._reach(), radius, self._constant("unit_mean"))
 
     def _exponent(self, transform: Callable[[], Transform]) -> Exponent:
         """The characteristic exponent as a pytree. A closed form has no need of `transform`."""

@@ -13,6 +13,7 @@ from .._numerics.pytrees import cached_by_value
 from .._numerics.quadrature import quarters
 from .._numerics.rules import POINTS, WEIGHTS, roughness
 from .._numerics.types import Data, Float, Scalar, Vector
+from .._user.breakpoints import refuse_unseen_sizes, size_breakpoints
 from .density import MESH_REACH, SIDES, Density, guarded
 from .running_integrals import Intensity, both_sides, end_line
 
@@ -56,7 +57,8 @@ def _mesh(density: Density) -> tuple[Vector, Vector]:
         left, width, _ = quarters(left, width, width * rough, _SPLITS)
         return (left, width), left.reshape(-1, 4)[:, 1:]
 
-    ends = [math.log(abs(end)) for end in density.support if 0 < abs(end) < math.inf]
+    ends = (*density.support, *size_breakpoints(density.log_density))
+    ends = [math.log(abs(end)) for end in ends if 0 < abs(end) < math.inf]
     regular = np.arange(-MESH_REACH, MESH_REACH + 0.25, 0.5)
     where, sharpness = _turning_points(density)
     peaks = largest(sharpness, MAX_PEAKS + 1)
@@ -69,6 +71,7 @@ def _mesh(density: Density) -> tuple[Vector, Vector]:
 
 def surveyed(density: Density) -> tuple[Intensity, Float[Data, "2 n"]]:
     """The intensity, now safe to differentiate, and its meshes."""
+    refuse_unseen_sizes(density.log_density)
     fixed = stop_gradient(density)
     meshes = both_sides(_mesh(fixed)[0])
     side, index = divmod(xp.argmin(xp.abs(fixed(meshes)) + xp.abs(meshes)), meshes.shape[1])

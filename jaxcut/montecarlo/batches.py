@@ -244,6 +244,11 @@ class Batches:
             parts = where.parts(mesh, result)
         return list(zip((first + starts).tolist(), counts.tolist(), parts, strict=True))
 
+    def rows(self, rows: range) -> Any:
+        """A few paths, on the host."""
+        parts = [jax.tree.map(lambda x, n=n: np.asarray(x)[:n], x) for _, n, x in self.calls(rows)]
+        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+
     def calls(self, rows: range) -> Generator[Part, None, None]:
         """Yield what each device drew in each call, in the order of the rows."""
         # One CPU device runs a call's small steps on one core, so several calls run at once. With

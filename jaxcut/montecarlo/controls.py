@@ -64,7 +64,7 @@ def controlled(
     batches = Batches(
         jax.random.fold_in(key, np.uint32(_PILOT_ROW)), sampler, workload, paths, options
     )
-    rows = np.concatenate([np.asarray(x, float)[:n] for _, n, x in batches.calls(range(paths))])
+    rows = batches.rows(range(paths)).astype(float)
     if not np.isfinite(rows).all():
         raise ValueError("the statistic or the control is not finite on some paths")
     centre, spread = rows[:, -count:].mean(axis=0), rows[:, -count:].std(axis=0)

@@ -42,8 +42,7 @@ def estimate(
     """The mean of `statistic(path)`, in constant memory. Give `n_paths` or `tolerance`.
 
     With `n_paths`, the mean can be differentiated by `jax.grad` and `jax.jacfwd`, outside `jit`.
-    That gradient is right only if the statistic is continuous in the path. It warns of a step that
-    it finds, and `sensitivities` checks more thoroughly.
+    That is the gradient of `sensitivities`, steps included, without its standard error.
 
     Args:
         key: a JAX key or an integer seed.
@@ -95,6 +94,7 @@ def estimate(
                 )
             if is_sobol or control is not None:
                 raise TypeError("an estimate with a control or Sobol points has no gradient")
+            process._check_gradient()
             return differentiable_estimate(key, task, process._workload(), n_paths, options)
         with on_the_host():
             bounds = None if n_paths else checked_tolerance(tolerance, task.columns.layout)

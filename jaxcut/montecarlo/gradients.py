@@ -1,5 +1,6 @@
 """The Jacobian of a mean, as the mean of each path's own."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,12 +10,14 @@ import numpy as np
 from jax import Array
 
 from .._numerics import validation
+from .._numerics.backend import refuse_gradient
 from .._numerics.internals import is_traced, primal
-from .._numerics.types import Data, Float, Scalar, Vector
-from ..processes.base import Reversible, Workload, draw, refuse_gradient
+from .._numerics.types import Bool, Data, Float, Scalar, Vector
+from .._user.switches import NO_EXIT_GRADIENT, Mark, Reading, Traced
+from ..processes.base import Reversible, Workload, draw
+from . import steps
 from .batches import Batches, Options
 from .columns import Layout
-from .continuity import DISCONTINUOUS, discontinuous
 from .devices import on_the_host
 from .moments import Summary, Tally, average, report_non_finite
 from .results import Estimate
@@ -22,7 +25,9 @@ from .tasks import Task
 
 # Up to this many derivatives go forward, which any loop in a user's code allows.
 _MOST_FORWARD = 16
-_BASELINE_PATHS = 1024
+_PILOT_PATHS = 1024
+# A stream of a path's key that no sampler uses.
+_CHOICE_OF_STEPS = np.uint32(2**32 - 7)
 
 
 class Moving(eqx.Module):
@@ -55,10 +60,14 @@ class Moving(eqx.Module):
 
 
 class _Row(NamedTuple):
-    """A path's columns and then their derivatives, with a NaN beside them if the path had one."""
+    """A path's columns and then their derivatives, and the gaps of its steps.
+
+    `alarm` is NaN if the path held one, and infinite if its statistic is known to have no gradient.
+    """
 
     columns: Vector
     alarm: Scalar
+    gaps: Vector | None
 
 
 class _Derivatives(eqx.Module):
@@ -68,66 +77,136 @@ class _Derivatives(eqx.Module):
     directions: Float[Data, "traced parameters"] | None
     # A score has mean 0, so any constant may be taken off the values that it multiplies.
     baseline: Vector
+    # Of the bump at each step, or None to leave steps out.
+    widths: Vector | None = None
 
     @property
     def parameters(self) -> int:
         return self.moving.layout.size if self.directions is None else self.directions.shape[1]
 
+    def _task(self, step: Vector) -> Task:
+        if self.directions is not None:
+            step = jnp.dot(self.directions, step, precision="highest")
+        return self.moving.moved(step)
+
+    def _values(self, step: Vector, key: Array) -> tuple[Vector, Scalar]:
+        sampler, _, columns = self._task(step)
+        path = draw(sampler, key)
+        return columns(path), jnp.where(validation.has_nan(path), jnp.nan, 0.0)
+
+    def traced(self, key: Array) -> Traced:
+        return Traced(self._values, (jnp.zeros(self.parameters), key), [Mark.MOVES, Mark.NONE])
+
+    def _with_steps(self, step: Vector, key: Array) -> tuple[_Row, steps.Nearby]:
+        traced, first = self.traced(key), Reading(steps_only=True)
+        values, alarm = traced.read(first, step, key)
+
+        def again(flips: Any, exact: bool = False) -> Vector:
+            fixed, kept = jax.lax.stop_gradient((step, first.results))
+            return traced.read(Reading(True, flips, kept, exact), fixed, key)[0]
+
+        own = jax.random.fold_in(key, _CHOICE_OF_STEPS)
+        near = steps.nearby(own, again, first, values, self.widths)
+        if first.has_stand_ins:
+            alarm = jnp.where((abs(again(None, exact=True) - values) > 0).any(), jnp.inf, alarm)
+        return _Row(values, alarm, steps.gaps_of(first)), near
+
     def __call__(self, key: Array) -> _Row:
-        def at(step: Vector) -> tuple[Vector, _Row]:
-            if self.directions is not None:
-                step = jnp.dot(self.directions, step, precision="highest")
-            sampler, score, columns = self.moving.moved(step)
-            path = draw(sampler, key)
-            values = weighted = columns(path)
+        zero, size = jnp.zeros(self.parameters), len(self.baseline)
+
+        def at(step: Vector) -> tuple[Vector, Any]:
+            if self.widths is None:
+                row, near = _Row(*self._values(step, key), None), None
+            else:
+                row, near = self._with_steps(step, key)
+            values = row.columns
+            weighted, score = values, self._task(step).score
             if score is not None:
                 weighted += jax.lax.stop_gradient(values - self.baseline) * Reversible(score)(key)
-            return weighted, _Row(values, jnp.where(validation.has_nan(path), jnp.nan, 0.0))
+            outputs = weighted if near is None else jnp.append(weighted, near.gaps)
+            return outputs, (row, near)
 
-        forward = self.parameters <= max(_MOST_FORWARD, len(self.baseline))
-        jacobian = (jax.jacfwd if forward else jax.jacrev)(at, has_aux=True)
-        slopes, (values, alarm) = jacobian(jnp.zeros(self.parameters))
-        return _Row(jnp.concatenate([values, slopes.ravel()]), alarm)
+        forward = self.parameters <= max(_MOST_FORWARD, size)
+        slopes, (row, near) = (jax.jacfwd if forward else jax.jacrev)(at, has_aux=True)(zero)
+        columns = slopes[:size].ravel()
+        if near is not None:
+            columns = steps.with_differences(columns + near.ladder(slopes[size:]))
+            # An infinite gap is no fault of the path.
+            row = row._replace(gaps=jnp.nan_to_num(row.gaps, nan=np.inf, posinf=np.inf))
+        refused = jnp.isinf(row.alarm)[None]
+        return row._replace(columns=jnp.concatenate([row.columns, columns, refused]))
 
 
 def _columns(row: _Row) -> Vector:
     return row.columns
 
 
-def pathwise(
+class Slopes(NamedTuple):
+    """The tally of the columns, and their derivatives, of which the parameter runs fastest."""
+
+    values: Tally
+    mean: Vector
+    standard_error: Vector
+
+
+def mean_slopes(
     key: Array,
     moving: Moving,
     directions: Float[np.ndarray, "traced parameters"] | None,
     workload: Workload,
     n_paths: int,
     options: Options,
-) -> tuple[Tally, Tally]:
-    """The tallies of the columns, and of their derivatives, of which the parameter runs fastest."""
+    with_steps: bool = True,
+) -> Slopes:
     size = moving.task.columns.layout.size
     sampler = _Derivatives(moving, directions, np.zeros(size))
+    found = _steps_in(sampler, key) if with_steps else np.empty(0, bool)
     factor = 1 + min(sampler.parameters, _MOST_FORWARD) / 2
-    workload = Workload(int(workload.width * factor), workload.work * factor)
+    workload = Workload(int(workload.width * factor), workload.work * factor + 10 * len(found))
 
-    def batches(sampler: _Derivatives) -> Batches:
-        return Batches(key, sampler, workload, n_paths, options, Summary(_columns))
+    def batches(sampler: _Derivatives, summary: Any) -> Batches:
+        return Batches(key, sampler, workload, n_paths, options, summary)
 
-    if moving.task.score is not None:
-        # Other paths than those of the estimate, which the baseline would bias.
-        pilot = average(batches(sampler), range(n_paths, n_paths + _BASELINE_PATHS), lambda _: None)
-        sampler = _Derivatives(
-            moving, directions, np.nan_to_num(pilot.mean[:size], posinf=0, neginf=0)
-        )
+    if len(found):
+        sampler = dataclasses.replace(sampler, widths=np.zeros(len(found)))
+    if len(found) or moving.task.score is not None:
+        # Other paths than those of the estimate, which the pilot's choices would bias.
+        pilot = batches(sampler, None).rows(range(n_paths, n_paths + _PILOT_PATHS))
+        with np.errstate(all="ignore"):
+            baseline = np.nan_to_num(pilot.columns[:, :size].mean(axis=0), posinf=0, neginf=0)
+            widths = steps.widest(pilot.gaps, found, n_paths) if len(found) else None
+        sampler = _Derivatives(moving, directions, baseline.astype(float), widths)
     with options.bar(n_paths) as bar:
-        tally = average(batches(sampler), range(n_paths), bar.update)
-    values = tally.columns(slice(size))
+        tally = average(batches(sampler, Summary(_columns)), range(n_paths), bar.update)
+    if tally.high[-1]:
+        raise TypeError(NO_EXIT_GRADIENT)
+    values, slopes = tally.columns(slice(size)), tally.columns(slice(size, -1))
     if np.isfinite(values.mean).all():
         values = values._replace(bad_values=0)
-    return values, tally.columns(slice(size, None))
+    mean, error = steps.chosen(slopes) if len(found) else (slopes.mean, slopes.standard_error)
+    if not report_non_finite(values) and not np.isfinite(mean).all():
+        validation.warn(_NOT_FINITE)
+    # As for the mean itself, an event that no path saw may have any slope.
+    unseen = np.repeat(values.deviation == 0, sampler.parameters) & (error == 0) & bool(len(found))
+    return Slopes(values, mean, np.where(unseen, np.inf, error))
 
 
-NOT_FINITE = (
-    "the gradient is not finite. The statistic may use an output that has no pathwise derivative, "
-    "such as an exit time, or a function at a point where it has none, such as sqrt at 0"
+def _steps_in(sampler: _Derivatives, key: Array) -> Bool[np.ndarray, " steps"]:
+    """For each step that the parameters move, whether it recurs."""
+    found: list[Any] = []
+
+    def read(sampler: _Derivatives, key: Array) -> None:
+        reading = Reading(steps_only=True)
+        sampler.traced(key).read(reading, jnp.zeros(sampler.parameters), key)
+        found.extend(np.full(step.gap.size, step.periodic) for step in steps.steps_of(reading))
+
+    eqx.filter_eval_shape(read, sampler, key)
+    return np.concatenate([np.empty(0, bool), *found])
+
+
+_NOT_FINITE = (
+    "the gradient is not finite. The statistic may use a function at a point where it has no "
+    "derivative, such as sqrt at 0"
 )
 
 
@@ -154,20 +233,12 @@ def differentiable_estimate(
     """
     moving, unravel = Moving(task), task.columns.layout.unravel
     with on_the_host():
-        values, slopes = pathwise(key, moving, None, workload, n_paths, options)
-        jumps = discontinuous(key, moving.task, values, workload, options).any()
-    non_finite = report_non_finite(values)
-    if not non_finite and not np.isfinite(slopes.mean).all():
-        validation.warn(f"{NOT_FINITE}. Use sensitivities, which can take differences")
-    elif jumps:
-        validation.warn(
-            f"{DISCONTINUOUS}. Smooth it, as with jax.nn.sigmoid, or use sensitivities, which can "
-            "take differences"
-        )
+        values, slopes, _ = mean_slopes(key, moving, None, workload, n_paths, options)
     point = moving.layout.ravel(moving.chosen(task))
     mean = jax.tree.map(
         lambda value, jacobian: _with_jacobian(point, jnp.asarray(value), jnp.asarray(jacobian)),
         unravel(values.mean),
-        unravel(slopes.mean.reshape(len(values.mean), -1)),
+        unravel(slopes.reshape(len(values.mean), -1)),
     )
+    non_finite = values.bad_values + values.bad_paths
     return Estimate(mean, unravel(values.standard_error, np.hypot), n_paths, non_finite)

@@ -112,12 +112,6 @@ def _tally(paths: int, moments: Any, bad_values: Any, bad_paths: Any) -> Tally:
     return Tally(paths, *fields, int(bad_values), int(bad_paths))  # type: ignore
 
 
-def tally_of(values: Float[np.ndarray, "paths columns"]) -> Tally:
-    with np.errstate(all="ignore"):
-        moments = _moments(values, np.ones((len(values), 1), bool), np)
-    return _tally(len(values), moments, (~np.isfinite(values)).any(axis=1).sum(), 0)
-
-
 class Summary(eqx.Module):
     """The moments of `columns(path)` over the wanted rows of a call."""
 

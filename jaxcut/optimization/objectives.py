@@ -1,5 +1,6 @@
 """A cost or an error as a function of log r at the nodes, with its marginals by autodiff."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -12,16 +13,21 @@ from jax.tree_util import Partial
 
 from .._numerics.backend import stop_gradient
 from .._numerics.compilation import on_device
+from .._numerics.internals import is_traced
 from .._numerics.logspace import Scaled, safe_log
 from .._numerics.nodal import NodeRule, Rows, steering
 from .._numerics.pytrees import InternalModule
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Data, Float, Scalar, Values, Vector
+from .._user.breakpoints import breakpoints_of
 from .._user.functions import snapshot
+from ..grid import AbstractGrid, node_rule, refined
 from ..measures.primitives import LOG_FAINT, Primitives, log_change
 from ..model import Model
 
 T = TypeVar("T")
+
+_NODES_PER_STEP = 256
 
 
 class _Densities(InternalModule):
@@ -123,6 +129,37 @@ class UserFunctional(InternalModule):
         rule, [gradient] = self.rule, pull_back(self.sign / unit)
         logs = safe_log(jnp.where(rule.free, gradient, 1.0)) + jnp.log(unit) - rule.log_steps
         return jnp.where(rule.free, logs, 0.0)
+
+
+class _AtOneTime(eqx.Module):
+    """A functional with all its nodes at one time, and so a multiple of its weight there."""
+
+    functional: Callable[[Vector, Vector], Scalar]
+    size: int = eqx.field(static=True)
+
+    def __call__(self, t: Scalar) -> Scalar:
+        return self.functional(jnp.full(self.size, t), jnp.full(self.size, 0.01))
+
+
+def with_steps(
+    grid: AbstractGrid, functions: dict[str, Any]
+) -> tuple[AbstractGrid, dict[str, UserFunctional]]:
+    """The grid, graded towards the steps and kinks of the functionals' weights, and those on it."""
+
+    def on(grid: AbstractGrid) -> dict[str, UserFunctional]:
+        rule = node_rule(grid, rounded=True)
+        return {name: UserFunctional(name, function, rule) for name, function in functions.items()}
+
+    own, edges = on(grid), grid._geometry().edges
+    known, found = grid._known_times() if is_traced(edges) else tuple(edges.tolist()), ()
+    for functional in own.values():
+        weight = _AtOneTime(functional.finite, grid.size)
+        found += breakpoints_of(weight, edges[0], edges[-1], known + found, alike=grid.size)
+    finer = grid._marked(found, _NODES_PER_STEP)
+    # A functional that holds arrays of the grid's size is tied to its nodes.
+    with contextlib.suppress(TypeError, ValueError), refined((grid.size, finer)):
+        return (finer, on(finer)) if found else (grid, own)
+    return grid, own
 
 
 Objective = RateIntegral | UserFunctional

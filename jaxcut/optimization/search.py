@@ -33,7 +33,7 @@ from ..measures import AbstractMeasure
 from .audit import PROBES, Fault, audit, explain, marginal_shares, way_down
 from .every_time import bound_every_time
 from .lagrangian import LOWEST_LOG_R, NodalProblem, Result, Totals, minimize, price_of
-from .objectives import UserFunctional, integrals
+from .objectives import UserFunctional, integrals, with_steps
 from .problem import DEFAULT_CAP, Problem, Request, refuse, void_unless, warn_of_defaults
 from .solution import Found, Solution
 
@@ -267,9 +267,10 @@ def optimize_cutoff(
     functions = {key: f for key, f in (("cost", cost), ("error", error)) if f is not None}
     if functions and request.is_exact:
         raise ValueError("this driver has no jumps to cut, so it is exact under any cutoff")
-    rule = node_rule(grid, rounded=bool(functions))
-    own = {key: UserFunctional(key, function, rule) for key, function in functions.items()}
+    grid, own = with_steps(grid, functions) if functions else (grid, {})
+    rule = node_rule(grid, rounded=bool(own))
     if own:
+        request = Request(grid, measure, budget, target, cap, name)
         request = eqx.tree_at(lambda old: old.cap, request, _visible_cap(request))
     for pieces in (1, 16):
         nodal = _prepare(request, rule, own, pieces)
@@ -306,7 +307,7 @@ def _report(nodal: NodalProblem, found: Found, diagnosis: _Diagnosis, tolerance:
         if fault != Fault.NONE:
             raise ValueError(explain(Fault(int(fault)), name, found.log_r))
     coarse = f"a grid of {found.log_r.size} nodes is too coarse for this problem"
-    remedy = "raise its size, or list steps and zeros as breakpoints of the kernel"
+    remedy = "raise its size, or list the kernel's zeros as breakpoints"
     if not (found.trail.last.residual <= tolerance and diagnosis.is_minimum):
         advice = "try a larger grid, more max_steps or the default optimizer"
         if diagnosis.faults:

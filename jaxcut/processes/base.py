@@ -13,7 +13,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._numerics import validation
-from .._numerics.backend import double_precision, to_numpy
+from .._numerics.backend import NeedsFloat64, refuse_gradient, to_numpy
 from .._numerics.internals import eval_context, is_traced, is_tracing
 from .._numerics.pytrees import Printable, short
 from .._user.functions import snapshot
@@ -27,7 +27,6 @@ from .samplers import (
     draw,
     example_key,
     path_shapes,
-    refuse_gradient,
     users_sampler,
 )
 
@@ -134,8 +133,8 @@ class AbstractProcess(Printable):
         return jax.enable_x64(self._needs_float64() or jax.enable_x64.value)
 
     def _check_precision(self) -> None:
-        if self._needs_float64() and is_tracing():
-            double_precision(_draw_nothing)()
+        if self._needs_float64() and is_tracing() and not jax.enable_x64.value:
+            raise NeedsFloat64("A float64 process")
 
     def _workload(self) -> Workload:
         parts = [part._workload() for part in _parts(self, AbstractBuiltInProcess)]
@@ -153,9 +152,16 @@ class AbstractProcess(Printable):
 
     def _rarest_jumps(self) -> float:
         """The least expected number, in a path, of any kind of compound Poisson jump."""
+        return min((part._rarest_jumps() for part in self._inner()), default=np.inf)
+
+    def _check_gradient(self) -> None:
+        """Refuse a step inside a sampler's loop, which the gradient of a mean would leave out."""
+        for part in self._inner():
+            part._check_gradient()
+
+    def _inner(self) -> list["AbstractProcess"]:
         fields = [getattr(self, field.name, None) for field in dataclasses.fields(self)]
-        parts = _parts(fields, AbstractProcess)
-        return min((part._rarest_jumps() for part in parts), default=np.inf)
+        return _parts(fields, AbstractProcess)
 
     def _levels(self) -> Levels:
         """Ever finer versions of the process, for `estimate(tolerance=)`.
@@ -286,13 +292,6 @@ def _parts(tree: Any, kind: type) -> list[Any]:
     """The outermost processes of a kind in a pytree."""
     parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, kind))
     return [part for part in parts if isinstance(part, kind)]
-
-
-def _draw_nothing() -> None:
-    """It lends its name to the error of `double_precision`."""
-
-
-_draw_nothing.__qualname__ = "A float64 process"
 
 
 def without_mesh() -> contextlib.AbstractContextManager:

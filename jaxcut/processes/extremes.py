@@ -16,8 +16,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.internals import is_traced
+from .._numerics.internals import is_traced, primal
 from .._numerics.types import Scalar, Values
+from .._user.switches import coarsened
 from ..cutoffs import AbstractCutoff
 from ..sampling.ordered import EvenClock, OrderedStream, Stage
 from ..sampling.ordered_stops import MAX_STEPS, Pace
@@ -37,7 +38,7 @@ from ..sampling.resolution import with_effects_below
 from .base import EXACT, Levels, building
 from .integral import LevyIntegral
 from .levy import LevyProcess
-from .samplers import refuse_gradient
+from .samplers import Composed, Sampler
 from .sde import DEFAULT_STEPS, SDE
 from .sde_equation import Equation, State
 from .sde_levels import FIRST_SHARE, coupled_levels
@@ -52,11 +53,6 @@ _BRIDGES = 2**30
 
 # A barrier is at least this many of the largest small jumps from the start.
 _FINENESS = 30
-_NO_GRADIENT = (
-    "Extremes with barriers cannot be differentiated: a small change can make a path miss a "
-    "barrier, so the gradient of its exit would be biased. Take differences with one key, or leave "
-    "out the barriers and use a continuous function of the minimum and the maximum"
-)
 
 
 class Watched(NamedTuple):
@@ -153,7 +149,7 @@ class _Watch(AbstractScheme):
     def _exit(self, state: _Watching, key: Array) -> tuple[Values, Values]:
         if self.barriers is None or state.bridge is None:
             return jnp.full_like(state.minimum, jnp.inf), state.path.x
-        (lower, upper), bridge = self.barriers, refuse_gradient(state.bridge, reason=_NO_GRADIENT)
+        (lower, upper), bridge = self.barriers, state.bridge
         low, high = bridge.extremes()
         down = jnp.where(low <= lower, bridge.first - lower, jnp.inf)
         up = jnp.where(high >= upper, upper - bridge.first, jnp.inf)
@@ -169,6 +165,20 @@ class _Watch(AbstractScheme):
             self.equation.finish(values, state.path, key),
             *(jnp.where(jnp.isfinite(state.path.x), x, jnp.nan) for x in found),
         )
+
+
+class _Survival(eqx.Module):
+    """Whether a path has left, as a step in its extremes, which a gradient then includes."""
+
+    lower: Values
+    upper: Values
+    horizon: Scalar
+
+    def __call__(self, path: Watched) -> Watched:
+        inside = (path.minimum > self.lower) & (path.maximum < self.upper)
+        time = jnp.where(inside, jnp.inf, self.horizon / 2).astype(path.minimum.dtype)
+        last = path.value[-1] if path.value.ndim > time.ndim else path.value
+        return Watched(*path[:3], *coarsened(path[3:], (time, last)))
 
 
 def _pace(stream: OrderedStream, horizon: Scalar, width: Scalar) -> Pace:
@@ -228,8 +238,8 @@ class Extremes(AbstractWalk):
     def __init__(self, process: Any, *, lower: ArrayLike = -math.inf, upper: ArrayLike = math.inf):
         kinds: Any = LevyProcess | LevyIntegral | SDE
         validation.instance("process", process, kinds, "a LevyProcess, a LevyIntegral or an SDE")
-        if is_traced((lower, upper)):
-            raise TypeError(f"barriers set the steps, so they cannot be traced. {_NO_GRADIENT}")
+        if is_traced(primal((lower, upper))):
+            raise TypeError("barriers set the steps, so they cannot be traced by jit or vmap")
         self.process, self.dtype = process, process.dtype
         self.lower = validation.in_range("lower", lower, ends="[)")
         self.upper = validation.in_range("upper", upper, ends="(]")
@@ -241,21 +251,29 @@ class Extremes(AbstractWalk):
                     f"{name} must be a number or have the shape of X, {equation.x0.shape}, got "
                     f"shape {barrier.shape}"
                 )
-        barriers: Any = self.lower.astype(self.dtype), self.upper.astype(self.dtype)
-        if np.any(self.lower >= self.upper):
-            raise ValueError(f"lower must be below upper, got {self.lower} and {self.upper}")
+        low, high = (np.asarray(primal(x)) for x in (self.lower, self.upper))
+        barriers: Any = low.astype(self.dtype), high.astype(self.dtype)
+        if np.any(low >= high):
+            raise ValueError(f"lower must be below upper, got {low} and {high}")
         scheme = _Watch(equation, barriers if any(np.isfinite(b).any() for b in barriers) else None)
         if is_sde:
             self._tables = eqx.tree_at(lambda walk: walk.scheme, process._tables, scheme)
         else:
-            stream = ordered_stream([process], _beside_barriers(process, self.lower, self.upper))
-            pace = _pace(stream, horizon_of(process), self.upper - self.lower)
+            stream = ordered_stream([process], _beside_barriers(process, low, high))
+            pace = _pace(stream, horizon_of(process), high - low)
             self._tables = make_walk(process, stream, scheme, pace)
 
     @property
     def times(self) -> Values | None:
         """Those of the process."""
         return self.process.times
+
+    def _checked_sampler(self, key: Any = None) -> Sampler:
+        sampler, scheme = super()._checked_sampler(key), self._tables.scheme
+        if not is_traced(self) or getattr(scheme, "barriers", None) is None:
+            return sampler
+        noise = self.process._noises()[0] if isinstance(self.process, SDE) else self.process
+        return Composed(_Survival(self.lower, self.upper, noise.grid.horizon), sampler)
 
     def _levels(self) -> Levels:
         process, walk = self.process, self._tables

@@ -10,6 +10,7 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 
+from .._numerics.backend import refuse_gradient
 from .._numerics.compilation import compiled
 from .._numerics.types import Flag
 from .._user.functions import snapshot
@@ -48,16 +49,6 @@ def users_sampler(sample: Sampler, key: Any) -> Sampler:
     # Under `vmap`, these generators' numbers depend on the rest of the batch.
     one_by_one = "rbg" in str(key.dtype)
     return snapshot("sample", sequential_vmap(call) if one_by_one else call, key)
-
-
-@eqx.filter_custom_jvp
-def refuse_gradient(tree: Any, *, reason: str) -> Any:
-    return tree
-
-
-@refuse_gradient.def_jvp
-def _refuse(primals: Any, tangents: Any, *, reason: str) -> Any:
-    raise TypeError(reason)
 
 
 class Composed(eqx.Module):

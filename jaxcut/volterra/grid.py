@@ -16,8 +16,9 @@ from .._numerics.logspace import snapped
 from .._numerics.pytrees import cached_by_value
 from .._numerics.timeaxis import Geometry
 from .._numerics.types import Data, Float, Int, Scalar, Vector
+from .._user.breakpoints import breakpoints_of
 from .._user.continuation import Continued
-from .._user.functions import call_elementwise, features_of, scalar_function
+from .._user.functions import call_elementwise, scalar_function
 from .._user.tabulation import on_times
 from ..grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid, LogFunction, check_function
 from ..kernels import AbstractKernel
@@ -95,7 +96,8 @@ class VolterraGrid(AbstractGrid):
         self.kernel = kernel._on(end - self.start)
         self.volatility = _checked_volatility(volatility, self.start, end)
 
-        found = self.kernel._features(end - self.start)
+        # Each costs two pieces of the axis for every time, so of many times only windows get one.
+        found = self.kernel._features(end - self.start, FEW_TIMES // len(live))
         self._lags = tuple(sorted(kernel._breakpoints() + found))
         marks = np.ravel(validation.in_range("breakpoints", breakpoints))
         if callable(volatility):
@@ -139,18 +141,19 @@ class VolterraGrid(AbstractGrid):
 
     def _volatility_features(self, known: tuple[float, ...]) -> tuple[float, ...]:
         function, (first, last) = Partial(call_elementwise, self.volatility), self.times[[0, -1]]
-        found = features_of(function, self.start, last, known)
+        found = breakpoints_of(function, self.start, last, known)
         # A long past must not make the scan coarse among the times.
         if 0 < last - first < first - self.start:
-            found += features_of(function, first, last, known + found)
+            found += breakpoints_of(function, first, last, known + found)
         return found
 
-    def _marked(self, times: tuple[float, ...]) -> "VolterraGrid":
+    def _marked(self, times: tuple[float, ...], nodes: int = 0) -> "VolterraGrid":
         if not times or is_traced(self._edges):
             return self
         marks = np.append(self._edges[:-1][self._direction > 0], times)
         edges, direction, interval = _arms(self.start, self._live, marks)
-        size, marked = max(self.size, MIN_NODES_PER_ARM * len(direction)), copy.copy(self)
+        size = max(self.size + nodes * len(times), MIN_NODES_PER_ARM * len(direction))
+        marked = copy.copy(self)
         vars(marked).update(_edges=edges, _direction=direction, _arm_interval=interval, size=size)
         return marked
 

@@ -1,7 +1,6 @@
-"""A scan of a user's function of time for what adaptive quadrature could step over.
+"""A scan of a function of time, for what no trace shows and quadrature could step over.
 
-Quadrature finds a lone step or kink, since the function differs on its two sides. It can miss a
-narrow window or bump, and cannot resolve a singularity that it was not graded towards.
+That is a smooth narrow bump, a singularity, or a window in a function that had to be tabulated.
 """
 
 from collections.abc import Callable
@@ -9,17 +8,15 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._numerics import validation
 from .._numerics.types import Bool, Data, Int, Values, Vector
 
 STEPS = 2**15
-MAX_FEATURES = 1000
 _ORDER = 6
 # A stretch is rough where a difference of that order exceeds the first share of the function. It
 # holds a feature if that rises to the second, and is not long enough to be seen anyway.
 _ROUGH, _SHARP, _LONG = 1e-8, 1e-5, 0.3
 # Steps closer than this share of the interval make a window.
-_NARROW = 0.1
+NARROW = 0.1
 
 
 def _stretches(y: Vector) -> Int[Data, "stretches 2"]:
@@ -78,7 +75,18 @@ def _scan(
     return points, hidden
 
 
-def hidden_features(
+def in_windows(points: Vector, start: float, end: float) -> Bool[Data, " n"]:
+    """Which of some sorted points are close to another, and not evenly spaced.
+
+    Quadrature finds a lone step, and even ones keep it busy at their own scale.
+    """
+    gaps = np.diff([start, *points, end])
+    inner = np.concatenate([[np.inf], gaps[1:-1], [np.inf]])[: len(gaps)]
+    near, far = np.minimum(inner[:-1], inner[1:]), np.maximum(gaps[:-1], gaps[1:])
+    return (near < NARROW * (end - start)) & (near < far / 2)
+
+
+def scanned(
     function: Callable[[Values], Values], start: float, end: float, known: tuple[float, ...] = ()
 ) -> tuple[float, ...]:
     """The times in (start, end] that need a breakpoint, beside those that are `known`.
@@ -93,18 +101,7 @@ def hidden_features(
             more = _scan(function, start, start + share * (end - start), seen)
             points, hidden = np.append(points, more[0]), np.append(hidden, more[1])
     order = np.argsort(points)
-    points, gaps = points[order], np.diff([start, *points[order], end])
-    inner = np.concatenate([[np.inf], gaps[1:-1], [np.inf]])[: len(gaps)]
-    near, far = np.minimum(inner[:-1], inner[1:]), np.maximum(gaps[:-1], gaps[1:])
-    # Evenly spaced steps keep the quadrature busy at their own scale.
-    window = (near < _NARROW * (end - start)) & (near < far / 2)
-    points = points[hidden[order] | window]
-    if len(points) > MAX_FEATURES:
-        validation.warn(
-            f"a function of time has {len(points):,} narrow features, and {MAX_FEATURES:,} can be "
-            "followed, so its integrals may miss some"
-        )
-        return ()
+    points = points[order][hidden[order] | in_windows(points[order], start, end)]
     # A singularity at the end may have been found a rounding error short of it.
     points[end - points < 1e-13 * max(abs(start), abs(end))] = end
     return tuple(np.unique(points).tolist())
