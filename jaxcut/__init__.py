@@ -46,6 +46,7 @@ from .optimization import (
 )
 from .processes.base import AbstractProcess
 from .processes.combinations import Independent
+from .processes.coupled import Coupled
 from .processes.extremes import Extremes
 from .processes.integral import LevyIntegral
 from .processes.levy import LevyProcess
@@ -65,6 +66,7 @@ __all__ = [
     "Brownian",
     "CompoundPoisson",
     "ConstantCutoff",
+    "Coupled",
     "CustomKernel",
     "CustomMeasure",
     "Estimate",

@@ -213,7 +213,7 @@ _UNSEEN = (
     "so no grid can be graded towards it. List it among the breakpoints, or call outside them"
 )
 _MOVING_STEP = (
-    "a gradient in the place of a step of a kernel, a volatility, a cutoff or a density would "
+    "a gradient in the place of a step of a function of time, or of a density, would "
     "leave that step out. Smooth it, as with jax.nn.sigmoid, or take differences"
 )
 
@@ -318,9 +318,9 @@ def refuse_unseen_sizes(log_density: Any) -> None:
         refuse_unseen(density, jnp.append(-sizes[::-1], sizes), watched, is_blind=True)
 
 
-def has_cliff(function: Any, points: Vector) -> bool:
+def cliffs_among(function: Any, switches: Vector) -> bool:
     """Whether a concrete pytree function steps at one of its switches, and does not only kink."""
-    found = locate(function, points).points[:, None]
+    found = switches[:, None]
     if not len(found):
         return False
     offsets = np.array([-1e-7, -1e-13, 1e-13, 1e-7]) * np.maximum(np.abs(found), 1e-20)

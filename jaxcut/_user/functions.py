@@ -164,11 +164,12 @@ class Hooked(Printable):
 
 
 def call_elementwise(function: Callable[..., Any], x: Values, at_once: int = _CALL_SIZE) -> Values:
-    """A `scalar_function`, applied to every entry of `x`. On the host it may return arrays."""
+    """A `scalar_function`, applied to every entry of `x`. It may return arrays."""
     if isinstance(function, Table):
         return function(x)
     if is_tracing():
-        return _on_vector.__wrapped__(function, jnp.ravel(x)).reshape(jnp.shape(x))  # type: ignore
+        found = _on_vector.__wrapped__(function, jnp.ravel(x))  # type: ignore[attr-defined]
+        return found.reshape(jnp.shape(x) + found.shape[1:])
     size, function = np.size(x), with_constants_as_leaves(function)
     rows = np.resize(np.asarray(x, np.result_type(x, np.float64)), (size // at_once + 1, at_once))
     values = to_numpy([_on_vector(function, row) for row in rows])

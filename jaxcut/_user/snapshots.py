@@ -61,6 +61,7 @@ class _Program:
 
         text, contents = str(self.jaxpr), list(program_contents(self.jaxpr))
         self.digest = _digest(text, contents)
+        self.operations = frozenset(re.findall(r"= (\w+)", text))
         code = getattr(getattr(function, "func", function), "__code__", type(function))
         rules = _derivative_rules(self.jaxpr, text)
         self._key = self.digest, self.structure, code, rules, *filter(callable, contents)
@@ -161,6 +162,17 @@ class Snapshot(eqx.Module):
         """The shapes and types that the first trace returns."""
         program = self.programs[0]
         return program.structure.unflatten([atom.aval for atom in program.jaxpr.outvars])
+
+    @property
+    def operations(self) -> frozenset[str]:
+        """The names of the primitives in the first trace."""
+        return self.programs[0].operations
+
+    def reads(self, index: int) -> bool:
+        """Whether the first trace uses this one of its arguments, which must all be arrays."""
+        jaxpr, count = self.programs[0].jaxpr, len(self.programs[0].signature[1])
+        atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+        return any(atom is jaxpr.invars[index - count] for atom in atoms)
 
     def also(self, other: "Snapshot") -> "Snapshot":
         """With the traces of the same function for other arguments."""

@@ -2,6 +2,8 @@
 
 import math
 
+import jax
+import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
@@ -12,7 +14,8 @@ from .._numerics.logspace import LOG_LIMIT, LOG_NO_CAP, LOG_ZERO, log_size, log_
 from .._numerics.roots import decreasing_root
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Values
-from ..cutoffs import AbstractCutoff
+from ..cutoffs import AbstractCutoff, checked_cap
+from ..functionals import cost, variance
 from ..grid import Grid, LogFunction, check_plain_grid
 from ..measures.base import AbstractMeasure, Primitives
 from .matching import match
@@ -96,9 +99,10 @@ def dynamic_cutoff(
     *,
     budget: ArrayLike | None = None,
     target_variance: ArrayLike | None = None,
+    h: ArrayLike | None = None,
     cap: ArrayLike = DEFAULT_CAP,
 ) -> Solution:
-    """Dynamic Cutting, r(t) = min(tau((t h)^epsilon), cap), with h matched to a cost or an error.
+    """Dynamic Cutting, r(t) = min(tau((t h)^epsilon), cap), at an `h`, a cost or an error.
 
     Here tau(s) = sup{rho: N(rho) >= 2 / s}, so below the cap jumps are kept at the rate
     2 (t h)^-epsilon, whatever the kernel. The solution's `c` is tau(h^epsilon), the level at t = 1
@@ -113,11 +117,20 @@ def dynamic_cutoff(
     """
     check_plain_grid(grid, "dynamic_cutoff")
     power = validation.scalar("epsilon", epsilon, 0, 1, "[)")
-    request = Request(grid, measure, budget, target_variance, cap)
-    found = match(Partial(_family, power), request, "Dynamic Cutting cutoff with this epsilon")
-    cutoff = DynamicCutoff(measure, power, found.x, request.cap)
-    log_c, loss = _constant_and_loss(cutoff)
-    solution = found.solution(cutoff, xp.where(found.range.at_cap, xp.log(request.cap), log_c))
+    if h is not None:
+        if budget is not None or target_variance is not None:
+            raise ValueError("h sets the cutoff, so give no budget or target_variance with it")
+        log_scale = power * xp.log(validation.positive("h", h))
+        cutoff = DynamicCutoff(measure, power, log_scale, checked_cap(cap))
+        totals = cost(grid, measure, cutoff), xp.log(variance(grid, measure, cutoff))
+        log_c, loss = _constant_and_loss(cutoff)
+        solution = Solution(cutoff, *jax.device_put((*totals, log_c, np.True_, 0.0, 0)))
+    else:
+        request = Request(grid, measure, budget, target_variance, cap)
+        found = match(Partial(_family, power), request, "Dynamic Cutting cutoff with this epsilon")
+        cutoff = DynamicCutoff(measure, power, found.x, request.cap)
+        log_c, loss = _constant_and_loss(cutoff)
+        solution = found.solution(cutoff, xp.where(found.range.at_cap, xp.log(request.cap), log_c))
     if not is_traced(solution) and loss > 1e-6 * solution.cost:
         validation.warn(
             f"epsilon = {power:g} asks this measure for levels below exp({_FLOOR:.0e}), where the "

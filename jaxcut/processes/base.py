@@ -121,6 +121,7 @@ class AbstractProcess(Printable):
 
     def _pathwise_sampler(self, key: Array) -> Sampler:
         """For callers that return paths, and so cannot pass a score on."""
+        self._check_gradient()
         if is_traced(score := self._score()):
             refuse_gradient(score, reason=_NO_PATHWISE_GRADIENT)
         return self._checked_sampler(key)

@@ -16,6 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import validation
+from .._numerics.backend import to_numpy
 from .._numerics.internals import is_traced, primal
 from .._numerics.types import Scalar, Values
 from .._user.switches import coarsened
@@ -36,13 +37,14 @@ from ..sampling.ordered_walk import (
 from ..sampling.randomness import uniform
 from ..sampling.resolution import with_effects_below
 from .base import EXACT, Levels, building
+from .coefficients import variance_at_start
+from .equation import Equation, State
 from .integral import LevyIntegral
 from .levy import LevyProcess
 from .samplers import Composed, Sampler
-from .sde import DEFAULT_STEPS, SDE
-from .sde_equation import Equation, State
-from .sde_levels import FIRST_SHARE, coupled_levels
-from .sde_walks import AbstractWalk, horizon_of, make_walk, ordered_stream
+from .sde import SDE
+from .step_size import RULE_OF_THUMB
+from .walks import AbstractWalk, coupled_levels, horizon_of, make_walk, ordered_stream
 
 # One of n even steps holds both extremes with a probability of the order of exp(-π √n).
 _EVEN_STEPS = 64
@@ -121,7 +123,13 @@ class _Watch(AbstractScheme):
         return self.equation.brownian_shape()
 
     def value(self, state: _Watching) -> Values:
-        return state.path.x
+        return self.equation.value(state.path)
+
+    def has_speed(self) -> bool:
+        return self.equation.has_speed()
+
+    def speed(self, state: _Watching, *others: Scalar) -> Scalar:
+        return self.equation.speed(state.path, *others)
 
     def _inside(self, state: _Watching) -> Values:
         assert self.barriers is not None
@@ -130,25 +138,25 @@ class _Watch(AbstractScheme):
     def advance(
         self, state: _Watching, move: Move, stream: OrderedStream, stage: Stage
     ) -> _Watching:
-        first = state.path.x
-        last, variance = self.equation.glide(state.path, move)
-        path = self.equation.leap(state.path, last, move)
+        before, variance = self.equation.glide(state.path, move, stream)
+        path = self.equation.leap(before, move)
+        first, last, after = map(self.equation.value, (state.path, before, path))
         bits = stage(lambda: draws(move.key, _BRIDGES, move.event, first.shape))
         spread = stage(
             lambda: root((last - first) ** 2 + 2 * variance * exponential(bits, first.dtype))
         )
-        bridge = _Bridge(move.start, move.end, first, last, variance, spread, path.x)
-        low, high = bridge.extremes()
+        bridge = _Bridge(move.start, move.end, first, last, variance, spread, after)
+        low, high = map(self.equation.inside, bridge.extremes())
         return _Watching(
             path,
-            jnp.minimum(state.minimum, jnp.minimum(low, path.x)),
-            jnp.maximum(state.maximum, jnp.maximum(high, path.x)),
+            jnp.minimum(state.minimum, jnp.minimum(low, after)),
+            jnp.maximum(state.maximum, jnp.maximum(high, after)),
             state.bridge and select(self._inside(state), bridge, state.bridge),
         )
 
     def _exit(self, state: _Watching, key: Array) -> tuple[Values, Values]:
         if self.barriers is None or state.bridge is None:
-            return jnp.full_like(state.minimum, jnp.inf), state.path.x
+            return jnp.full_like(state.minimum, jnp.inf), self.value(state)
         (lower, upper), bridge = self.barriers, state.bridge
         low, high = bridge.extremes()
         down = jnp.where(low <= lower, bridge.first - lower, jnp.inf)
@@ -181,27 +189,51 @@ class _Survival(eqx.Module):
         return Watched(*path[:3], *coarsened(path[3:], (time, last)))
 
 
-def _pace(stream: OrderedStream, horizon: Scalar, width: Scalar) -> Pace:
-    """Steps for a noise by itself. Where its drift and variance are not in step, they are short."""
-    steps = _EVEN_STEPS if isinstance(stream.clock, EvenClock) else DEFAULT_STEPS
-    steps = max(steps, _STEPS_ACROSS * stream.total_variance / width**2)
+def _step_between(barriers: Values, variance: Values, horizon: float, steps: float) -> float:
+    """One of at least `steps`, that does not touch both barriers."""
+    steps = max(steps, _STEPS_ACROSS * np.max(variance / np.ravel(barriers[1] - barriers[0]) ** 2))
     if steps > MAX_STEPS:
         raise ValueError(
-            f"the barriers are only {width:.3g} apart, which would take {steps:.3g} steps; a path "
-            "leaves them almost at once, so watch it over a shorter time"
+            f"the barriers are only {np.min(barriers[1] - barriers[0]):.3g} apart, which would "
+            f"take {steps:.3g} steps; a path leaves them almost at once, so watch a shorter time"
         )
-    return Pace(horizon / steps, "loose")
+    return horizon / steps
 
 
-def _beside_barriers(process: Any, lower: Values, upper: Values) -> AbstractCutoff | None:
-    """A lower cutoff, if the library chose one whose small jumps could reach a barrier."""
-    distance = float(min(-lower, upper))
-    if not (process._is_automatic and 0 < distance < np.inf) or is_traced(process):
-        return None
+def _beside_barriers(noise: Any, distance: float) -> AbstractCutoff | None:
+    """A lower cutoff, if the library chose one whose small jumps could go this far."""
+    if not (noise._is_automatic and 0 < distance < np.inf):
+        return noise.cutoff
+    grid, measure = to_numpy(primal((noise.grid, noise.measure)))
     with building("Extremes"):
-        return with_effects_below(
-            process.grid, process.measure, process.cutoff, distance / _FINENESS
-        )
+        return with_effects_below(grid, measure, noise.cutoff, distance / _FINENESS) or noise.cutoff
+
+
+def _walk(process: Any, scheme: _Watch, barriers: Values) -> Walk:
+    """Extremes feel small jumps and long steps more than a smooth function does."""
+    is_sde, equation = isinstance(process, SDE), scheme.equation
+    noises = process._noises() if is_sde else (process,)
+    horizon, known = horizon_of(noises[0]), to_numpy(primal(equation))
+
+    def variance(of_noises: Values) -> Values:
+        if not is_sde or is_traced(known) or scheme.barriers is None:
+            return np.sum(of_noises) * (not is_sde)
+        with building("Extremes"):
+            return np.nan_to_num(variance_at_start(known, horizon, of_noises))
+
+    cutoffs, start = [], 0 if is_traced(known) else known.x0
+    room = np.ravel(np.minimum(start - barriers[0], barriers[1] - start))
+    for noise, alone in zip(noises, np.eye(len(noises)), strict=True):
+        gain = np.sqrt(np.maximum(variance(alone) - variance(0 * alone), 1e-300))
+        cutoffs.append(_beside_barriers(noise, np.min(room / gain, where=room > 0, initial=np.inf)))
+    stream = ordered_stream(noises, cutoffs, equation)
+    is_even = isinstance(stream.clock, EvenClock) and not is_sde
+    steps = _EVEN_STEPS if is_even else RULE_OF_THUMB * (max(horizon, 1) if is_sde else 1)
+    step = _step_between(barriers, variance(stream.total_variances), horizon, min(steps, 2**16))
+    pace = process._pace if is_sde else Pace(step, "loose")
+    if is_sde and not process._step_is_given:
+        pace = pace._replace(max_step=min(step, pace.max_step))
+    return make_walk(noises[0]._observed(), process.dtype, stream, [scheme], [pace])
 
 
 class Extremes(AbstractWalk):
@@ -244,7 +276,7 @@ class Extremes(AbstractWalk):
         self.lower = validation.in_range("lower", lower, ends="[)")
         self.upper = validation.in_range("upper", upper, ends="(]")
         is_sde = isinstance(process, SDE)
-        equation = process._tables.scheme if is_sde else Equation(np.zeros((), self.dtype))
+        equation = process._equation if is_sde else Equation(np.zeros((), self.dtype))
         for name, barrier in (("lower", self.lower), ("upper", self.upper)):
             if barrier.shape not in ((), equation.x0.shape):
                 raise ValueError(
@@ -256,12 +288,7 @@ class Extremes(AbstractWalk):
         if np.any(low >= high):
             raise ValueError(f"lower must be below upper, got {low} and {high}")
         scheme = _Watch(equation, barriers if any(np.isfinite(b).any() for b in barriers) else None)
-        if is_sde:
-            self._tables = eqx.tree_at(lambda walk: walk.scheme, process._tables, scheme)
-        else:
-            stream = ordered_stream([process], _beside_barriers(process, low, high))
-            pace = _pace(stream, horizon_of(process), high - low)
-            self._tables = make_walk(process, stream, scheme, pace)
+        self._tables = _walk(process, scheme, np.array(np.broadcast_arrays(low, high)))
 
     @property
     def times(self) -> Values | None:
@@ -269,7 +296,7 @@ class Extremes(AbstractWalk):
         return self.process.times
 
     def _checked_sampler(self, key: Any = None) -> Sampler:
-        sampler, scheme = super()._checked_sampler(key), self._tables.scheme
+        sampler, scheme = super()._checked_sampler(key), self._tables.schemes[0]
         if not is_traced(self) or getattr(scheme, "barriers", None) is None:
             return sampler
         noise = self.process._noises()[0] if isinstance(self.process, SDE) else self.process
@@ -277,12 +304,15 @@ class Extremes(AbstractWalk):
 
     def _levels(self) -> Levels:
         process, walk = self.process, self._tables
-        if isinstance(process, SDE):
-            return process._levels(walk.scheme)
+        is_sde, [scheme] = isinstance(process, SDE), walk.schemes
+        if is_sde:
+            noise = process._noises()[0]
+            # A level's steps span both barriers less than once, or all would give one wrong answer.
+            return process._levels(
+                scheme, _STEPS_ACROSS * horizon_of(noise) / int(walk.stops.count)
+            )
         if not np.any(process.residual_variance) and isinstance(walk.stream.clock, EvenClock):
             return EXACT
-        step = horizon_of(process) / DEFAULT_STEPS / FIRST_SHARE
-        # A step that spans both barriers gives the same wrong answer on every coarse level.
-        crossings = float(walk.stream.total_variance / np.min(self.upper - self.lower) ** 2)
-        step = min(step, horizon_of(process) / max(crossings, 1))
-        return coupled_levels([process], walk.scheme, Pace(step, "graded"))
+        crossings = float(walk.stream.total_variances.sum() / np.min(self.upper - self.lower) ** 2)
+        pace = Pace(horizon_of(process) / max(crossings, 4), "graded")
+        return coupled_levels([process], scheme, pace)

@@ -1,5 +1,6 @@
 """The integral of a kernel against a Lévy process, at its end or along a path."""
 
+import abc
 import contextlib
 from collections.abc import Callable
 from typing import Any
@@ -30,7 +31,6 @@ from ..sampling.resolution import resolving_effects
 from ..sampling.smoothness import check_smoothness
 from ..sampling.stream import JumpStream
 from ..sampling.tangents import moving
-from . import sde_fold, sde_levels
 from .base import (
     EXACT,
     AbstractProcess,
@@ -43,7 +43,9 @@ from .base import (
     check_drift_and_variance,
 )
 from .driven import AbstractDrivenProcess
+from .fold import Folded, Step
 from .samplers import Composed, Sampler
+from .walks import noise_levels
 
 MAX_TIMES = 1_000_000
 
@@ -83,7 +85,7 @@ class AbstractIntegral(AbstractDrivenProcess):
 
     def fold(
         self,
-        step: Callable[[Any, sde_fold.Step], Any],
+        step: Callable[[Any, Step], Any],
         init: Any,
         *,
         max_step: ArrayLike | None = None,
@@ -94,8 +96,8 @@ class AbstractIntegral(AbstractDrivenProcess):
         jump and each of the times, in order, and after `max_step` at the latest. An event has the
         step's `start` and `end`; this process's `drift` over it, its `gaussian` part and that one's
         `variance`; the `jump` g z at its end, or 0; a `key` of its own; and `between(s, t)`, the
-        drift and the variance between any two times. For one key the jumps are those that `SDE` and
-        `Extremes` see, and not those of `sample`.
+        drift and the variance between any two times. For one key and cutoff the jumps are those
+        that `SDE` and `Extremes` see, and not those of `sample`.
 
         >>> import jaxcut as jc
         >>> noise = jc.LevyProcess(jc.CompoundPoisson(rate=3, sizes=[-1, 1]), 1.0)
@@ -103,12 +105,12 @@ class AbstractIntegral(AbstractDrivenProcess):
         >>> round(float(jc.simulate(0, count, 1000).mean()))
         3
         """
-        return sde_fold.fold(self, step, init, max_step)
+        return Folded(self, step, init, max_step)
 
     def _levels(self) -> Levels:
         if not np.any(self.residual_variance):
             return EXACT
-        levels: Any = sde_levels.noise_levels(self)
+        levels: Any = noise_levels(self)
         if self._order is None:
             return levels
         return lambda level: Mapped(levels(level), Partial(_in_order, self._order))
@@ -116,6 +118,14 @@ class AbstractIntegral(AbstractDrivenProcess):
     def _ends(self) -> Vector:
         """The distinct times, in order."""
         return np.unique(self.grid.horizon if self.times is None else self.times)
+
+    def _observed(self) -> Values:
+        """The same, but one number if a sample is."""
+        return self._ends()[0] if self.times is None else self._ends()
+
+    @abc.abstractmethod
+    def _cutoff_with(self, jumps: float) -> AbstractCutoff:
+        """The automatic cutoff, with only this many jumps if its increments need no more."""
 
     def _sampler(self) -> Sampler:
         sampler = super()._sampler()
@@ -261,3 +271,7 @@ class LevyIntegral(AbstractIntegral):
     def _automatic_cutoff(self, grid: Any, measure: AbstractMeasure) -> AbstractCutoff:
         ends = np.unique(grid.horizon if self.times is None else self.times)
         return resolving_effects(grid, measure, ends, self.small_jumps == "gaussian")
+
+    def _cutoff_with(self, jumps: float) -> AbstractCutoff:
+        gaussian = self.small_jumps == "gaussian"
+        return resolving_effects(self.grid, self.measure, self._ends(), gaussian, spare=jumps)

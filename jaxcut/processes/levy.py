@@ -114,6 +114,9 @@ class LevyProcess(AbstractIntegral):
         except Unresolved:
             return None
 
+    def _cutoff_with(self, jumps: float) -> AbstractCutoff:
+        return resolving_cutoff(self.measure, self._ends(), self.small_jumps == "gaussian", jumps)
+
     def _is_tabulated(self) -> bool:
         return isinstance(self._tables.table, Increments)
 

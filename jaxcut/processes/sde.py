@@ -1,38 +1,47 @@
 """Stochastic differential equations driven by jumps."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.compilation import lightly_compiled
+from .._numerics.backend import to_numpy
 from .._numerics.internals import is_traced, primal
-from .._numerics.types import Scalar, Values, Vector
+from .._numerics.types import Values
+from ..cutoffs import AbstractCutoff
+from ..sampling.ordered import OrderedStream
 from ..sampling.ordered_stops import Pace
 from ..sampling.ordered_walk import AbstractScheme, Walk
+from ..sampling.resolution import cutoff_for
 from .base import REFINEMENT, Levels, building, without_mesh
+from .coefficients import check_gradient, checked_equation, marks_in_time
+from .effect import SmallJumps
+from .equation import Coefficient, Coefficients, Equation
 from .integral import LevyIntegral
 from .levy import LevyProcess
-from .sde_equation import Coefficient, Coefficients, Equation, checked_equation
-from .sde_levels import FIRST_SHARE, coupled_levels
-from .sde_walks import (
+from .step_size import RULE_OF_THUMB, check_intensity, measured_steps
+from .walks import (
     AbstractWalk,
     Integral,
-    check_concrete,
+    check_ordered,
     checked_step,
+    coupled_levels,
     horizon_of,
     make_walk,
     ordered_stream,
 )
 
-# By default, the steps to the horizon or to a unit of time, and to the drift's relaxation time.
-DEFAULT_STEPS, _STEPS_TO_RELAX, _MOST_STEPS = 256, 64, 65_536
+# A noise whose cutoff is the library's gets this many jumps, or one for every few steps.
+_LEAST_JUMPS, _STEPS_PER_JUMP = 32, 8
+# The pilot of a noise with more jumps than this keeps only these, and so overstates the error.
+_PILOT_JUMPS = 4096
 
 
 def _checked_noises(noise: Any) -> tuple[Integral, ...]:
@@ -42,7 +51,7 @@ def _checked_noises(noise: Any) -> tuple[Integral, ...]:
             f"noise must be a LevyProcess, a LevyIntegral or a tuple of them, got {noise!r:.80}"
         )
     first = noises[0]
-    check_concrete(noises)
+    check_ordered(noises)
     for other in noises[1:]:
         same_shape = np.shape(other.times) == np.shape(first.times)
         if not same_shape or not np.allclose(other._ends(), first._ends(), 1e-12, 0):
@@ -52,35 +61,24 @@ def _checked_noises(noise: Any) -> tuple[Integral, ...]:
     return noises
 
 
-@lightly_compiled
-def _relaxation_rate(drift: Coefficient, x0: Values, times: Vector) -> Scalar:
-    """The largest slope of an entry of the drift in its own variable, at x0."""
-    slopes = jax.vmap(jax.jacfwd(lambda t, x: jnp.asarray(drift(t, x), x.dtype), 1), (0, None))
-    rates = jnp.abs(slopes(times, x0).reshape(-1, x0.size, x0.size))
-    # This is the slope on the diagonal, and the frequency of a pair of entries that oscillate.
-    rates = jnp.sqrt(rates * rates.mT)
-    return jnp.where(jnp.isfinite(rates), rates, 0).max()
-
-
-def _default_step(equation: Equation, horizon: float) -> float:
-    steps = DEFAULT_STEPS * max(horizon, 1)
-    drift, x0 = primal((equation.coefficients.drift, equation.x0))
-    if drift is not None and not is_traced((drift, x0)):
-        with building("SDE"), jax.enable_x64(x0.dtype == np.float64):
-            times = (horizon * np.array([0.125, 0.375, 0.625, 0.875])).astype(x0.dtype)
-            wanted = _STEPS_TO_RELAX * horizon * float(_relaxation_rate(drift, x0, times))
-        # A power of two, so that a small change of a parameter leaves the steps where they are.
-        steps = max(steps, 2 ** math.ceil(math.log2(np.clip(wanted, 1, _MOST_STEPS))))
-    return horizon / min(steps, _MOST_STEPS)
+def _check_options(given: Coefficients, noise: Any) -> None:
+    if given.effect is not None and given.jump is not None:
+        raise TypeError("effect takes the place of jump: give one of them")
+    if given.effect is not None and isinstance(noise, tuple):
+        raise TypeError("effect is for one noise, not a tuple of them")
+    if given.intensity is not None and not isinstance(noise, LevyProcess):
+        raise TypeError("intensity is for one noise, which must be a LevyProcess")
 
 
 class SDE(AbstractWalk):
     """dX = drift(t, X) dt + diffusion(t, X) dW + jump(t, X₋) dN, in Itô's sense.
 
-    A sample is X at the times of `noise`, with the entries of a vector along its last axis. The
-    error is of weak order 1 in the step. A step never carries X past the point where its drift,
-    extended as a line, vanishes, so a stiff drift does not blow up after a huge jump. A path that
-    blows up all the same is NaN from there on, and `simulate` and `estimate` count those.
+    A sample is X at the times of `noise`, with the entries of a vector along its last axis. Steps
+    end at each kept jump, and wherever a coefficient switches in time. Their error is of weak order
+    2 in the drift, and in the Gaussian part too if that is additive, or X or that part is a single
+    number. A stiff drift does not overshoot, and a path stays where the coefficients are defined,
+    so CIR needs only a plain `jnp.sqrt`. A path that blows up or jumps out all the same is NaN from
+    there on, and `simulate` and `estimate` count those.
 
     Args:
         noise: N, a `LevyProcess` or a `LevyIntegral`, or a tuple of m independent ones with the
@@ -89,9 +87,13 @@ class SDE(AbstractWalk):
         drift: a function of (t, x), written with `jax.numpy`, that returns the shape of X.
         diffusion: returns the shape of X, for an independent W in each entry, or (d, k).
         jump: returns the shape of X, with one more axis of length m for a tuple. The default is 1.
-        max_step: the longest step. The default is min(T, 1) / 256, or 1/64 of the drift's
-            relaxation time at x0 if that is less, but not below T / 65,536. Where jumps are dense
-            enough to do as well, the default adds no steps to them.
+        effect: in place of `jump`, a function of (t, x, z): what a jump z of N adds to X. N's drift
+            and Brownian part act through its slope at z = 0. The mean and the variance of its small
+            jumps are supplied.
+        intensity: a function of (t, x), the speed >= 0 of the clock of a `LevyProcess`.
+        max_step: the longest step. By default a pilot finds one with which the mean of a smooth
+            function is within 1e-3 of its spread. If a coefficient or x0 is traced by `jit` or
+            `vmap`, nothing can be measured, and it is min(T, 1) / 256.
         scheme: "jump_adapted" applies each kept jump at its own time. "euler" holds the
             coefficients over each step of a fixed grid.
 
@@ -105,10 +107,11 @@ class SDE(AbstractWalk):
 
     noise: Any
     x0: Values
-    max_step: float = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
     _step_is_given: bool = eqx.field(static=True)
+    _pace: Pace = eqx.field(static=True)
+    _cutoffs: tuple[AbstractCutoff | None, ...]
     _tables: Walk
 
     def __init__(
@@ -119,6 +122,8 @@ class SDE(AbstractWalk):
         drift: Coefficient | None = None,
         diffusion: Coefficient | None = None,
         jump: Coefficient | None = None,
+        effect: Coefficient | None = None,
+        intensity: Coefficient | None = None,
         max_step: ArrayLike | None = None,
         scheme: str = "jump_adapted",
     ):
@@ -129,31 +134,110 @@ class SDE(AbstractWalk):
         self.x0 = validation.in_range("x0", x0)
         if self.x0.ndim > 1 or not self.x0.size:
             raise ValueError(f"x0 must be a number or have shape (d,), got shape {self.x0.shape}")
-        with without_mesh(), jax.enable_x64(self.dtype == np.float64):
-            given = Coefficients(drift, diffusion, jump)
-            equation = checked_equation(self.x0.astype(self.dtype), given, count, scheme == "euler")
-        if max_step is None:
-            pace = Pace(_default_step(equation, horizon_of(noises[0])), "loose")
+        given = Coefficients(drift, diffusion, jump, effect, intensity)
+        _check_options(given, self.noise)
+        horizon, x0 = horizon_of(noises[0]), self.x0.astype(self.dtype)
+        with without_mesh():
+            with jax.enable_x64(self.dtype == np.float64):
+                equation = checked_equation(x0, given, count, horizon, scheme == "euler")
+            marks, steps = marks_in_time(equation, horizon)
+        if effect is not None and noises[0].measure._parts().cut is not None:
+            if is_traced(noises):
+                raise TypeError("an SDE with an effect has no gradient in a noise with small jumps")
+            with building("SDE"):
+                small = SmallJumps(noises[0].measure, noises[0].small_jumps != "drop", self.dtype)
+            equation = dataclasses.replace(equation, small_jumps=small)
+
+        self._step_is_given, self._cutoffs = max_step is not None, tuple(x.cutoff for x in noises)
+        pace = Pace(math.inf, "even" if scheme == "euler" else "graded", marks)
+        if max_step is not None:
+            self._pace = pace._replace(max_step=checked_step(max_step))
+        elif is_traced(primal(equation)):
+            self._pace = pace._replace(max_step=min(horizon, 1) / RULE_OF_THUMB, per_mark=4)
         else:
-            pace = Pace(checked_step(max_step), "graded")
-        self.max_step, self._step_is_given = pace.max_step, max_step is not None
-        pace = pace._replace(kind="even") if scheme == "euler" else pace
-        self._tables = make_walk(noises[0], ordered_stream(noises), equation, pace)
+            self._pace, self._cutoffs = _measured(noises, equation, pace, steps)
+        stream = ordered_stream(noises, self._cutoffs, equation)
+        self._tables = make_walk(
+            noises[0]._observed(), self.dtype, stream, [equation], [self._pace]
+        )
+        if intensity is not None and max_step is not None and not is_traced((noises, equation)):
+            with building("SDE"):
+                check_intensity(stream, equation, noises[0]._ends(), self._pace)
 
     @property
     def times(self) -> Values | None:
         """Those of the noise."""
         return self._noises()[0].times
 
+    @property
+    def max_step(self) -> float:
+        """The longest step, as given or as measured."""
+        return self._pace.max_step
+
+    @property
+    def _equation(self) -> Any:
+        return self._tables.schemes[0]
+
     def _noises(self) -> tuple[Integral, ...]:
         return self.noise if isinstance(self.noise, tuple) else (self.noise,)
 
-    def _levels(self, scheme: AbstractScheme | None = None) -> Levels:
+    def _shown(self) -> dict[str, Any]:
+        return {
+            "noise": self.noise,
+            "x0": self.x0,
+            "max_step": self.max_step,
+            "scheme": self.scheme,
+        }
+
+    def _check_gradient(self) -> None:
+        if is_traced(self) and not is_traced(known := primal(self._equation)):
+            variances, horizon = self._tables.stream.total_variances, horizon_of(self._noises()[0])
+            with building("SDE"):
+                known, variances = to_numpy((known, variances))
+                check_gradient(known, horizon, np.array(self._pace.marks), variances)
+
+    def _levels(self, scheme: AbstractScheme | None = None, longest: float = math.inf) -> Levels:
         """With another `scheme`, those of a process that watches this one."""
-        equation: Any = self._tables.scheme
-        step = _default_step(equation, horizon_of(self._noises()[0])) / FIRST_SHARE
+        noises, equation, pace = self._noises(), self._equation, self._pace
+        horizon = horizon_of(noises[0])
         if self._step_is_given:
-            # The third level is always drawn, and must see what the user's own step would.
-            step = min(step, self.max_step * REFINEMENT**2)
-        pace = Pace(step, "even" if equation.on_grid else "graded")
-        return coupled_levels(self._noises(), scheme or equation, pace)
+            pace, _ = _measured(noises, equation, pace, marks_in_time(equation, horizon)[1])
+        # The third level is always drawn, and its steps are known to follow the equation.
+        step = min(min(pace.max_step, self.max_step) * REFINEMENT**2, horizon / 4, longest)
+        first = pace._replace(max_step=step, per_mark=-(-pace.per_mark // REFINEMENT**2))
+        return coupled_levels(noises, scheme or equation, first, equation)
+
+
+def _measured(
+    noises: Sequence[Integral], equation: Equation, pace: Pace, steps: int
+) -> tuple[Pace, tuple[AbstractCutoff | None, ...]]:
+    """The default steps, from `steps` up, and the cutoffs that suit them."""
+    (noises, equation), fewest = to_numpy(primal((noises, equation))), steps
+    times, horizon = noises[0]._ends(), horizon_of(noises[0])
+
+    def pace_for(steps: int) -> Pace:
+        return pace._replace(max_step=horizon / steps, per_mark=steps // fewest)
+
+    def jumps_for(steps: int) -> int:
+        return _LEAST_JUMPS * 4 ** int(math.log(max(steps / _STEPS_PER_JUMP / _LEAST_JUMPS, 1), 4))
+
+    @functools.cache
+    def cutoffs(jumps: int) -> tuple[AbstractCutoff | None, ...]:
+        # A clock may be slow, and an effect may magnify small jumps: they keep the noise's own.
+        keeps = equation.coefficients[3:] != (None, None)
+        return tuple(
+            x._cutoff_with(jumps) if x._is_automatic and not keeps else x.cutoff for x in noises
+        )
+
+    @functools.cache
+    def stream(jumps: int) -> OrderedStream:
+        found = ordered_stream(noises, cutoffs(jumps), equation)
+        if found.mean_count < 2 * _PILOT_JUMPS:
+            return found
+        coarse = [cutoff_for(x.grid, x.measure, _PILOT_JUMPS / len(noises)) for x in noises]
+        return ordered_stream(noises, coarse, equation)
+
+    with building("SDE"):
+        if times[-1] > 0:
+            steps = measured_steps(lambda n: stream(jumps_for(n)), equation, times, pace_for, steps)
+        return pace_for(steps), cutoffs(jumps_for(steps))

@@ -115,7 +115,7 @@ class Track(eqx.Module):
         self.arrivals, self.sizes = noise.arrivals, None
         mass = (found.jumps[-2:] @ WEIGHTS).sum(axis=0)
         if mass.sum() > 1e-290:
-            least = found.log_levels[0][mass > _NEGLIGIBLE * mass.sum()].min()
+            least = found.log_levels[:, mass > _NEGLIGIBLE * mass.sum()].min()
             self.sizes = InverseTail(noise.model, mass.sum(), least, dtype, noise.tangents)
 
     def sources(self) -> int:
@@ -216,6 +216,7 @@ class OrderedStream(eqx.Module):
         chances: for each cell, the chance that a candidate is from each source or an earlier one.
         log_capacity: the tail mass that all the candidates of a cell cover, times the lag.
         spacing: the mean distance between candidates.
+        kept: for each cutoff, the mean number of jumps.
         activity: for each cutoff and cell, its largest share of a noise's drift or variance.
         scored: whether a gradient is wanted in the rate of a compound Poisson part.
     """
@@ -227,7 +228,8 @@ class OrderedStream(eqx.Module):
     log_capacity: Vector
     spacing: Scalar
     mean_count: Scalar
-    total_variance: Scalar
+    kept: Float[Data, " cutoffs"]
+    total_variances: Float[Data, " noises"]
     activity: Float[Data, "cells cutoffs"]
     scored: bool = eqx.field(static=True)
 
@@ -257,7 +259,10 @@ class OrderedStream(eqx.Module):
         self.log_capacity = layout.rows(np.log(unit * shares / width))
         self.spacing = np.float64(min(1 / unit, 1e30))
         self.mean_count = np.float64(unit * shares.sum())
-        self.total_variance = sum((found.variances[0] @ WEIGHTS).sum() for found in profiles)
+        self.kept = sum((found.kept @ WEIGHTS).sum(axis=-1) for found in profiles)
+        self.total_variances = np.array(
+            [(found.variances[0] @ WEIGHTS).sum() for found in profiles]
+        )
         self.scored = is_traced([part.rate for noise in noises for part in noise.arrivals])
         changes = np.abs([(found.drifts, found.variances) for found in profiles]) @ WEIGHTS
         changes /= np.maximum(changes.sum(axis=-1, keepdims=True), 1e-300)
@@ -267,6 +272,16 @@ class OrderedStream(eqx.Module):
         """Ready to be read."""
         tracks = tuple(track if isinstance(track, Track) else track() for track in self.tracks)
         return eqx.tree_at(lambda stream: stream.tracks, self, tracks)
+
+    def under(self, cutoff: int) -> "OrderedStream":
+        """A settled stream, with one of its cutoffs alone."""
+
+        def curves(stream: OrderedStream) -> list[Any]:
+            return [x for track in stream.tracks for x in (track.drifts, track.variances)]
+
+        return eqx.tree_at(
+            curves, self, [(each[cutoff],) for each in curves(self)], is_leaf=lambda x: x is None
+        )
 
     def totals(self, place: Place) -> list[list[tuple[Scalar, Scalar]]]:
         """The drift and the variance since time 0, for each cutoff and each noise."""

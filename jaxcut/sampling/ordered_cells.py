@@ -67,11 +67,12 @@ class Profile(NamedTuple):
 
     Attributes:
         jumps: the rates of each compound Poisson part, and then of the cut part's two sides.
-        log_levels, drifts, variances: one row for each of the noise's cutoffs.
+        kept, log_levels, drifts, variances: one row for each of the noise's cutoffs.
         drift_scale: the size of the terms that make up a drift, which may cancel.
     """
 
     jumps: Values
+    kept: Values
     sign: Values
     log_kernel: Values
     log_levels: Values
@@ -81,7 +82,7 @@ class Profile(NamedTuple):
 
 
 class Noise:
-    """∫ g dZ under one or more cutoffs, the finest first, which must be nested.
+    """∫ g dZ under one or more cutoffs, each with or without a Gaussian for its small jumps.
 
     Under `grad` there is one cutoff, `tangents`, and the `arrivals` of the traced measure.
     """
@@ -91,7 +92,7 @@ class Noise:
         grid: Grid,
         measure: AbstractMeasure,
         cutoffs: Sequence[CutoffLike | None],
-        gaussian: bool,
+        gaussian: Sequence[bool],
         tangents: Tangents | None = None,
         arrivals: tuple[Any, ...] | None = None,
     ):
@@ -101,7 +102,8 @@ class Noise:
         self.cutoffs = [
             as_cutoff(grid, ConstantCutoff(0.0) if cutoff is None else cutoff) for cutoff in cutoffs
         ]
-        self.model = model_of(grid, measure, self.cutoffs[0])
+        marks = tuple(time for cutoff in self.cutoffs[1:] for time in cutoff._breakpoints())
+        self.model = model_of(grid._marked(marks), measure, self.cutoffs[0])
         self.levels = [cutoff._log_level() for cutoff in self.cutoffs]
         self.sampled_levels = [sampled_model(grid, measure, c).log_level for c in self.cutoffs]
 
@@ -134,12 +136,15 @@ class Noise:
         variances = rate(sign**2 * (self.parts.sigma or 0.0) ** 2, 2 * log_kernel) + np.zeros_like(
             levels
         )
-        if self.gaussian:
+        if any(self.gaussian):
             log_variance = primitives.log_variance(flat).reshape(levels.shape)
-            variances += rate(sign**2, 2 * log_kernel + log_variance)
+            small = rate(sign**2, 2 * log_kernel + log_variance)
+            variances += np.where(np.array(self.gaussian)[:, None], small, 0)
+        tails = rate(1.0, primitives.log_tails(flat)).reshape(2, *levels.shape)
         arrivals = [part.rate * np.exp(log_time) for part in self.parts.arrivals]
         found = (
-            np.vstack([*arrivals, rate(1.0, primitives.log_tails(levels[0]))]),
+            np.vstack([*arrivals, tails.max(axis=1)]),
+            sum(arrivals) + tails.sum(axis=0),
             sign,
             log_kernel,
             np.stack([level(nodes) for level in self.sampled_levels]),
@@ -153,7 +158,7 @@ class Noise:
         """Of the profile's log |g|, drift and variance."""
         assert self.tangents is not None
         nodes, log_time = cells.points()
-        factor, log_rate = self.tangents.rates(self.model, nodes, self.gaussian)
+        factor, log_rate = self.tangents.rates(self.model, nodes, self.gaussian[0])
         rates = factor * np.exp(np.minimum(log_rate + log_time, 600))
         found = self.tangents.log_kernel(nodes).T, *rates
         return [x.reshape(len(x), -1, len(POINTS)) for x in found]

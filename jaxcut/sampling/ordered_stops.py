@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .._numerics.types import Data, Int, Vector
+from .._numerics.types import Data, Float, Int, Vector
 from .ordered import GradedClock, Index, OrderedStream
 from .tables import padded
 
@@ -19,10 +19,15 @@ class Pace(NamedTuple):
         kind: "even" adds nothing to that. "graded" also splits a step that would hold more than its
             share of a noise's variance or drift, as next to a singularity. "loose" then leaves out
             the stops where the candidates alone make the steps short enough.
+        marks: more times at which steps end, with at least `per_mark` from each to the next.
+        split: each step is then cut into this many.
     """
 
     max_step: float
     kind: Literal["even", "graded", "loose"]
+    marks: tuple[float, ...] = ()
+    per_mark: int = 1
+    split: int = 1
 
 
 class Stops(NamedTuple):
@@ -30,12 +35,14 @@ class Stops(NamedTuple):
 
     Attributes:
         rows: the next observation, counting this stop's own.
-        owners: bit i says that it is a stop under cutoff i.
+        owners: bit i says that it is a stop of scheme i.
+        ends: for schemes that look ahead, the position of each one's next stop.
     """
 
     positions: Vector
     rows: Int[Data, " n"]
     owners: Int[Data, " n"]
+    ends: Float[Data, "n schemes"] | None
     count: Index
 
 
@@ -55,40 +62,59 @@ def _graded(stream: OrderedStream, cutoff: int, positions: Vector, count: float)
     return np.interp(_divided(ends, parts), running, starts)
 
 
-def plan_stops(stream: OrderedStream, times: Vector, pace: Pace, splits: Sequence[int]) -> Stops:
-    """Under cutoff i, each step is split into `splits[i]`."""
+def _own_stops(stream: OrderedStream, times: Vector, pace: Pace, cutoff: int) -> Vector:
+    marks = np.array([mark for mark in pace.marks if mark < times[-1]])
+    edges, fixed = np.union1d(times, marks), np.union1d(marks, [0, times[-1]])
+    widths, longest = np.diff(edges, prepend=0), pace.max_step
+    if len(marks):
+        stretch = np.diff(fixed)[np.maximum(np.searchsorted(fixed, edges) - 1, 0)]
+        longest = np.minimum(longest, stretch / pace.per_mark)
     # The slack keeps a step that is `max_step` but for rounding in one piece.
-    parts = np.maximum(np.ceil(np.diff(times, prepend=0) / pace.max_step * (1 - 1e-6)), 1)
-    if parts.sum() * splits[0] > MAX_STEPS:
+    parts = np.maximum(np.ceil(widths / longest * (1 - 1e-6)), 1) * pace.split
+    if parts.sum() > MAX_STEPS:
         raise ValueError(
-            f"a path would take {parts.sum() * splits[0]:.3g} steps of at most "
-            f"{pace.max_step / splits[0]:.3g}; the limit is {MAX_STEPS:.0e}"
+            f"a path would take {parts.sum():.3g} steps of at most "
+            f"{pace.max_step / pace.split:.3g}; the limit is {MAX_STEPS:.0e}"
         )
-    observed = np.maximum.accumulate(stream.clock.position(times))
-    owned = [stream.clock.position(_divided(times, parts.astype(int) * n)) for n in splits]
+    own = stream.clock.position(np.append(_divided(edges, parts.astype(int)), marks))
     if pace.kind != "even" and isinstance(stream.clock, GradedClock):
-        counts = times[-1] / pace.max_step * np.array(splits)
-        owned = [
-            np.append(own, _graded(stream, i, np.union1d(own, observed), counts[i]))
-            for i, own in enumerate(owned)
-        ]
+        every, count = np.union1d(own, stream.clock.position(times)), times[-1] / pace.max_step
+        own = np.append(own, _graded(stream, cutoff, every, count * pace.split))
+    if pace.kind == "loose":
+        own = np.unique(own)
+        # Exponential steps of mean h / 2 err as much as even ones of h.
+        sparse = (
+            np.diff(own, prepend=0, append=stream.clock.position(times[-1:])) < 2 * stream.spacing
+        )
+        own = own[sparse[:-1] | sparse[1:]]
+    return own
+
+
+def plan_stops(
+    stream: OrderedStream, times: Vector, paces: Sequence[Pace], rows: Sequence[int], ahead: bool
+) -> Stops:
+    """Tables have the least of `rows` that will do, or else a power of two."""
+    observed, last = np.maximum.accumulate(stream.clock.position(times)), len(stream.kept) - 1
+    owned = [_own_stops(stream, times, pace, min(i, last)) for i, pace in enumerate(paces)]
     inner = np.setdiff1d(np.concatenate(owned), observed)
     inner = inner[inner < observed[-1]]
-    if pace.kind == "loose":
-        # Exponential steps of mean h / 2 err as much as even ones of h.
-        sparse = np.diff(inner, prepend=0, append=observed[-1]) < 2 * stream.spacing
-        inner = inner[sparse[:-1] | sparse[1:]]
     owners = sum(np.isin(inner, own) << i for i, own in enumerate(owned))
     order = np.argsort(np.append(inner, observed), kind="stable")
+    least = next((size for size in rows if size > len(order)), rows[0])
 
     def column(at_inner: Data, at_observed: Data, at_end: float, dtype: type) -> Data:
         return padded(
-            np.append(np.append(at_inner, at_observed)[order], at_end).astype(dtype), 4096
+            np.append(np.append(at_inner, at_observed)[order], at_end).astype(dtype), least
         )
+
+    def next_of(own: Vector) -> Data:
+        every = np.union1d(own, observed)
+        return column(every[np.searchsorted(every, inner)], observed, observed[-1], float)
 
     return Stops(
         column(inner, observed, observed[-1], float),
         column(np.searchsorted(observed, inner), np.arange(len(times)), len(times) - 1, np.int32),
         column(owners, np.full(len(times), -1), 0, np.int32),
+        np.column_stack([next_of(own) for own in owned]) if ahead else None,
         np.int32(len(order)),
     )

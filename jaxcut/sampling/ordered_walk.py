@@ -14,7 +14,7 @@ from jax import Array
 
 from .._numerics.internals import unvmap_max
 from .._numerics.types import Data, Flag, Float, Scalar, Values
-from .ordered import Index, OrderedStream, Stage
+from .ordered import Index, OrderedStream, Place, Stage
 from .ordered_stops import Stops
 from .randomness import Stream, log_uniform, staged_words, uniform, words
 from .summation import staged
@@ -22,6 +22,8 @@ from .tables import lookup, polynomial
 
 # Candidates count up from 0 and stops down from 2^32, so this number is free.
 NO_EVENT = np.uint32(2**31)
+# The stream that thins the candidates of coupled clocks, far from the Brownian motions'.
+_THINNING = 2**29
 
 
 @functools.cache
@@ -72,6 +74,7 @@ class Move(NamedTuple):
     Attributes:
         event: with `key`, it numbers the random words of this step.
         mark: the source, or -1 at a stop, and the log tail mass of the candidate at `end`.
+        cutoff: which of the stream's it is under.
     """
 
     start: Scalar
@@ -82,6 +85,8 @@ class Move(NamedTuple):
     mark: tuple[Index, Scalar]
     key: Array
     event: Index
+    place: Place
+    cutoff: int
 
 
 class AbstractScheme(eqx.Module):
@@ -105,6 +110,17 @@ class AbstractScheme(eqx.Module):
         """The shape of the Brownian motion that it needs beside the noises."""
         return None
 
+    def has_speed(self) -> bool:
+        """Whether the noise, which is then the same at all times, runs on a clock of its own."""
+        return False
+
+    def speed(self, state: Any, start: Scalar, end: Scalar, rate: Scalar, jumps: Scalar) -> Scalar:
+        """That clock's speed over a step, which ends at `end` or at a jump.
+
+        At speed 1, jumps come at `rate`, and there are `jumps` of them in all.
+        """
+        raise NotImplementedError
+
 
 def draws(key: Array, first: int, event: Index, shape: tuple[int, ...] = ()) -> Values:
     """An array of random words for one event, from the streams that count up from `first`."""
@@ -113,16 +129,20 @@ def draws(key: Array, first: int, event: Index, shape: tuple[int, ...] = ()) -> 
 
 
 class _Cursor(NamedTuple):
-    """Where a path is: its next stop, the position of its next candidate, and what it last read."""
+    """Where a path is: its next stop, the position of its next candidate, and what it last read.
+
+    On a clock with a speed it has its `position` too, and `candidate` is what that clock has to go.
+    """
 
     stop: Index
     candidate: Scalar
     time: Scalar
     totals: Any
+    position: Scalar | None
 
 
 class _Walker(NamedTuple):
-    """A scheme under one cutoff. `waiting` has the start and the sums of a step not yet taken."""
+    """One scheme's path. `waiting` has the start and the sums of a step not yet taken."""
 
     state: Any
     waiting: tuple[Scalar, StepSums] | None
@@ -130,7 +150,7 @@ class _Walker(NamedTuple):
 
 
 class Walk(eqx.Module):
-    """A sampler that runs `scheme` along a path. With two cutoffs it gives both, coupled.
+    """A sampler that runs a scheme along a path, or two on one stream, each under its cutoff.
 
     Attributes:
         shape: that of the observation times.
@@ -138,23 +158,52 @@ class Walk(eqx.Module):
 
     stream: OrderedStream
     stops: Stops
-    scheme: AbstractScheme
+    schemes: tuple[AbstractScheme, ...]
     shape: tuple[int, ...] = eqx.field(static=True)
 
+    def _cutoff(self, number: int) -> int:
+        return min(number, len(self.stream.kept) - 1)
+
+    def _speeds(self, cursor: _Cursor, walkers: list[_Walker]) -> list[Scalar]:
+        clock: Any = self.stream.clock
+        ends: Any = self.stops.ends
+        speeds = []
+        for number, (scheme, (state, waiting, _)) in enumerate(
+            zip(self.schemes, walkers, strict=True)
+        ):
+            start, end = (
+                cursor.time if waiting is None else waiting[0],
+                lookup(ends, cursor.stop, number),
+            )
+            jumps = self.stream.kept[self._cutoff(number)]
+            speeds.append(
+                scheme.speed(state, start, end * clock.horizon, jumps / clock.horizon, jumps)
+            )
+        return speeds
+
     def _moves(
-        self, key: Array, number: Index, cursor: _Cursor, stage: Stage
+        self, key: Array, number: Index, cursor: _Cursor, walkers: list[_Walker], stage: Stage
     ) -> tuple[_Cursor, list[Move]]:
-        """Step `number` of a path, as each cutoff sees it."""
+        """Step `number` of a path, as each scheme sees it."""
         stream, dtype = self.stream, self.stream.spacing.dtype
-        stop = lookup(self.stops.positions, cursor.stop)
-        at_stop = cursor.candidate >= stop
+        stop, candidate = lookup(self.stops.positions, cursor.stop), cursor.candidate
+        arrival, speeds = candidate, None
+        if cursor.position is not None:
+            # The candidates come at the faster of two speeds, and the slower path thins them.
+            speeds = stage(lambda: self._speeds(cursor, walkers))
+            fastest = functools.reduce(jnp.fmax, speeds, jnp.zeros((), dtype))
+            arrival = cursor.position + candidate / fastest
+        at_stop, position = ~(arrival < stop), jnp.fmin(arrival, stop)
+        if speeds is not None:
+            used = fastest * (position - cursor.position)
+            candidate = jnp.where(at_stop, jnp.maximum(candidate - used, 0), 0)
         # Candidates are numbered apart from the stops, so the jumps do not depend on the step.
         event = jnp.where(at_stop, ~cursor.stop, number - cursor.stop)
-        place = stream.clock.place(jnp.minimum(cursor.candidate, stop), stage)
+        place = stream.clock.place(position, stage)
         time, totals = stage(lambda: (stream.clock.time(place), stream.totals(place)))
 
         gap, first = staged_words(number, key, Stream.SPACINGS, event)
-        source, log_mass, candidate = jnp.int32(-1), jnp.zeros((), dtype), cursor.candidate
+        source, log_mass = jnp.int32(-1), jnp.zeros((), dtype)
         if stream.chances is not None:
             marks = staged_words(number, key, Stream.MARKS, event)
             source, log_mass = stream.candidate(place, *marks, stage)
@@ -162,7 +211,7 @@ class Walk(eqx.Module):
             candidate += jnp.where(at_stop, 0, exponential(gap, dtype) * stream.spacing)
         jumps = stage(lambda: stream.effects(place, source, log_mass, stage))
 
-        others, shape = len(stream.tracks) - 1, self.scheme.brownian_shape()
+        others, shape = len(stream.tracks) - 1, self.schemes[0].brownian_shape()
         bits = [
             first,
             *stage(lambda: [draws(key, Stream.DIFFUSION + i, event) for i in range(others)]),
@@ -174,23 +223,33 @@ class Walk(eqx.Module):
             brownian = stage(lambda: jnp.sqrt(duration) * normal(bits, dtype))
 
         owners, moves = jnp.where(at_stop, lookup(self.stops.owners, cursor.stop), 0), []
-        for cutoff, changes in enumerate(jax.tree.map(jnp.subtract, totals, cursor.totals)):
+        for index in range(len(self.schemes)):
+            cutoff = self._cutoff(index)
+            changes = jax.tree.map(jnp.subtract, totals[cutoff], cursor.totals[cutoff])
+            jump = jumps[cutoff]
+            if speeds is not None:
+                changes = jax.tree.map(functools.partial(jnp.multiply, speeds[index]), changes)
+                if len(speeds) > 1:
+                    word = draws(key, _THINNING, event)
+                    jump = select(uniform(word, word, dtype) * fastest <= speeds[index], jump, [0])
             drift = [change for change, _ in changes]
             variance = [jnp.where(change > 0, change, 0) for _, change in changes]
             gaussian = [root(each) * draw for each, draw in zip(variance, normals, strict=True)]
             over = StepSums(duration, brownian, drift, variance, gaussian)
-            owned = (owners >> cutoff) & 1 == 1
+            owned, mark = (owners >> index) & 1 == 1, (source, log_mass)
             moves.append(
-                Move(cursor.time, time, over, jumps[cutoff], owned, (source, log_mass), key, event)
+                Move(cursor.time, time, over, jump, owned, mark, key, event, place, cutoff)
             )
         passed = cursor.stop + (at_stop & (cursor.stop < self.stops.count))
-        return _Cursor(passed, candidate, time, totals), moves
+        return _Cursor(passed, candidate, time, totals, None if speeds is None else position), moves
 
-    def _advance(self, walker: _Walker, move: Move, stop: Index, stage: Stage) -> _Walker:
+    def _advance(
+        self, scheme: AbstractScheme, walker: _Walker, move: Move, stop: Index, stage: Stage
+    ) -> _Walker:
         state, waiting, seen = walker
         steps = stop < self.stops.count
         if waiting is not None:
-            # Coupled cutoffs each step at their own jumps and stops only, to keep their own law.
+            # Coupled schemes each step at their own jumps and stops only, to keep their own law.
             move = move._replace(
                 start=waiting[0], over=jax.tree.map(jnp.add, waiting[1], move.over)
             )
@@ -199,7 +258,7 @@ class Walk(eqx.Module):
             )
             afresh = move.end, jax.tree.map(jnp.zeros_like, move.over)
             waiting = select(steps, afresh, (move.start, move.over))
-        state = select(steps, self.scheme.advance(state, move, self.stream, stage), state)
+        state = select(steps, scheme.advance(state, move, self.stream, stage), state)
         if seen is not None:
             # The last write to a row is the one at its own stop.
             row = lookup(self.stops.rows, stop)
@@ -208,7 +267,7 @@ class Walk(eqx.Module):
                     x, mode="promise_in_bounds", wrap_negative_indices=False
                 ),
                 seen,
-                self.scheme.value(state),
+                scheme.value(state),
             )
         return _Walker(state, waiting, seen)
 
@@ -218,26 +277,29 @@ class Walk(eqx.Module):
         if stream.chances is not None:
             first = exponential(words(key, Stream.SPACINGS, NO_EVENT)[0], dtype) * stream.spacing
         totals = [[(zero, zero) for _ in stream.tracks] for _ in stream.tracks[0].drifts]
-        state, waiting, seen = jax.tree.map(jnp.asarray, self.scheme.start()), None, None
-        if len(totals) > 1:
-            shape, zeros = self.scheme.brownian_shape(), [zero] * len(stream.tracks)
+        waiting, walkers = None, []
+        if len(self.schemes) > 1:
+            shape, zeros = self.schemes[0].brownian_shape(), [zero] * len(stream.tracks)
             brownian = None if shape is None else jnp.zeros(shape, dtype)
             waiting = zero, StepSums(zero, brownian, zeros, zeros, zeros)
-        if math.prod(self.shape) > 1:
-            values = self.scheme.value(state)
-            seen = jax.tree.map(lambda x: jnp.zeros(self.shape + x.shape, x.dtype), values)
-        cursor = _Cursor(jnp.int32(0), first, zero, totals)
-        return cursor, [_Walker(state, waiting, seen)] * len(totals)
+        for scheme in self.schemes:
+            state, seen = jax.tree.map(jnp.asarray, scheme.start()), None
+            if math.prod(self.shape) > 1:
+                values = scheme.value(state)
+                seen = jax.tree.map(lambda x: jnp.zeros(self.shape + x.shape, x.dtype), values)
+            walkers.append(_Walker(state, waiting, seen))
+        position = zero if self.schemes[0].has_speed() else None
+        return _Cursor(jnp.int32(0), first, zero, totals, position), walkers
 
     def __call__(self, key: Array) -> Any:
-        return Walk(self.stream.settled(), self.stops, self.scheme, self.shape)._run(key)
+        return Walk(self.stream.settled(), self.stops, self.schemes, self.shape)._run(key)
 
     def _run(self, key: Array) -> Any:
         def step(carry: tuple[Index, _Cursor, list[_Walker]]) -> Any:
             number, cursor, walkers = carry
             stage = functools.partial(staged, number)
-            following, moves = self._moves(key, number, cursor, stage)
-            pairs = zip(walkers, moves, strict=True)
+            following, moves = self._moves(key, number, cursor, walkers, stage)
+            pairs = zip(self.schemes, walkers, moves, strict=True)
             return (
                 number + 1,
                 following,
@@ -251,9 +313,9 @@ class Walk(eqx.Module):
             (jnp.int32(0), *self._start(key)),
         )
         samples = []
-        for state, _, seen in walkers:
+        for scheme, (state, _, seen) in zip(self.schemes, walkers, strict=True):
             if seen is None:
-                last = self.scheme.value(state)
+                last = scheme.value(state)
                 seen = jax.tree.map(lambda x: x.reshape(self.shape + x.shape), last)
-            samples.append(self.scheme.finish(seen, state, key))
+            samples.append(scheme.finish(seen, state, key))
         return samples[0] if len(samples) == 1 else tuple(samples)

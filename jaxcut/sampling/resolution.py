@@ -18,8 +18,8 @@ from ..optimization import closed_form_cutoff
 
 # The Kolmogorov distance aimed at. It takes about 1e8 draws to see.
 _DISTANCE = 2e-4
-# An SDE or a barrier sees more than the increments, so a path has at least the first number of
-# jumps, and this rate of them up to the second. An SDE's default step also takes 1 as its unit.
+# A barrier or a scheme sees more than the increments, so a path has at least the first number of
+# jumps, and this rate of them up to the second.
 _SPARE_JUMPS, _SPARE_RATE = (256, 16384), 64
 # One level serves all steps unless that takes this many times the jumps.
 _MOST_WASTE = 3.0
@@ -144,12 +144,14 @@ def _resolving_levels(
     return np.array([highest(log_steps.min() + k * rounding) for k in distinct])[which], log_tail
 
 
-def resolving_cutoff(measure: AbstractMeasure, times: Vector, gaussian: bool) -> AbstractCutoff:
-    """For a Lévy process at these times."""
+def resolving_cutoff(
+    measure: AbstractMeasure, times: Vector, gaussian: bool, spare: float | None = None
+) -> AbstractCutoff:
+    """For a Lévy process at these times, with at least `spare` jumps."""
     steps = np.diff(times, prepend=0.0)
     log_steps = np.log(np.where(steps > 0, steps, steps.max()))
     index, log_tail = _resolving_levels(measure, log_steps, gaussian, np.log(2))
-    spare = np.clip(_SPARE_RATE * times[-1], *_SPARE_JUMPS)
+    spare = spare or np.clip(_SPARE_RATE * times[-1], *_SPARE_JUMPS)
     index = np.minimum(index, _last_good(log_tail + np.log(times[-1]) >= np.log(spare)))
     jumps = np.exp(log_tail[index] - log_tail[index.min()]) @ steps
     if times[-1] > _MOST_WASTE * jumps:
@@ -164,6 +166,7 @@ def resolving_effects(
     times: Vector,
     gaussian: bool,
     own_gain: Callable[[Vector, Vector], Vector] | None = None,
+    spare: float | None = None,
 ) -> AbstractCutoff:
     """The same for an integral, with the optimal shape c / |g| on each interval.
 
@@ -193,10 +196,11 @@ def resolving_effects(
     best = np.maximum.reduceat(log_gains[order] + LOG_SIZES[index], firsts)
     best += np.fmin.reduceat(log_weights - log_gains, firsts)
 
-    spare: Any = cutoff_for(grid, measure, np.clip(_SPARE_RATE * geometry.length, *_SPARE_JUMPS))
-    levels = np.full(len(times), float(spare.log_c))
+    spare = spare or np.clip(_SPARE_RATE * geometry.length, *_SPARE_JUMPS)
+    least: Any = cutoff_for(grid, measure, spare)
+    levels = np.full(len(times), float(least.log_c))
     # An interval on which the kernel is 0 asks for nothing.
-    levels[interval[firsts]] = np.where(best > -5e3, np.minimum(best, spare.log_c), spare.log_c)
+    levels[interval[firsts]] = np.where(best > -5e3, np.minimum(best, least.log_c), least.log_c)
 
     def jumps(log_c: Values) -> float:
         return np.exp(np.interp(log_c - log_weights, LOG_SIZES, log_tail)) @ widths

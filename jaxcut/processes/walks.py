@@ -1,7 +1,7 @@
 """What the processes on the ordered stream share: their samplers, and their coupled levels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,15 +11,19 @@ import numpy as np
 
 from .._numerics import validation
 from .._numerics.internals import is_traced
-from .._numerics.types import Scalar
+from .._numerics.types import Scalar, Values
 from ..sampling.ordered import OrderedStream, Stage
 from ..sampling.ordered_cells import Noise
 from ..sampling.ordered_stops import Pace, plan_stops
 from ..sampling.ordered_walk import AbstractScheme, Move, Walk
+from ..sampling.resolution import cutoff_for, default_small_jumps
 from ..sampling.tables import on_device
 from ..sampling.tangents import separate
-from .base import AbstractJumpProcess, Sampler, Workload, building
+from .base import REFINEMENT, AbstractJumpProcess, Levels, Sampler, Workload, building
+from .equation import Equation
 
+# What level 0 keeps of each noise's jumps.
+_FIRST_JUMPS = 8
 # Past this many steps, the rounding of positions in float32 would change the rate of jumps.
 MAX_FLOAT32_STEPS = 200_000
 
@@ -38,24 +42,28 @@ def checked_step(max_step: Any) -> float:
     return float(validation.scalar("max_step", max_step, 0, math.inf, "(]"))
 
 
-def check_concrete(noises: Sequence[Integral]) -> None:
+def check_ordered(noises: Sequence[Integral]) -> None:
     if is_traced([noise.grid.horizon for noise in noises]):
         raise TypeError(
             "a path's steps are planned from the values of its noise, so the noise cannot be an "
             "argument of jit or vmap: build the process outside and pass that, or close over it"
         )
-
-
-def ordered_stream(noises: Sequence[Integral], finer: Any = None) -> OrderedStream:
-    """`finer` is a cutoff in place of the noises' own."""
-    check_concrete(noises)
     if any(noise._order is not None for noise in noises):
         raise ValueError("a path that is followed in time needs a noise whose times increase")
-    models = [separate(noise.grid, noise.measure, finer or noise.cutoff) for noise in noises]
+
+
+def ordered_stream(
+    noises: Sequence[Integral], cutoffs: Sequence[Any], equation: Equation | None = None
+) -> OrderedStream:
+    check_ordered(noises)
+    equation = equation or Equation(np.zeros(()))
+    models = [
+        separate(x.grid, x.measure, cutoff) for x, cutoff in zip(noises, cutoffs, strict=True)
+    ]
     arrivals = [noise.measure._parts().arrivals if is_traced(noise) else None for noise in noises]
     with building("A scheme on a path's jumps", [model[1:] for model in models]):
         parts = [
-            Noise(grid, measure, [cutoff], noise.small_jumps == "gaussian", tangents, traced)
+            Noise(grid, measure, [cutoff], [equation.is_gaussian(noise)], tangents, traced)
             for noise, (tangents, grid, measure, cutoff), traced in zip(
                 noises, models, arrivals, strict=True
             )
@@ -71,24 +79,32 @@ def _on_device(leaf: Any, dtype: np.dtype) -> Any:
     return on_device(leaf, kind) if leaf.ndim else leaf.astype(kind)
 
 
-def make_walk(
-    noise: Integral,
-    stream: OrderedStream,
-    scheme: AbstractScheme,
-    pace: Pace,
-    splits: Sequence[int] = (1,),
-) -> Walk:
-    """A sampler at the times of `noise`, and in its precision."""
+def on_stream(tree: Any, dtype: np.dtype) -> Any:
     with building("The stream of jumps"):
-        stops = plan_stops(stream, noise._ends(), pace, splits)
-        stream, stops = jax.tree.map(lambda x: _on_device(x, noise.dtype), (stream, stops))
+        return jax.tree.map(lambda x: _on_device(x, dtype), tree)
+
+
+def make_walk(
+    times: Values,
+    dtype: np.dtype,
+    stream: OrderedStream,
+    schemes: Sequence[AbstractScheme],
+    paces: Sequence[Pace],
+    is_pilot: bool = False,
+) -> Walk:
+    """A sampler at one time or a vector of them. Two schemes are coupled."""
+    with building("The stream of jumps"):
+        # A pilot tries many steps, and should compile for few of them.
+        rows = (2**12, 2**18, 2**23) if is_pilot else (2**12,)
+        stops = plan_stops(stream, np.ravel(times), paces, rows, schemes[0].has_speed())
+    stream, stops = on_stream((stream, stops), dtype)
     steps = stream.mean_count + stops.count
-    if noise.dtype == np.float32 and steps > MAX_FLOAT32_STEPS:
+    if dtype == np.float32 and steps > MAX_FLOAT32_STEPS * (4 if is_pilot else 1):
         raise ValueError(
             f"a path would take {steps:.3g} steps, and float32 can keep {MAX_FLOAT32_STEPS:,} in "
             "order: use dtype=float64"
         )
-    return Walk(stream, stops, scheme, () if noise.times is None else noise._ends().shape)
+    return Walk(stream, stops, tuple(schemes), np.shape(times))
 
 
 class _Score(AbstractScheme):
@@ -116,14 +132,16 @@ class AbstractWalk(AbstractJumpProcess):
 
     def _score(self) -> Sampler | None:
         stream, stops = self._tables.stream, self._tables.stops
-        return Walk(stream, stops, _Score(np.zeros((), self.dtype)), ()) if stream.scored else None
+        return (
+            Walk(stream, stops, (_Score(np.zeros((), self.dtype)),), ()) if stream.scored else None
+        )
 
     def _shown(self) -> dict[str, Any]:
         return {name: value for name, value in super()._shown().items() if name != "dtype"}
 
     def _workload(self) -> Workload:
         walk = self._tables
-        size = sum(np.size(x) for x in jax.tree.leaves(walk.scheme.start()))
+        size = sum(np.size(x) for x in jax.tree.leaves(walk.schemes[0].start()))
         jumps = float(walk.stream.mean_count)
         # A batch runs until its longest path ends.
         steps = jumps + 3 * math.sqrt(jumps) + int(walk.stops.count)
@@ -131,7 +149,45 @@ class AbstractWalk(AbstractJumpProcess):
 
 
 class Walked(AbstractWalk):
-    """A fold, or a level."""
+    """One level of a process."""
 
     dtype: np.dtype = eqx.field(static=True)
     _tables: Walk
+
+
+def coupled_levels(
+    noises: Sequence[Integral],
+    scheme: AbstractScheme | Callable[[OrderedStream], AbstractScheme],
+    pace: Pace,
+    equation: Equation | None = None,
+) -> Levels:
+    """A level draws the jumps of its fine cutoff, and the coarse path ignores those below its own.
+
+    `pace` is that of level 0. If its step is infinite, only the cutoffs are refined. The limit is
+    the model, so the user's cutoff and choice for small jumps play no part.
+    """
+    has_effect, first = equation is not None and equation.small_jumps is not None, noises[0]
+
+    def refined(noise: Integral, factors: list[int]) -> Noise:
+        cutoffs = [cutoff_for(noise.grid, noise.measure, _FIRST_JUMPS * k) for k in factors]
+        gaussian = has_effect or default_small_jumps(noise.measure) == "gaussian"
+        return Noise(noise.grid, noise.measure, cutoffs, [gaussian] * 2)
+
+    def level(number: int) -> Walked:
+        factors = [REFINEMENT**number, REFINEMENT ** max(number - 1, 0)]
+        with building("A level", noises):
+            stream = OrderedStream(
+                [refined(x, factors) for x in noises], first._ends(), first.dtype
+            )
+        paces = [pace._replace(split=k if pace.max_step < math.inf else 1) for k in factors]
+        own = scheme if isinstance(scheme, AbstractScheme) else scheme(stream)
+        return Walked(
+            first.dtype, make_walk(first._observed(), first.dtype, stream, [own] * 2, paces)
+        )
+
+    return level
+
+
+def noise_levels(noise: Integral) -> Levels:
+    """Those of a `LevyProcess` or a `LevyIntegral` by itself."""
+    return coupled_levels([noise], Equation(np.zeros((), noise.dtype)), Pace(math.inf, "even"))
