@@ -141,8 +141,8 @@ def doleans_dade(log_x, step):
     return log_x + smooth + jnp.log1p(step.jump / 2)
 
 
-@pytest.mark.parametrize("scheme", ["jump_adapted", "euler"])
-def test_rates_against_the_doleans_dade_exponential_of_the_same_noise(scheme):
+@pytest.mark.parametrize(("scheme", "order"), [("jump_adapted", 2), ("euler", 1)])
+def test_rates_against_the_doleans_dade_exponential_of_the_same_noise(scheme, order):
     noise = jc.LevyProcess(jc.TruncatedStable(1.5, M=0.2), 1.0, budget=2)
     weak, strong = [], []
     for step in (1 / 64, 1 / 256):
@@ -151,8 +151,8 @@ def test_rates_against_the_doleans_dade_exponential_of_the_same_noise(scheme):
         error = jc.simulate(4, sde, 16_000) / np.exp(exact) - 1
         weak.append(error.mean())
         strong.append(error.std())
-    assert np.log(weak[0] / weak[1]) / np.log(4) == pytest.approx(1, abs=0.07)
-    assert np.log(strong[0] / strong[1]) / np.log(4) == pytest.approx(0.5, abs=0.15)
+    assert np.log(weak[0] / weak[1]) / np.log(4) == pytest.approx(order, abs=0.07)
+    assert np.log(strong[0] / strong[1]) / np.log(4) == pytest.approx(order / 2, abs=0.15)
     # The limit, apart from the rate: the exponential itself has the mean e^2.
     assert_mean(np.exp(exact), np.exp(2))
 
@@ -190,12 +190,16 @@ def test_stiff_drifts_come_back_from_far_away_in_float32():
     np.testing.assert_allclose(x, [0.5**0.5, 0, 0, 1], atol=0.05)
 
 
-def test_the_default_step_follows_the_horizon_and_the_drift():
-    def step(horizon, rate):
-        return jc.SDE(jc.LevyProcess(jc.Brownian(), horizon), 0.0, drift=times(-rate)).max_step
-
-    assert step(1.0, 1.0) == step(100.0, 0.1) == 2 * step(0.5, 1.0) == 1 / 256
-    assert 1 / 128 < 50 * step(1.0, 50.0) <= 1 / 64
+@pytest.mark.parametrize(("horizon", "rate"), [(1.0, 1.0), (100.0, 0.1), (1.0, 50.0)])
+def test_the_default_step_meets_its_error_and_wastes_little(horizon, rate):
+    sde = jc.SDE(jc.LevyProcess(jc.Brownian(), horizon), 0.0, drift=times(-rate))
+    # The scheme is a linear recursion here, whose variance is known.
+    z, steps = rate * sde.max_step, round(horizon / sde.max_step)
+    variance = (
+        sde.max_step * (1 - z / 2) ** 2 * ((1 - z + z * z / 2) ** (2 * np.arange(steps))).sum()
+    )
+    error = abs(variance * 2 * rate / -np.expm1(-2 * rate * horizon) - 1) / 2**0.5
+    assert 2e-5 < error < 1e-3
 
 
 def test_paths_that_blow_up_are_counted():
@@ -219,7 +223,7 @@ def test_a_coefficient_is_read_when_the_process_is_built(monkeypatch):
     monkeypatch.setitem(globals(), "RATE", 2.0)
     second = jc.SDE(noise, 1.0, drift=decay, max_step=0.125)
     found = [each.sample(0) for each in (first, second, pickle.loads(pickle.dumps(first)))]
-    np.testing.assert_allclose(found, [0.875**8, 0.75**8, 0.875**8])
+    np.testing.assert_allclose(found, np.array([113 / 128, 25 / 32, 113 / 128]) ** 8)
 
 
 def flat(shape):

@@ -104,11 +104,11 @@ def test_a_tolerance_sees_what_the_users_step_sees():
     assert abs(jc.estimate(0, sde, lambda x: x, tolerance=0.05).mean - 1) < 3 * 0.05
 
 
-def test_corrections_that_grow_are_not_taken_for_convergence():
-    watched = jc.Extremes(jc.SDE(brownian(1.0), 0.0), lower=-0.002, upper=0.004)
-    # The first levels all say about 0, and the answer is 1/3.
-    with pytest.raises(ValueError, match="cannot be reached"):
-        jc.estimate(0, watched, lambda path: path.exit_value > 0, tolerance=0.1, max_work=1e8)
+def test_no_level_steps_across_both_barriers():
+    watched = jc.Extremes(jc.SDE(brownian(1.0), 0.0), lower=-0.02, upper=0.04)
+    # Levels of a few steps would all say about 0.
+    found = jc.estimate(0, watched, lambda path: path.exit_value > 0, tolerance=0.02)
+    assert abs(found.mean - 1 / 3) < 0.06
 
 
 def test_a_jump_of_size_zero_has_a_derivative(x64):

@@ -62,7 +62,11 @@ class Continued(InternalModule):
         real = (xp.abs(rung(logs, 1)) >= LOG_NO_CAP) & (xp.abs(expected) < 300)
         follows = usable.any(axis=-1) & ~real
         drift = xp.abs(slope_between(0) - slope_between(-1))
-        self.unsettled = follows & (drift > xp.where(anchor[..., 0] == 0, 1e-6, 1e-3))
+        # Lags within rounding of a later anchor carry weight only at a pole.
+        matters = xp.where(
+            anchor[..., 0] == 0, drift > 1e-6, (drift > 1e-3) & (slope_between(0) < -0.01)
+        )
+        self.unsettled = follows & matters
         self.floor = xp.where(follows, rung(rungs, 0), rungs[..., -1])
 
         # Called again on good points alone, since an overflow would put NaN in the gradient.

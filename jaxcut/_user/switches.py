@@ -178,7 +178,7 @@ class Reading:
             if name == "while":
                 return self._plain(equation, x, mark), self._while(equation, marks)
         results = self._plain(equation, x, mark)
-        if Mark.MOVES in mark and all(_is_real(atom.aval) for atom in equation.invars[-1:]):
+        if Mark.MOVES in mark and any(_is_real(atom.aval) for atom in equation.invars):
             mark |= self._note(equation, x, marks, results)
         return results, [mark] * len(results)
 

@@ -18,7 +18,7 @@ from .._user.switches import Reading, Switch, is_switch
 from .moments import Tally
 
 # Each width is a third of the one before.
-WIDTHS = 3.0 ** -np.arange(7)
+WIDTHS = 3.0 ** -np.arange(8)
 # A path that is near more steps than this follows a random few, with weights that make up for it.
 _MOST_FOLLOWED = 6
 _AGREEMENT = 3.0
@@ -48,7 +48,7 @@ def widest(gaps: Float[np.ndarray, "paths steps"], periodic: Data, n_paths: int)
     finite = np.ma.masked_invalid(gaps)
     distances = np.ma.masked_equal(abs(finite - np.ma.median(finite, axis=0)), 0)
     spread = 1.5 * np.ma.median(distances, axis=0).filled(0)
-    return np.minimum(4 * n_paths**-0.2 * spread, np.where(periodic, 0.5, np.inf))
+    return np.minimum(10 * n_paths**-0.2 * spread, np.where(periodic, 0.5, np.inf))
 
 
 class Nearby(NamedTuple):
@@ -69,7 +69,7 @@ class Nearby(NamedTuple):
 
 def _followed(key: Array, places: Vector) -> tuple[Array, Vector]:
     """Priority sampling: indices, and one over the chance of each, or 0 if it is not near."""
-    weights = jnp.where(abs(places) < 1, 1 / (abs(places) + WIDTHS[3]), 0)
+    weights = jnp.where(abs(places) < 1, 1 / (abs(places) + WIDTHS[4]), 0)
     if len(places) <= _MOST_FOLLOWED:
         return jnp.arange(len(places)), 1.0 * (weights > 0)
     priorities, chosen = weights / (1 - jax.random.uniform(key, weights.shape)), []

@@ -186,7 +186,9 @@ class _Survival(eqx.Module):
         inside = (path.minimum > self.lower) & (path.maximum < self.upper)
         time = jnp.where(inside, jnp.inf, self.horizon / 2).astype(path.minimum.dtype)
         last = path.value[-1] if path.value.ndim > time.ndim else path.value
-        return Watched(*path[:3], *coarsened(path[3:], (time, last)))
+        # With the barriers among them, a gradient in those alone is refused too.
+        time, last, _ = coarsened((*path[3:], self), (time, last, self))
+        return Watched(*path[:3], time, last)
 
 
 def _step_between(barriers: Values, variance: Values, horizon: float, steps: float) -> float:

@@ -47,7 +47,7 @@ def _batches(walk: Walk) -> Iterator[tuple[Paths, Paths]]:
 def _test_functions(paths: Paths, x0: Values) -> Callable[[Paths], Values]:
     """Smooth bounded functions of each entry and of neighbours' sums, of about unit spread."""
     finite = paths[np.isfinite(paths).all(axis=(1, 2))]
-    low, centre, high = np.quantile(finite if len(finite) else np.zeros_like(paths), [0.1, 0.5, 0.9], axis=0)
+    low, centre, high = np.quantile(finite, [0.1, 0.5, 0.9], axis=0)
     # An entry that hardly varies is measured against its motion, or against its rounding.
     floor = 1e-2 * abs(centre - x0.ravel()) + 1e4 * np.finfo(x0.dtype).eps * abs(centre) + 1e-300
     spread = np.maximum((high - low) / 2.5, floor).max(axis=0)
@@ -63,16 +63,24 @@ def _test_functions(paths: Paths, x0: Values) -> Callable[[Paths], Values]:
 
 
 def _error(walk: Walk, x0: Values, must_judge: bool) -> tuple[float, float]:
-    """Bounds on the worst error of a mean, from as many paths as it takes to judge it."""
+    """Bounds on the worst error of a mean, from as many paths as it takes to judge it.
+
+    They are NaN if nearly all paths blow up.
+    """
     affordable = _MOST_WORK / (float(walk.stream.mean_count) + int(walk.stops.count))
     sums, values = np.zeros((2, 1)), None
     for number, (fine, coarse) in enumerate(_batches(walk), 1):
+        if np.isnan(fine).any(axis=(1, 2)).mean() > 0.9:
+            return np.nan, np.nan
         values = values or _test_functions(fine, x0)
         gaps, paths = values(fine) - values(coarse), number * _BATCH
         sums = sums + [gaps.sum(axis=0), (gaps**2).sum(axis=0)]
         mean = np.abs(sums[0]) / paths
         deviation = np.sqrt(np.maximum(sums[1] / paths - mean**2, 0))
-        least, most = (mean - 3.5 * deviation / paths**0.5).max(), (mean + deviation / paths**0.5).max()
+        least, most = (
+            (mean - 3.5 * deviation / paths**0.5).max(),
+            (mean + deviation / paths**0.5).max(),
+        )
         is_hopeless = deviation.max() > _TOLERANCE / 2 * affordable**0.5 and not must_judge
         if least > _TOLERANCE or most < _TOLERANCE or paths > affordable or is_hopeless:
             break
@@ -110,9 +118,15 @@ def measured_steps(
         least, most = _error(pilot, equation.x0, is_last_resort)
         if most < _TOLERANCE or (is_last_resort and least < _TOLERANCE / 2):
             return steps
+        if np.isnan(most):
+            # Two unstable schemes agree too. Only much shorter steps show that the equation is.
+            if steps >= (wanted := 16 * RULE_OF_THUMB * max(times[-1], 1)):
+                return steps
+            steps = 2 ** math.ceil(math.log2(wanted))
+            continue
         wanted = events * np.sqrt(np.clip(least, 0, 1) / _TOLERANCE) - (events - steps)
         steps = max(2 * steps, 2 ** math.floor(math.log2(max(wanted, 1)) + 0.8))
     raise ValueError(
         f"{MOST_STEPS:,} steps cannot bring this equation's error to 1e-3 of its spread: it is too "
-        "stiff, oscillates too fast or runs too long. Give max_step to accept a larger error"
+        "stiff, too fast or too long, or blows up. Give max_step to accept a larger error"
     )

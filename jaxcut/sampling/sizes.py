@@ -93,8 +93,6 @@ class InverseTail(eqx.Module):
         lines = [_power_law(model, side, tails[side]) for side in sides]
         if tangents is not None and not tangents.measure.moves:
             tangents = None
-        if tangents is not None:
-            tangents.refuse_valleys()
         if all(lines) and tangents is None:
             self.pieces = on_device(np.transpose(lines), dtype)
             self.guide, self.search_steps = None, 0

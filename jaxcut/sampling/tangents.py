@@ -137,21 +137,6 @@ class Tangents(eqx.Module):
         distinct, index = np.unique(log_size, return_inverse=True)
         return Scaled(*(x[:, index] for x in self._nudged()[1](distinct)))
 
-    def refuse_valleys(self) -> None:
-        """A size that follows its tail mass would leap over a stretch with next to no density."""
-        parts, sizes = self.measure.tree._parts(), np.arange(-20, 12, 0.01)
-        if not self.measure.moves or parts.cut._is_smooth():
-            return
-        logs, flow = parts.primitives().log_intensities(sizes), self.terms(sizes).log[:2]
-        peaks = np.maximum.accumulate(logs, 1), np.maximum.accumulate(logs[:, ::-1], 1)[:, ::-1]
-        lower_peak = np.minimum(*peaks)[..., None]
-        deep = (logs[..., None] < lower_peak - 9) & (lower_peak > logs.max() - 40)
-        if (deep & (flow > flow.max(axis=(0, 1)) - 9) & (flow > logs[..., None])).any():
-            raise TypeError(
-                "the gradient of a sample would be biased: a parameter moves jumps between sizes "
-                "that have next to no density between them. Add one measure for each, or use Law"
-            )
-
     def log_size(self, side: int, log_size: Vector) -> Float[Data, "n parameters"]:
         """The derivative of log |z| at a constant tail mass."""
         slope, log_scale = scaled.row(self.terms(log_size), side)
