@@ -30,6 +30,20 @@ def gain(x):
     return 1 + 0.5 * x / (1 + x * x) ** 0.5
 
 
+def platen(gain):
+    def glide(x, duration, deviation, normal):
+        """One step between jumps."""
+        here, middle = gain(x) * deviation, x - x * duration
+        up, down = gain(middle + here) * deviation, gain(middle - here) * deviation
+        noise = (up + down + 2 * here) * normal + (up - down) * (normal * normal - 1)
+        return x - (x + middle + here * normal) * duration / 2 + noise / 4
+
+    return glide
+
+
+glide = platen(gain)
+
+
 def numpy_paths(model: Model, n_paths: int, seed: int = 0) -> np.ndarray:
     """Across paths, in blocks that fit the cache."""
     alpha, sigma, c, mean, variance = model
@@ -40,8 +54,7 @@ def numpy_paths(model: Model, n_paths: int, seed: int = 0) -> np.ndarray:
         while u.min() < 1:
             later = np.minimum(u + rng.standard_exponential(count) / mean, 1)
             time = later ** (1 / (1 - alpha * sigma))
-            gaussian = np.sqrt(variance * (later - u)) * rng.standard_normal(count)
-            x += gain(x) * gaussian - x * (time - t)
+            x = glide(x, time - t, np.sqrt(variance * (later - u)), rng.standard_normal(count))
             draws = rng.random(count) - 0.5
             x += gain(x) * np.copysign((2 * np.abs(draws)) ** (-1 / alpha), draws) * c * (later < 1)
             t, u = time, later
@@ -50,6 +63,7 @@ def numpy_paths(model: Model, n_paths: int, seed: int = 0) -> np.ndarray:
 
 
 _gain = numba.njit(gain, fastmath=True)
+_glide = numba.njit(platen(_gain), fastmath=True)
 
 
 @numba.njit(parallel=True, fastmath=True)
@@ -61,8 +75,7 @@ def numba_paths(model: Model, n_paths: int) -> np.ndarray:
         while u < 1:
             later = min(u + np.random.standard_exponential() / mean, 1.0)
             time = np.exp(np.log(later) / (1 - alpha * sigma))
-            gaussian = np.sqrt(variance * (later - u)) * np.random.standard_normal()
-            x += _gain(x) * gaussian - x * (time - t)
+            x = _glide(x, time - t, np.sqrt(variance * (later - u)), np.random.standard_normal())
             if later < 1:
                 draw = np.random.random() - 0.5
                 x += _gain(x) * np.copysign(c * np.exp(-np.log(2 * abs(draw)) / alpha), draw)
@@ -81,8 +94,7 @@ def textbook_jax(model: Model, n_paths: int) -> jax.Array:
         key, spacing, normal, size = jax.random.split(key, 4)
         later = jnp.minimum(u + jax.random.exponential(spacing) / mean, 1)
         time = later ** (1 / (1 - alpha * sigma))
-        gaussian = jnp.sqrt(variance * (later - u)) * jax.random.normal(normal)
-        x += gain(x) * gaussian - x * (time - t)
+        x = glide(x, time - t, jnp.sqrt(variance * (later - u)), jax.random.normal(normal))
         draw = jax.random.uniform(size) - 0.5
         x += gain(x) * jnp.copysign((2 * jnp.abs(draw)) ** (-1 / alpha), draw) * c * (later < 1)
         return x, time, later, key

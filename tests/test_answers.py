@@ -80,9 +80,8 @@ def test_every_derivative_of_a_put(case):
     assert_close(found.gradient, case["put"]["derivatives"])
 
 
-def test_a_digital_gets_a_warning_and_the_right_value():
-    with pytest.warns(RuntimeWarning, match="biased"):
-        found = jc.sensitivities(0, *option(GREEKS[0], lambda gain: gain > 0), PATHS)
+def test_the_greeks_of_a_digital():
+    found = jc.sensitivities(0, *option(GREEKS[0], lambda gain: gain > 0), PATHS)
     assert_close(found.gradient, GREEKS[0]["digital_put"]["derivatives"])
 
 

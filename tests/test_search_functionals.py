@@ -256,24 +256,25 @@ def test_transformations_through_an_error_that_is_not_separable(x64):
 
 
 @pytest.mark.parametrize("step", [0.2, 0.5, 0.9])
-def test_a_step_in_the_weight_is_reported_until_it_is_a_breakpoint(step):
+def test_a_step_in_the_weight_gets_nodes_unless_the_functional_is_tied_to_the_grid(step):
     cauchy = jc.Stable(1.0)
 
-    def search(*breakpoints):
-        grid = jc.Grid(jc.CustomKernel(jnp.ones_like, breakpoints=breakpoints))
+    def search(tied):
+        grid = jc.Grid(jc.PowerKernel(0))
 
-        def error(step, t, r):
-            return grid.integrate(jnp.where(t > step, 4, 1) * cauchy.small_jump_variance(r))
+        def error(t, r):
+            weight = jnp.where(t > step, 4, 1) * (np.ones(grid.size) if tied else 1)
+            return grid.integrate(weight * cauchy.small_jump_variance(r))
 
-        return jc.optimize_cutoff(grid, cauchy, budget=1000, error=Partial(error, step))
+        return jc.optimize_cutoff(grid, cauchy, budget=1000, error=error)
 
     # By Cauchy-Schwarz, with a tail of 2 / r and a variance of 2 r.
     least = 4 * (step + 2 * (1 - step)) ** 2 / 1000
     with pytest.warns(RuntimeWarning, match="changes abruptly") as warned:
-        rough = search()
+        rough = search(tied=True)
     assert float(re.search(r"t = (\S+),", str(warned[0].message))[1]) == pytest.approx(step, 0.03)
     assert not rough.converged and 1e-4 < abs(rough.error / least - 1) < rough.residual
-    assert search(step).error == pytest.approx(least, rel=1e-7)
+    assert search(tied=False).error == pytest.approx(least, rel=1e-7)
 
 
 def test_a_weight_on_the_end_of_the_horizon(x64):

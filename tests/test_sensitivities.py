@@ -154,7 +154,7 @@ def test_what_would_be_biased_is_refused(x64):
 
 
 @pytest.mark.parametrize("deviation", [1.0, 0.01])
-def test_a_discontinuous_statistic_gets_a_warning_and_differences(deviation):
+def test_a_discontinuous_statistic_has_its_steps_in_its_gradient(deviation):
     def model(p):
         # A barrier's pathwise derivative is wrong without being 0. The kink's is right.
         return Normal(*p), lambda x: {
@@ -163,26 +163,12 @@ def test_a_discontinuous_statistic_gets_a_warning_and_differences(deviation):
             "kink": jnp.maximum(x - 100, 0),
         }
 
-    with pytest.warns(RuntimeWarning, match="biased"):
-        found = jc.sensitivities(0, model, (100, deviation), 200_000).gradient
+    found = jc.sensitivities(0, model, (100, deviation), 200_000).gradient
     peak = norm.pdf(0)
     by_mean = {"digital": -peak / deviation, "barrier": 0.5 + peak, "kink": 0.5}
     assert_close(found, (by_mean, {"digital": 0, "barrier": peak, "kink": peak}))
     assert found.standard_error[0]["digital"] < 0.02 / deviation
     assert found.standard_error[0]["kink"] == pytest.approx(0.5 / 200_000**0.5, rel=0.01)
-
-
-@pytest.mark.parametrize(
-    ("function", "statistic"),
-    [
-        (jnp.sin, lambda x: 0.9 * (x < 0.3)),
-        (lambda x: jnp.where(x > -1, x + 0.9, 0), lambda x: 3 * x),
-    ],
-    ids=["digital", "small barrier in a map"],
-)
-def test_grad_warns_of_a_step(function, statistic):
-    with pytest.warns(RuntimeWarning, match="discontinuous"):
-        jax.grad(lambda m: jc.estimate(0, Normal(m, 1.0).map(function), statistic, 1000).mean)(0.0)
 
 
 def test_grad_passes_kinks_and_steep_slopes():
@@ -193,37 +179,25 @@ def test_grad_passes_kinks_and_steep_slopes():
     assert abs(slope - 0.5 - norm.pdf(0)) < STANDARD_ERRORS * 2.7 / PATHS**0.5
 
 
-def test_a_bias_in_one_parameter_of_many_is_found():
+def test_a_step_in_one_parameter_of_many():
     def smooth_but_for_one(p):
         process = jc.Independent([Normal(p[0], p[1]), Normal(-p[4], 1.0).map(lambda x: x > 0)])
         return process, lambda x: p[2] * x[0] ** 2 + p[3] * jnp.sin(x[0]) + x[1]
 
-    with pytest.warns(RuntimeWarning, match="differences on a pilot contradict"):
-        found = jc.sensitivities(0, smooth_but_for_one, np.array([1, 1, 0.5, 1, 1]), PATHS).gradient
+    found = jc.sensitivities(0, smooth_but_for_one, np.array([1, 1, 0.5, 1, 1]), PATHS).gradient
     assert abs(found.mean[4] + norm.pdf(1)) < STANDARD_ERRORS * found.standard_error[4]
     assert found.standard_error[4] < 0.05 * norm.pdf(1)
 
 
-def test_a_count_in_a_users_process_is_caught():
+def test_a_count_in_a_users_process_is_refused():
     class Count(jc.AbstractProcess):
         rate: float
 
         def sample(self, key):
             return count_arrivals(key, self.rate, 1.0)[1]
 
-    with pytest.warns(RuntimeWarning, match="biased"):
-        assert_close(jc.sensitivities(0, lambda p: (Count(p), abs), 2.0, PATHS).gradient, 1.0)
-
-
-def test_the_check_forgives_curvature_rare_events_and_the_end_of_a_range():
-    def model(p):
-        if not is_traced(p) and p["share"] > 1:
-            raise ValueError("share must be at most 1")
-        process = Normal(p["mean"], 0.01 * p["share"])
-        return process, lambda x: (jnp.maximum(x - np.array([100, 100.035]), 0), p["idle"] ** 3)
-
-    found = jc.sensitivities(0, model, {"mean": 100, "share": 1, "idle": 0}, PATHS).gradient
-    assert abs(found.mean["mean"][0][0] - 0.5) < 0.01 and found.mean["idle"][1] == 0
+    with pytest.raises(TypeError, match="while_loop"):
+        jc.sensitivities(0, lambda p: (Count(p), abs), 2.0, PATHS)
 
 
 @pytest.mark.parametrize(

@@ -142,7 +142,10 @@ def stable_integral(grid, cutoff=0.5):
             lambda x: jc.LevyProcess(jc.CustomMeasure(Partial(bump, x), compensated=False), 1),
             "narrow bump",
         ),
-        (lambda x: stable_integral(jc.Grid(jc.CustomKernel(Partial(step_at, x)))), "step of the k"),
+        (
+            lambda x: stable_integral(jc.Grid(jc.CustomKernel(Partial(step_at, x)))),
+            "place of a step",
+        ),
         (lambda x: stable_integral(jc.Grid(jc.PowerKernel(0), x)), "horizon"),
         (lambda x: stable_integral(jc.Grid(jc.PowerKernel(0)), x), "in its cutoff"),
         (lambda x: jc.LevyProcess(jc.Stable(-x), 1), "outside its range"),

@@ -156,7 +156,7 @@ PROBES = {
     "sensitivities": lambda x: jc.sensitivities(0, lambda p: (noise(p), jnp.sin), x, 100),
     "process.jumps": lambda x: jc.LevyProcess(jc.CompoundPoisson(1, 1), [1.0]).jumps(key_of(x)),
     "max_step": lambda x: jc.SDE(noise(), 0.0, max_step=x),
-    "upper": lambda x: jc.Extremes(noise(), upper=x),
+    "upper": lambda x: jc.Extremes(noise(), upper=x).upper,
     "size": lambda x: jc.Grid(GRID.kernel, size=64 * x).horizon,
     "breakpoints": lambda x: jc.CustomKernel(jnp.cos, breakpoints=[x])(0.5),
     "support": lambda x: jc.CustomMeasure(jnp.exp, support=(0, x)).drift,

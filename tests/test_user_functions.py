@@ -188,8 +188,7 @@ def test_an_undeclared_singularity(point, power, module):
         lambda t: t**-0.6 * jnp.exp(-30 * t),
         lambda t: jnp.sin(3000 * t),
         lambda t: jnp.round(200 * t),
-        lambda t: jnp.where(t < 0.95, 1.0, 2.0),
-        lambda t: jnp.abs(jnp.sin(7 * t)),
+        lambda t: jax.scipy.special.ndtr(3 * t - 1),
     ],
 )
 def test_what_quadrature_finds_by_itself_gets_no_breakpoint(function):

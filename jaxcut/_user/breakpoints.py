@@ -58,7 +58,8 @@ def _read(function: Any, x: Scalar, is_open: Callable[[Any], bool]) -> tuple[Any
 
     reading, marks = Reading(steps_only=False), [Mark.MOVES] + [Mark.UNKNOWN] * len(given)
     value = Traced(call, (x, *given), marks).read(reading, x, *given)
-    return value, jax.tree.leaves(reading.switches, is_switch)
+    switches = jax.tree.leaves(reading.switches, is_switch)
+    return value, [each for each in switches if Mark.IGNORED not in each.mark]
 
 
 class _Gaps(eqx.Module):

@@ -28,8 +28,10 @@ class Mark(enum.Flag):
     MOVES = enum.auto()
     # In any way, on an input that the caller has singled out.
     UNKNOWN = enum.auto()
+    # On a step, on a maximum or a minimum, or on a result of `ignored`.
     STEPPED = enum.auto()
     EXTREME = enum.auto()
+    IGNORED = enum.auto()
 
 
 class Switch(eqx.Module):
@@ -57,6 +59,12 @@ NO_EXIT_GRADIENT = (
 def coarsened(exact: Any, stand_ins: Any) -> Any:
     """Values with no gradient. A statistic that is the same for their stand-ins has one."""
     return refuse_gradient(exact, reason=NO_EXIT_GRADIENT)
+
+
+@jax.jit
+def ignored(value: Array) -> Array:
+    """An argument that is only an example, so that a switch which feels it says nothing."""
+    return value
 
 
 _COMPARISONS = "gt", "ge", "lt", "le"
@@ -164,6 +172,8 @@ class Reading:
     def _equation(self, equation: Any, x: list[Any], marks: list[Mark]) -> tuple[list[Any], Any]:
         name, mark = equation.primitive.name, _joined(marks)
         called = equation.params["name"] if name == "jit" else None
+        if called == ignored.__name__:
+            return x, [mark | Mark.IGNORED]
         if called == coarsened.__name__:
             self.has_stand_ins, half = True, len(x) // 2
             return x[:half] if self.exact else x[half:], [m | Mark.STEPPED for m in marks[half:]]

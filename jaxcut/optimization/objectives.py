@@ -21,6 +21,7 @@ from .._numerics.timeaxis import Nodes
 from .._numerics.types import Data, Float, Scalar, Values, Vector
 from .._user.breakpoints import breakpoints_of
 from .._user.functions import snapshot
+from .._user.switches import ignored
 from ..grid import AbstractGrid, node_rule, refined
 from ..measures.primitives import LOG_FAINT, Primitives, log_change
 from ..model import Model
@@ -138,7 +139,7 @@ class _AtOneTime(eqx.Module):
     size: int = eqx.field(static=True)
 
     def __call__(self, t: Scalar) -> Scalar:
-        return self.functional(jnp.full(self.size, t), jnp.full(self.size, 0.01))
+        return self.functional(jnp.full(self.size, t), ignored(jnp.full(self.size, 0.01)))
 
 
 def with_steps(

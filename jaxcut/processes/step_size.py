@@ -62,16 +62,16 @@ def _test_functions(paths: Paths, x0: Values) -> Callable[[Paths], Values]:
     return values
 
 
-def _error(walk: Walk, x0: Values, must_judge: bool) -> tuple[float, float]:
+def _error(walk: Walk, x0: Values, must_judge: bool) -> tuple[float, float, float]:
     """Bounds on the worst error of a mean, from as many paths as it takes to judge it.
 
-    They are NaN if nearly all paths blow up.
+    The worst strong error comes with them. They are NaN if nearly all paths blow up.
     """
     affordable = _MOST_WORK / (float(walk.stream.mean_count) + int(walk.stops.count))
     sums, values = np.zeros((2, 1)), None
     for number, (fine, coarse) in enumerate(_batches(walk), 1):
         if np.isnan(fine).any(axis=(1, 2)).mean() > 0.9:
-            return np.nan, np.nan
+            return np.nan, np.nan, np.nan
         values = values or _test_functions(fine, x0)
         gaps, paths = values(fine) - values(coarse), number * _BATCH
         sums = sums + [gaps.sum(axis=0), (gaps**2).sum(axis=0)]
@@ -84,7 +84,7 @@ def _error(walk: Walk, x0: Values, must_judge: bool) -> tuple[float, float]:
         is_hopeless = deviation.max() > _TOLERANCE / 2 * affordable**0.5 and not must_judge
         if least > _TOLERANCE or most < _TOLERANCE or paths > affordable or is_hopeless:
             break
-    return float(least), float(most)
+    return float(least), float(most), float(deviation.max())
 
 
 def _pilot(
@@ -108,6 +108,7 @@ def measured_steps(
     steps: int,
 ) -> int:
     """The steps to the horizon, from `steps` up, with which a smooth mean errs by 1e-3 spreads."""
+    before = steps, np.inf
     while steps <= MOST_STEPS:
         stream = stream_for(steps)
         # Jumps end steps too, and the finer path's steps must be short beside those.
@@ -115,8 +116,11 @@ def measured_steps(
         pilot = _pilot(stream, equation, times, pace_for(steps), 4 * math.ceil(events / steps))
         # Paths that part for good, as chaotic ones do, hide a small error however short the steps.
         is_last_resort = steps >= RULE_OF_THUMB * max(times[-1], 1)
-        least, most = _error(pilot, equation.x0, is_last_resort)
-        if most < _TOLERANCE or (is_last_resort and least < _TOLERANCE / 2):
+        least, most, strong = _error(pilot, equation.x0, is_last_resort)
+        # While a strong error falls as the step does, its square is about the weak one.
+        is_falling = strong < before[1] * (before[0] / steps) ** 0.75 and strong**2 > 1e-3
+        before = steps, strong
+        if most < _TOLERANCE or (is_last_resort and least < _TOLERANCE / 2 and not is_falling):
             return steps
         if np.isnan(most):
             # Two unstable schemes agree too. Only much shorter steps show that the equation is.
