@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: run test test-all lint notebooks bench wheel oldest
+.PHONY: run test test-all lint notebooks bench gpu gpu-compile wheel oldest
 
 run: $(VENV)/.base
 	$(BIN)/jaxcut verify
@@ -25,6 +25,21 @@ notebooks: $(VENV)/.notebooks
 
 bench: $(VENV)/.bench
 	for name in $$(grep -l __main__ benchmarks/*.py); do $(BIN)/python $$name || exit 1; done
+
+gpu: $(VENV)/.base
+	$(BIN)/python benchmarks/gpu.py
+
+# XLA's compiler for CUDA needs no card, and none of CUDA's libraries but these.
+GPU_JAX := 0.12.1
+build/cuda: Makefile | $(VENV)/.base
+	rm -rf $@
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ nvidia-cuda-nvcc==13.0.88 \
+		nvidia-nvvm==13.0.88 $(patsubst %,%==$(GPU_JAX),jax jaxlib jax-cuda13-plugin jax-cuda13-pjrt)
+
+gpu-compile: build/cuda
+	PYTHONPATH=build/cuda JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 \
+		CUDA_ROOT=$(CURDIR)/build/cuda/nvidia/cu13 \
+		XLA_FLAGS=--xla_gpu_cuda_data_dir=$(CURDIR)/build/cuda/nvidia/cu13 $(BIN)/python .ci/gpu_compile.py
 
 wheel:
 	PYTHON=$(PYTHON) .ci/check-install

@@ -2,13 +2,11 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
-import jax
 import launch_paths
 import numpy as np
 import pytest
-
-import jaxcut as jc
 
 
 @pytest.fixture(scope="module")
@@ -55,14 +53,7 @@ def test_two_hosts_draw_the_same_paths_and_must_agree(tmp_path, on_one_device):
     assert_same(hosts, outputs, 2, on_one_device)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("times", [None, [0.5, 1.0]])
-def test_samplers_export_for_cuda(dtype, times):
-    grid, measure = jc.Grid(jc.PowerKernel(0.3)), jc.CGMY(1, 5, 10, 0.5)
-    options = {"times": times, "dtype": dtype, "small_jumps": "gaussian"}
-    process = jc.LevyIntegral(grid, measure, jc.ConstantCutoff(0.1), **options)
-    with jax.enable_x64(dtype == np.float64):
-        keys = jax.random.split(jax.random.key(0), 8)
-        exported = jax.export.export(jax.jit(jax.vmap(process.sample)), platforms=["cuda"])(keys)
-    assert exported.out_avals[0].dtype == dtype
-    assert "callback" not in exported.mlir_module()
+def test_the_benchmark_for_a_card_runs_small_without_one():
+    script = Path(__file__).parent.parent / "benchmarks" / "gpu.py"
+    output = subprocess.check_output([sys.executable, script], text=True)
+    assert output.count("| float32 |") == output.count("| float64 |") == 2 * 4

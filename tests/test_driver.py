@@ -14,7 +14,7 @@ from compiling import compilations
 from jax.tree_util import Partial
 
 import jaxcut as jc
-from jaxcut.montecarlo import batches
+from jaxcut.montecarlo import batches, simulation
 
 KEY = jax.random.key(11)
 
@@ -196,9 +196,24 @@ def test_a_batch_for_an_accelerator_counts_its_temporaries():
 
     sampler = Wasteful()._checked_sampler()
     plan = batches.Plan(batches.Options.checked(None, None, None).mesh, 4096, 1)
-    fitted = batches._within_memory(plan, sampler, KEY)
+    fitted = batches._within_memory(plan, sampler, KEY, 2**31)
     # A path holds at least the megabyte that it sorts.
-    assert 16 <= fitted.batch_size <= 256 and fitted.paths == plan.paths
+    assert 16 <= fitted.batch_size <= 256
+    with compilations() as compiled:
+        batches._call(fitted, sampler, KEY, np.uint32(0), np.int32(0))
+    assert compiled == []
+
+
+def test_rows_past_two_billion_are_kept_with_x64_off():
+    result = jnp.zeros(2**31 + 4, np.uint8)
+    with jax.enable_x64(True):
+        result = simulation._insert(result, jnp.ones(8, np.uint8), np.int64(2**31))
+    assert np.asarray(result)[-5:].tolist() == [0, 1, 1, 1, 1]
+
+
+def test_a_users_product_is_traced_at_the_highest_precision():
+    process = jc.LevyProcess(jc.Brownian(), [1, 2], dtype=np.float32).map(lambda z: jnp.eye(2) @ z)
+    assert "HIGHEST" in jax.jit(process.sample).lower(KEY).as_text()
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])

@@ -147,5 +147,7 @@ def test_a_running_sum_of_gamma_increments_is_monotone(x64, running_sum, dtype, 
     terms[1::2] *= -1
     sums = np.asarray(jax.jit(jax.vmap(running_sum))(terms))
     assert np.diff(sums[::2]).min() >= 0 >= np.diff(sums[1::2]).max()
+    flat = terms * np.random.default_rng(1).choice([-1, 0, 0, 1], terms.shape).astype(dtype)
+    assert not np.diff(jax.vmap(running_sum)(flat))[flat[:, 1:] == 0].any()
     exact = np.cumsum(terms.astype(float), axis=1)
     np.testing.assert_allclose(sums, exact, rtol=20 * np.finfo(dtype).eps, atol=1e-35)

@@ -300,9 +300,3 @@ def test_the_same_paths_at_any_batch_size(watched):
     whole, small = jc.simulate(7, watched, 20_000), jc.simulate(7, watched, 10, batch_size=3)
     for rows, few in zip(whole, small, strict=True):
         np.testing.assert_allclose(rows[:10], few, rtol=1e-11, atol=1e-12)
-
-
-def test_it_exports_for_accelerators(x64, watched):
-    keys = jax.random.split(jax.random.key(0), 8)
-    exported = jax.export.export(jax.jit(jax.vmap(watched.sample)), platforms=["cuda"])(keys)
-    assert "callback" not in exported.mlir_module()

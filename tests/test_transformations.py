@@ -271,16 +271,6 @@ def test_a_thousand_parameter_sets_in_one_call(x64, solve):
     np.testing.assert_allclose(log_c[3:], expected, rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("measure", [STABLE, jc.NIG(3, 1, 0.8)], ids=["Stable", "NIG"])
-def test_search_exports_for_accelerators(x64, measure):
-    search = jax.jit(lambda measure, budget: jc.optimize_cutoff(GRID, measure, budget=budget).log_c)
-    # Export refuses host callbacks and calls into CPU libraries.
-    leaves, structure = jax.tree.flatten(measure)
-    flat = jax.jit(lambda *leaves: search(structure.unflatten(leaves[1:]), leaves[0]))
-    exported = jax.export.export(flat, platforms=["cuda"])(1000.0, *leaves)
-    assert "callback" not in exported.mlir_module()
-
-
 def results():
     found = jc.optimize_cutoff(GRID, jc.Stable.from_scale(1.1), budget=123.456)
     cost = jc.cost(GRID, jc.Stable(1.1), jc.ConstantCutoff(0.1))

@@ -91,15 +91,6 @@ def test_float32_samples_under_vmap_with_default_settings():
     np.testing.assert_array_less(np.abs(error), 2e-5 * np.abs(terms).sum(axis=1))
 
 
-@pytest.mark.parametrize("platform", ["cuda"])
-def test_the_sampler_lowers_for_accelerators(platform):
-    process = seasonal(np.float32)
-    exported = jax.export.export(jax.jit(lambda key: process.sample(key)), platforms=[platform])(
-        KEY
-    )
-    assert exported.out_avals[0].shape == UNEVEN.shape
-
-
 def test_a_custom_kernel_with_a_step_and_a_singularity_after_zero():
     def kernel(t, xp=jnp):
         return xp.where(t < 0.25, -1.0, xp.abs(t - 0.25) ** -0.3)

@@ -4,6 +4,7 @@ A direct call computes in NumPy, and so waits for no compiler. Under a JAX trans
 lines are traced. `xp` is whichever of the two is running.
 """
 
+import contextlib
 import contextvars
 import functools
 from collections.abc import Callable
@@ -35,6 +36,17 @@ def special() -> Any:
     import scipy.special
 
     return jax.scipy.special if is_tracing() else scipy.special
+
+
+def on_the_cpu() -> contextlib.AbstractContextManager:
+    """The host's own small steps would only wait for an accelerator."""
+    if (
+        is_tracing()
+        or jax.default_backend() == "cpu"
+        or "cpu" not in (jax.config.jax_platforms or "cpu")
+    ):
+        return contextlib.nullcontext()
+    return jax.default_device("cpu")
 
 
 def to_numpy(tree: T) -> T:
@@ -173,7 +185,7 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
             raise NeedsFloat64(function.__qualname__)
         nested, token = _inside.get(), _inside.set(True)
         try:
-            with jax.enable_x64(True), np.errstate(all="ignore"):
+            with jax.enable_x64(True), on_the_cpu(), np.errstate(all="ignore"):
                 result: Any = function(*args, **kwargs)
         finally:
             _inside.reset(token)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .backend import to_numpy
+from .backend import on_the_cpu, to_numpy
 from .internals import is_tracing
 
 P = ParamSpec("P")
@@ -29,7 +29,8 @@ _QUICK_TO_COMPILE: Options = (
 @functools.cache
 def _accepts(options: Options) -> bool:
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))
+        with on_the_cpu():
+            jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -37,9 +38,16 @@ def _accepts(options: Options) -> bool:
 
 def supported(options: Options) -> dict[str, Any]:
     """Those of `options` that this XLA has. They come and go, so each is tried by itself."""
-    if jax.default_backend() != "cpu":
-        return {}
     return dict(option for option in dict(options).items() if _accepts((option,)))
+
+
+def _is_for_a_cpu(leaves: list[Any]) -> bool:
+    """An argument that is tied to a device decides, as it does for `jit`."""
+    for leaf in leaves:
+        if isinstance(leaf, jax.Array) and leaf.committed:
+            return next(iter(leaf.devices())).platform == "cpu"
+    default = jax.default_device.value or jax.default_backend()
+    return getattr(default, "platform", default) == "cpu"
 
 
 def compiled(function: Callable[P, T], options: Options = _QUICK_TO_COMPILE) -> Callable[P, T]:
@@ -47,22 +55,33 @@ def compiled(function: Callable[P, T], options: Options = _QUICK_TO_COMPILE) -> 
     nested = eqx.filter_jit(function)
 
     @functools.lru_cache(_KEPT_PROGRAMS)
-    def direct(_: Any) -> Any:
+    def direct(_: Any, is_cpu: bool) -> Any:
         # JAX keeps a function's programs for as long as the function lives, so each has its own.
         own = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
-        return eqx.filter_jit(own, compiler_options=supported(options))  # type: ignore
+        return eqx.filter_jit(own, compiler_options=supported(options) if is_cpu else {})  # type: ignore
+
+    def program(*args: Any, **kwargs: Any) -> Any:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        return direct(structure, _is_for_a_cpu(leaves))
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        program = nested if is_tracing() else direct(jax.tree.structure((args, kwargs)))
-        return program(*args, **kwargs)
+        return (nested if is_tracing() else program(*args, **kwargs))(*args, **kwargs)
 
+    call.lower = lambda *args: program(*args).lower(*args)  # type: ignore[attr-defined]
     return call
 
 
 def lightly_compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """For what is not a sampler's loop: compiles in 70% of the time, and runs nearly as fast."""
-    return compiled(function, (*_QUICK_TO_COMPILE, ("xla_backend_optimization_level", 1)))
+    """For the host's small steps: compiles in 70% of the time, and runs nearly as fast."""
+    program = compiled(function, (*_QUICK_TO_COMPILE, ("xla_backend_optimization_level", 1)))
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with on_the_cpu():
+            return program(*args, **kwargs)
+
+    return call
 
 
 def on_device(function: Callable[P, T]) -> Callable[P, T]:

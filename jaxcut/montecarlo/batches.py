@@ -7,7 +7,6 @@ from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,8 +25,10 @@ from . import devices as where
 MAX_PATHS = 4_000_000_000
 MAX_BATCH_SIZE = 2**22
 
-_CALL_BYTES = 2**23
-_ACCELERATOR_TEMPORARY_BYTES = 2**28
+# The share of an accelerator's free memory that one call may take. Several are under way at once.
+_MEMORY_SHARE = 1 / 8
+# Hosts must make the same plan, so they take each card to have this much free.
+_COMMON_MEMORY = 2**33
 # Whole calls are spread over the cores, so XLA must not also split each of their small steps.
 _CPU_OPTIONS = (
     ("xla_backend_optimization_level", 3),
@@ -88,9 +89,17 @@ class Plan(NamedTuple):
         return _limits(self.mesh).work / (work * self.batch_size)
 
 
-def _limits(mesh: Mesh) -> Workload:
-    """The array elements of one block, and the work of one call."""
-    return Workload(2**15, 4e6) if where.is_cpu(mesh) else Workload(2**22, 1e9)
+class _Limits(NamedTuple):
+    """The array elements of one block, and the work and the bytes of one call."""
+
+    elements: int
+    work: float
+    bytes: int
+
+
+def _limits(mesh: Mesh) -> _Limits:
+    """A CPU's block fits its cache. A card's is large, as each turn of a loop waits for a host."""
+    return _Limits(2**15, 4e6, 2**23) if where.is_cpu(mesh) else _Limits(2**25, 1e10, 2**28)
 
 
 def _power_of_two_below(number: float) -> int:
@@ -103,17 +112,19 @@ def path_bytes(shapes: Any) -> int:
 
 def make_plan(workload: Workload, row_bytes: int, n_paths: int, options: Options) -> Plan:
     """Depends on nothing local to a host, so that all hosts make the same calls."""
-    elements, call_work = _limits(options.mesh)
+    elements, call_work, call_bytes = _limits(options.mesh)
     share = -(-n_paths // options.mesh.size)
     if options.batch_size is None:
         fitting = elements / max(workload.width, row_bytes / 8)
-        size = _power_of_two_below(min(fitting, 4 * call_work / workload.work))
+        size = _power_of_two_below(
+            min(fitting, (4 if where.is_cpu(options.mesh) else 1) * call_work / workload.work)
+        )
         # A smaller batch means a new compilation, which pays only if the padding is costly.
         if size * workload.work > call_work:
             size = min(size, 2 ** (share - 1).bit_length())
     else:
         size = min(options.batch_size, share)
-    rows = min(call_work / workload.work, _CALL_BYTES / max(row_bytes, 8))
+    rows = min(call_work / workload.work, call_bytes / max(row_bytes, 8))
     return Plan(options.mesh, size, _power_of_two_below(rows / size))
 
 
@@ -173,28 +184,16 @@ def _summarise(mesh: Mesh, summary: Summary, rows: Any, counts: Int[Data, " devi
     return where.on_each(mesh, on_device, (summary, counts), rows)
 
 
-def _temporary_bytes(plan: Plan, sampler: Sampler, key: Array) -> int:
-    arrays, fixed = eqx.partition(sampler, eqx.is_array)
-    block = jax.jit(lambda arrays, key, rows: draw_rows(eqx.combine(arrays, fixed), key, rows))
-    rows = jax.ShapeDtypeStruct((plan.batch_size,), np.uint32)
-    arguments = where.replicated(Mesh(plan.mesh.local_devices[:1], ("paths",)), (arrays, key))
-    analysis = block.lower(*arguments, rows).compile().memory_analysis()
-    return getattr(analysis, "temp_size_in_bytes", 0)
-
-
-# (plan, the sampler's structure and shapes) -> the temporaries of one block
-_temporaries: dict[Any, int] = {}
-
-
-def _within_memory(plan: Plan, sampler: Sampler, key: Array) -> Plan:
-    """An accelerator's batch is large, and only the compiler knows what a path holds at once."""
-    leaves, structure = jax.tree.flatten(sampler)
-    kind = plan, structure, *(jax.typeof(x) if eqx.is_array(x) else x for x in leaves)
-    if kind not in _temporaries:
-        _temporaries[kind] = _temporary_bytes(plan, sampler, key)
-    fitting = plan.batch_size * _ACCELERATOR_TEMPORARY_BYTES / max(_temporaries[kind], 1)
-    size = _power_of_two_below(min(fitting, plan.batch_size))
-    return Plan(plan.mesh, size, plan.blocks * (plan.batch_size // size))
+def _within_memory(plan: Plan, sampler: Sampler, key: Array, free: float) -> Plan:
+    """Only the compiler knows what a path holds at once. Its last program is the one to run."""
+    while plan.batch_size > 1:
+        program = _call.lower(plan, sampler, key, np.uint32(0), np.int32(0)).compile()  # type: ignore[attr-defined]
+        sizes = program.compiled.memory_analysis()
+        share = _MEMORY_SHARE * free / (sizes.temp_size_in_bytes + sizes.output_size_in_bytes)
+        if share >= 1:
+            break
+        plan = Plan(plan.mesh, _power_of_two_below(plan.batch_size * share), 1)
+    return plan
 
 
 class Batches:
@@ -215,12 +214,18 @@ class Batches:
         like: Plan | None = None,
     ):
         shapes, mesh = path_shapes(sampler, key), options.mesh
+        self._sampler, self._key, self._summary = where.replicated(mesh, (sampler, key, summary))
         if like is not None and like.blocks_per_call(workload.work) >= 1 / 16:
             self.plan = like
         else:
             self.plan = make_plan(workload, path_bytes(shapes) + summary_bytes, n_paths, options)
             if options.batch_size is None and not where.is_cpu(mesh):
-                self.plan = _within_memory(self.plan, sampler, key)
+                free = (
+                    _COMMON_MEMORY
+                    if mesh.is_multi_process
+                    else min(map(where.memory, mesh.local_devices))
+                )
+                self.plan = _within_memory(self.plan, self._sampler, self._key, free)
         blocks = np.clip(self.plan.blocks_per_call(workload.work), 1, self.plan.blocks)
         self._step, self._x64 = int(blocks) * self.plan.stride, jax.enable_x64.value
         if mesh.is_multi_process:
@@ -231,7 +236,6 @@ class Batches:
 
             task = key, sampler, summary, n_paths, self.plan[1:], self._step
             where.check_hosts_agree(mesh, (task, jax.make_jaxpr(program)(key)))
-        self._sampler, self._key, self._summary = where.replicated(mesh, (sampler, key, summary))
 
     def _compute(self, first: int, count: int) -> list[Part]:
         mesh, wanted, share = self.plan.mesh, np.int32(count), self.plan.share(count)
@@ -249,30 +253,36 @@ class Batches:
         parts = [jax.tree.map(lambda x, n=n: np.asarray(x)[:n], x) for _, n, x in self.calls(rows)]
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
-    def calls(self, rows: range) -> Generator[Part, None, None]:
-        """Yield what each device drew in each call, in the order of the rows."""
-        # One CPU device runs a call's small steps on one core, so several calls run at once. With
-        # more devices the calls hold collectives, and must be made in order.
+    def calls(
+        self, rows: range, finish: Callable[..., Any] | None = None
+    ) -> Generator[Part, None, None]:
+        """Yield what each device drew in each call, in the order of the rows.
+
+        `finish(first, count, rows)` runs on the host while later rows are drawn, and replaces them.
+        """
+        # One CPU device runs a call's small steps on one core, so several calls run at once.
+        # Otherwise a call returns at once, and may hold a collective, so calls are made in order.
         lone_cpu = self.plan.mesh.size == 1 and where.is_cpu(self.plan.mesh)
-        workers = min(where.cores(), 16) if lone_cpu else 1
+        workers = min(where.cores(), 16 if lone_cpu else 3)
         pool = ThreadPoolExecutor(workers)
         pending: collections.deque[Future] = collections.deque()
 
         def compute(first: int) -> list[Part]:
-            found = self._compute(first, min(self._step, rows.stop - first))
-            return jax.block_until_ready(found) if lone_cpu else found
+            return self._compute(first, min(self._step, rows.stop - first))
 
-        def oldest() -> list[Part]:
-            return [part for part in jax.block_until_ready(pending.popleft().result()) if part[1]]
+        def complete(first: int, started: list[Part] | None) -> list[Part]:
+            parts = [part for part in jax.block_until_ready(started or compute(first)) if part[1]]
+            return parts if finish is None else [(*part[:2], finish(*part)) for part in parts]
 
         try:
             # A call for no paths compiles, once, before the threads compete to.
             pool.submit(compute, rows.stop).result()
             for first in rows[:: self._step]:
-                pending.append(pool.submit(compute, first))
+                started = None if lone_cpu else compute(first)
+                pending.append(pool.submit(complete, first, started))
                 if len(pending) > workers:
-                    yield from oldest()
+                    yield from pending.popleft().result()
             while pending:
-                yield from oldest()
+                yield from pending.popleft().result()
         finally:
             pool.shutdown(wait=False, cancel_futures=True)

@@ -74,10 +74,11 @@ def cores() -> int:
 
 
 def memory(device: Any) -> float:
-    """The bytes of an accelerator, or of the host and its container."""
+    """The free bytes of an accelerator, or all those of the host, within a cgroup v2 limit."""
     limits = [math.inf]
     if device is not None and device.platform != "cpu":
-        return (device.memory_stats() or {}).get("bytes_limit", math.inf)
+        stats = device.memory_stats() or {}
+        return stats.get("bytes_limit", math.inf) - stats.get("bytes_in_use", 0)
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(OSError, ValueError):
@@ -147,6 +148,12 @@ def parts(mesh: Mesh, tree: T) -> list[T]:
     """Each device's part of a tree that is split along its first axis, on a local device."""
     if mesh.size == 1:
         return [tree]
+    if not mesh.is_multi_process:
+
+        def shard(device: Any, leaf: Any) -> Any:
+            return next(each.data for each in leaf.addressable_shards if each.device == device)
+
+        return [jax.tree.map(functools.partial(shard, each), tree) for each in mesh.devices.flat]
     # Only the first host writes JAX's cache, and CPU hosts hang in a collective that one of them
     # loads and another compiles. So this is the only collective, and every host compiles it.
     with not_cached_on_disk():

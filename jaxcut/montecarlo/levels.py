@@ -16,6 +16,7 @@ from ..processes.base import EXACT, REFINEMENT, AbstractProcess
 from .allocation import BIAS, Levels, Term, paths_needed
 from .batches import MAX_PATHS, Batches, Options
 from .columns import Columns, Layout
+from .devices import is_cpu
 from .heavy_tails import has_infinite_variance
 from .moments import Summary, Tally, average, report_non_finite
 from .results import Estimate, Level
@@ -109,7 +110,9 @@ class Run:
             key, process = jax.random.fold_in(key, level), self._refine(level)
             task = task._replace(sampler=process._checked_sampler(key))
             summary = Summary(_Pair(task.columns, np.bool_(level > 0)))
-        workload, like = process._workload(), self._batches[-1].plan if level else None
+        # On a CPU one plan serves the levels with one compilation. A card wants each one full.
+        workload, is_kept = process._workload(), level and is_cpu(self._options.mesh)
+        like = self._batches[-1].plan if is_kept else None
         pilot = int(np.clip(_PILOT_WORK / workload.work, *_PILOT_PATHS))
         self._batches.append(
             task.batches(key, workload, _PILOT_PATHS[1], self._options, summary, like)

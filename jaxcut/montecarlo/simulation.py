@@ -73,22 +73,26 @@ def _direct(
             "used: use estimate, which averages a statistic in constant memory"
         )
     batches = Batches(key, sampler, process._workload(), n_paths, options)
-    allocate: Any = np.empty if in_numpy else functools.partial(jnp.zeros, device=device)
-    result = jax.tree.map(lambda x: allocate((n_paths, *x.shape), x.dtype), shapes)
+    with contextlib.nullcontext() if in_numpy else jax.default_device(device):
+        allocate: Any = np.empty if in_numpy else functools.partial(jnp.zeros, device=device)
+        result = jax.tree.map(lambda x: allocate((n_paths, *x.shape), x.dtype), shapes)
 
-    def insert(whole: Any, rows: Array, first: int, count: int) -> Any:
-        if not in_numpy:
-            # With x64 off an index is an int32, and rows from 2^31 on would be dropped.
-            with jax.enable_x64(True):
-                return _insert(whole, rows, np.int64(first))
-        whole[first : first + count] = np.asarray(rows)[:count]
-        return whole
+    def copy_out(first: int, count: int, rows: Any) -> int:
+        rows = jax.device_get(rows)
+        for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(rows), strict=True):
+            whole[first : first + count] = part[:count]
+        return _nan_paths(rows, count, np)
 
-    broken = 0
-    with options.bar(n_paths) as bar, contextlib.closing(batches.calls(range(n_paths))) as calls:
+    broken, calls = 0, batches.calls(range(n_paths), copy_out if in_numpy else None)
+    with options.bar(n_paths) as bar, contextlib.closing(calls):
         for first, count, rows in calls:
-            result = jax.tree.map(functools.partial(insert, first=first, count=count), result, rows)
-            broken += _nan_paths(rows, count, np if where.is_cpu(options.mesh) else jnp)
+            if not in_numpy:
+                # With x64 off an index is an int32, and rows from 2^31 on would be dropped.
+                with jax.enable_x64(True):
+                    insert = functools.partial(_insert, first=np.int64(first))
+                    result = jax.tree.map(insert, result, jax.device_put(rows, device))
+                rows = _nan_paths(rows, count, np if where.is_cpu(options.mesh) else jnp)
+            broken += rows
             bar.update(count)
     warn_of_nan_paths(broken, n_paths)
     return result

@@ -27,7 +27,7 @@ from ..sampling.effect_law import TooIntricate
 from ..sampling.effects import EffectSum
 from ..sampling.increments import Increments
 from ..sampling.paths import MonotonePath, PathSampler
-from ..sampling.resolution import resolving_effects
+from ..sampling.resolution import direction, resolving_effects
 from ..sampling.smoothness import check_smoothness
 from ..sampling.stream import JumpStream
 from ..sampling.tangents import moving
@@ -187,7 +187,9 @@ class AbstractIntegral(AbstractDrivenProcess):
         drift = self._table(np.zeros((len(ends), 1)) if increments else found.drift)
         diffuses = not increments and (gaussian or parts.sigma is not None)
         deviation = self._table(found.deviation) if diffuses else None
-        self._tables = PathSampler(table, tuple(streams), drift, deviation)
+        moves = increments is not None or (diffuses and bool((found.deviation[1:, 0] > 0).all()))
+        is_rough = moves and not direction(measure)
+        self._tables = PathSampler(table, tuple(streams), drift, deviation, is_rough)
         if self._order is not None:
             self.times, self.residual_variance = (
                 ends[self._order],

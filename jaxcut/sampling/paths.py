@@ -21,12 +21,14 @@ class PathSampler(eqx.Module):
     Attributes:
         table: draws what some of the jumps add to each interval, without their times.
         streams: the other jumps.
+        is_rough: whether a path moves both ways, and in every interval.
     """
 
     table: Callable[[Array], Array] | None
     streams: tuple[AbstractStream, ...]
     drift: Array
     deviation: Array | None
+    is_rough: bool = eqx.field(static=True)
 
     def __call__(self, key: Array) -> Array:
         change = self.drift
@@ -36,7 +38,7 @@ class PathSampler(eqx.Module):
             change += self.deviation * gaussians(key, change.shape, change.dtype)
         for stream in self.streams:
             change = _with_jumps(change.ravel(), stream, key).reshape(change.shape)
-        return running_sum(change) if change.ndim else change
+        return running_sum(change, self.is_rough) if change.ndim else change
 
 
 class MonotonePath(eqx.Module):
@@ -52,7 +54,7 @@ class MonotonePath(eqx.Module):
             change += table.quantiles(levels)
         if deviation is not None:
             change += deviation * ndtri(levels)
-        return running_sum(change) if change.ndim else change
+        return running_sum(change, self.sampler.is_rough) if change.ndim else change
 
 
 def _with_jumps(start: Array, stream: AbstractStream, key: Array) -> Array:

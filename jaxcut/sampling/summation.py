@@ -97,12 +97,15 @@ def _add_at_for_paths(count: int, batched: list[bool], *arguments: Array) -> tup
     return _add_at(sums.ravel(), index.ravel(), terms.ravel()).reshape(sums.shape), True
 
 
-def running_sum(terms: Array) -> Array:
-    """The cumulative sum, which never falls if no term is negative, nor rises if none is positive.
+def running_sum(terms: Array, is_rough: bool = False) -> Array:
+    """The cumulative sum. It stands still at a term of 0, and is monotone if the terms have a sign.
 
-    On a CPU it is sequential, which is faster there than XLA's tree.
+    On a CPU it is sequential, which is faster there than XLA's tree. `is_rough` says that the terms
+    have both signs and are never 0.
     """
-    return jax.lax.platform_dependent(terms, cpu=sequential_sum, default=parallel_sum)
+    return jax.lax.platform_dependent(
+        terms, cpu=sequential_sum, default=jnp.cumsum if is_rough else parallel_sum
+    )
 
 
 def sequential_sum(terms: Array) -> Array:
@@ -120,11 +123,12 @@ def sequential_sum(terms: Array) -> Array:
 
 
 def parallel_sum(terms: Array) -> Array:
-    """A tree rounds each sum in its own way, so a monotone path has to be made so again."""
+    """A tree rounds each sum in its own way, so a monotone or flat path is made so again."""
     rises, falls = (terms >= 0).all(), (terms <= 0).all()
     turn = jnp.where(rises, 1, -1).astype(terms.dtype)
     sums = jnp.cumsum(terms)
     # Only the value is mended: the tangent of a running maximum would be that of another time.
-    mended = turn * jax.lax.cummax(turn * jax.lax.stop_gradient(sums))
-    gap = jnp.where(jnp.isfinite(sums), sums - jax.lax.stop_gradient(sums), 0)
-    return jnp.where(rises | falls, mended + gap, sums)
+    fixed = jax.lax.stop_gradient(sums)
+    mended = jnp.where(rises | falls, turn * jax.lax.cummax(turn * fixed), fixed)
+    last_move = jax.lax.cummax(jnp.where(terms != 0, jnp.arange(len(terms), dtype=np.int32), 0))
+    return mended[last_move] + jnp.where(jnp.isfinite(sums), sums - fixed, 0)
