@@ -1,10 +1,12 @@
 """The one place where a kernel, a measure and a cutoff meet: what each instant adds to X."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from ._numerics.backend import numpy_or_jit, xp
+from ._numerics.internals import is_traced
 from ._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum, log_weight
 from ._numerics.pytrees import InternalModule
 from ._numerics.quadrature import Integrand
@@ -13,6 +15,7 @@ from ._numerics.types import Flag, Scalar, Values
 from .cutoffs import AbstractCutoff
 from .grid import AbstractGrid, LogFunction
 from .measures.base import AbstractMeasure
+from .measures.matched import Matched, unmatched
 from .measures.primitives import Primitives
 
 NO_INTEGRAL = (
@@ -56,6 +59,15 @@ class Model(InternalModule):
 
     def with_level(self, level: LogFunction) -> "Model":
         return dataclasses.replace(self, level=level)
+
+    def matched(self, order: Any) -> "Model":
+        """With jumps that stand in for the small ones, if `order` is not known to be 0."""
+        if not is_traced(order) and not order:
+            return self
+        return dataclasses.replace(self, primitives=Matched(self.primitives, order))
+
+    def unmatched(self) -> "Model":
+        return dataclasses.replace(self, primitives=unmatched(self.primitives))
 
     def log_weight(self, nodes: Nodes) -> Values:
         return self.kernel(nodes).log_scale

@@ -70,15 +70,33 @@ def _effects(whole: Integrals, parts: Parts) -> tuple[Vector, Vector] | None:
     return np.outer(heights[0], sizes).ravel(), np.outer(np.exp(arms.log_length), rates).ravel()
 
 
+def _lattice(whole: Integrals) -> tuple[Vector, Vector]:
+    """The effect and the number of the stand-ins, if they have one effect and its atoms matter."""
+    chance, count = whole.lone_stand_ins()
+    if chance > 1e-9:
+        model = whole.terms[0].model
+        nodes = model.geometry.arms.nodes(np.geomspace(1e-9, 30, 400)[:, None])
+        log_rates, log_sizes = model.primitives.stand_ins(model.log_level(nodes))  # type: ignore[attr-defined]
+        side = int(log_rates[1].max() > log_rates[0].max())
+        effects = (-1) ** side * model.kernel(nodes).value * np.exp(log_sizes[side])
+        if np.ptp(effects) <= 1e-10 * np.abs(effects).max():
+            return effects.ravel()[:1], np.array([count])
+    return np.empty(0), np.empty(0)
+
+
 def _split(whole: Integrals) -> tuple[Discrete, Integrals]:
     parts = whole.measure._parts()
     drift = Parts(None, None, parts.drift, ())
     shift = whole.with_measure(assembled(drift)).mean() if parts.drift else 0.0
     parts = parts._replace(drift=np.zeros(()))
-    effects = _effects(whole, parts)
-    if effects is not None:
+    effects, lattice = _effects(whole, parts), _lattice(whole)
+    if effects is not None or len(lattice[0]):
+        effects = lattice if effects is None else tuple(map(np.append, effects, lattice))  # type: ignore[assignment]
+        assert effects is not None
         others = tuple(arrival for arrival in parts.arrivals if atoms_of(arrival.sizes) is None)
-        rest = whole.with_measure(assembled(parts._replace(arrivals=others)))
+        rest = (whole.dropping if len(lattice[0]) else whole).with_measure(
+            assembled(parts._replace(arrivals=others))
+        )
         # A rest that smooths the atoms within a few periods leaves nothing to count.
         largest = np.abs(effects[0]).max()
         frequency = np.array([200 if whole.steady else 5]) / max(largest, 1e-300)
@@ -86,7 +104,7 @@ def _split(whole: Integrals) -> tuple[Discrete, Integrals]:
             found = _poisson_sum(*effects, _MAX_VALUES if rest.atom()[0] == 1 else _MAX_INVERSIONS)
             if found is not None:
                 sizes = np.abs(found[0]) + abs(shift) + largest * (found[0] != 0)
-                return Discrete(found[0] + shift, found[1], sizes), rest
+                return Discrete(found[0] + shift - np.dot(*lattice), found[1], sizes), rest
     rest = whole.with_measure(assembled(parts)) if drift.drift else whole
     return Discrete(np.full(1, shift), np.ones(1), np.full(1, abs(shift))), rest
 
@@ -119,6 +137,9 @@ class Distribution:
         inside = (y > self.low) & (y < self.high)
         if inside.any() and not self.is_discrete:
             value[inside], error[inside] = self.continuous.cdf(y[inside])
+            # The inversion blurs the stand-ins, which costs at most half of their largest atom.
+            chance, count = self.rest.lone_stand_ins()
+            error[inside] += chance / (2 * np.sqrt(1 + 2 * np.pi * count))
         return value, error
 
     def _rests(self, x: Vector) -> Vector:

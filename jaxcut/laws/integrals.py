@@ -18,6 +18,7 @@ from ..functionals import panels_per_arm, refuse_nan, unless_inexact
 from ..grid import Grid
 from ..measures.base import AbstractMeasure
 from ..model import model_of
+from ..sampling.resolution import StandIn
 from . import rates
 from .terms import terms_of
 from .totals import Rate, Totals, steady_totals, totals
@@ -34,8 +35,8 @@ _REFUSALS = (
     "jumps, and the kernel is not integrable",
     "the approximation does not exist: dropping the small jumps at this cutoff leaves a drift "
     "that is not integrable",
-    "small_jumps='gaussian' needs the dropped jumps to have a finite variance, and with this "
-    "cutoff they do not",
+    "a Gaussian for the small jumps needs them to have a finite variance, and with this cutoff "
+    "they do not",
 )
 
 
@@ -60,13 +61,13 @@ class Integrals:
         grid: Grid,
         measure: AbstractMeasure,
         cutoff: AbstractCutoff | None,
-        gaussian: Flag,
+        stand_in: StandIn,
         steady: bool,
     ):
         self.grid, self.measure, self.cutoff = grid, measure, cutoff
-        self.gaussian, self.steady = gaussian, steady
+        self.stand_in, self.gaussian, self.steady = stand_in, stand_in.gaussian, steady
         self.model = model_of(grid, measure, cutoff)
-        self.terms = terms_of(measure, self.model, steady)
+        self.terms = terms_of(measure, self.model, steady, stand_in.order)
 
     @functools.cached_property
     def invalid(self) -> Flag:
@@ -142,14 +143,16 @@ class Integrals:
             return self.gaussian_variance
         return self.gaussian_variance + self._summed(rates.DIFFUSION, "Brownian variance")
 
-    def exponent(self, log_u: Vector, allowance: int = FIRST_ALLOWANCE) -> Totals:
+    def exponent(
+        self, log_u: Vector, allowance: int = FIRST_ALLOWANCE, blurred: bool = True
+    ) -> Totals:
         """The rows of `rates.exponent`, which leave out the Gaussian part."""
-        return self._totals([term.exponent for term in self.terms], log_u, allowance)
+        return self._totals([term.exponent(blurred) for term in self.terms], log_u, allowance)
 
     def _characteristic(self, u: Vector, allowance: int) -> tuple[Values, Vector]:
         # At 0 the logarithm has no gradient, so take the one from just beside it.
         size = xp.where(u < 0, -u, u) + xp.where(u == 0, 1e-100, 0.0)
-        found = self.exponent(xp.log(size), allowance)
+        found = self.exponent(xp.log(size), allowance, blurred=False)
         rows = Totals(found.factor[:2], found.error[:2], xp.minimum(found.log_scale[:2], 690.0))
         real, phase = scaled.held_constant(u == 0, 0.0, rows.value)
         real = xp.minimum(real, 0.0) - self.gaussian_variance * u * u / 2
@@ -234,5 +237,18 @@ class Integrals:
             return -np.inf, np.inf
         return drift if falls == 0 else -np.inf, drift if rises == 0 else np.inf
 
+    @functools.cached_property
+    def dropping(self) -> "Integrals":
+        return Integrals(self.grid, self.measure, self.cutoff, StandIn(False, 0), self.steady)
+
+    def lone_stand_ins(self) -> tuple[float, float]:
+        """The chance that only stand-ins move X, with no Gaussian beside them, and their number."""
+        if not self.stand_in.order or self._normal_variance > 0:
+            return 0.0, 0.0
+        own, every = (
+            x.summary.value[[rates.RISES, rates.FALLS]].sum() for x in (self.dropping, self)
+        )
+        return float(np.exp(-own)), float(every - own)
+
     def with_measure(self, measure: AbstractMeasure) -> "Integrals":
-        return Integrals(self.grid, measure, self.cutoff, self.gaussian, self.steady)
+        return Integrals(self.grid, measure, self.cutoff, self.stand_in, self.steady)

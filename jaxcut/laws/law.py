@@ -29,7 +29,7 @@ from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff
 from ..grid import Grid, check_plain_grid
 from ..kernels import FlatKernel, PowerKernel
 from ..measures.base import AbstractMeasure, check_measure
-from ..sampling.resolution import default_small_jumps, direction
+from ..sampling.resolution import StandIn, default_small_jumps
 from . import marginal, moments
 from .contour import DENSITY, TAIL, Analytic
 from .differences import differentiable
@@ -59,9 +59,7 @@ class Law(Printable):
         measure: the Lévy measure.
         cutoff: the level below which jumps are dropped, or None for X itself.
         t: a time in (0, horizon], by default the horizon.
-        small_jumps: "gaussian" adds a normal variable with the variance of the jumps below the
-            cutoff, and "drop" does not. The default is that of the samplers: "gaussian", unless Z
-            never falls or never rises.
+        small_jumps: what stands in for the jumps below the cutoff, as in `LevyIntegral`.
 
     >>> import jaxcut as jc
     >>> law = Law(jc.Grid(jc.PowerKernel(0.25)), jc.Brownian())
@@ -88,7 +86,7 @@ class Law(Printable):
         check_plain_grid(grid, "Law")
         check_measure(measure)
         if small_jumps is not None:
-            validation.choice("small_jumps", small_jumps, ("drop", "gaussian"))
+            validation.choice("small_jumps", small_jumps, ("drop", "gaussian", "moments"))
         elif cutoff is not None and not is_traced(known := primal(measure)):
             small_jumps = on_host_unless_traced(default_small_jumps, known)
         self.small_jumps = small_jumps
@@ -350,10 +348,9 @@ def _expect(pair: tuple[Law, Callable[..., Any]]) -> Values:
 
 @cached_by_value
 def _integrals_of(law: Law, steady: bool) -> Integrals:
-    gaussian = law.cutoff is not None and law.small_jumps == "gaussian"
-    if law.cutoff is not None and law.small_jumps is None:
-        gaussian = direction(stop_gradient(law.measure)) == 0
-    return Integrals(law.grid, law.measure, law.cutoff, gaussian, steady)
+    method = "drop" if law.cutoff is None else law.small_jumps
+    stand_in = StandIn.of(method, stop_gradient(law.measure))
+    return Integrals(law.grid, law.measure, law.cutoff, stand_in, steady)
 
 
 @numpy_or_jit

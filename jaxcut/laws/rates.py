@@ -27,6 +27,7 @@ from .._numerics.types import Bool, Data, Scalar, Values, Vector
 from ..measures.base import Cumulant, Exponent
 from ..measures.fourier import LOG_REACH, Transform
 from ..measures.laplace import Laplace
+from ..measures.matched import Matched, unmatched
 from ..model import DEEP, Model, diverges
 
 # The rows of `exponent`. Without a cutoff there are only the first two.
@@ -140,6 +141,45 @@ def cumulant(
     return _unless(sign == 0, Scaled(factor / size, log_scale + xp.log(size)))
 
 
+def stand_ins_exponent(blurred: Any, model: Model, log_u: Values, nodes: Nodes) -> Scaled:
+    """What the compensated stand-ins of `Matched` add to the first two rows of `exponent`.
+
+    Jumps of one size make it oscillate for ever. `blurred` ends that after some ten periods.
+    """
+    sign, log_kernel, log_level = _instants(model, nodes)
+    log_rates, log_sizes = model.primitives.stand_ins(log_level)  # type: ignore[attr-defined]
+    terms = []
+    for side, log_rate, log_size in zip((1, -1), log_rates, log_sizes, strict=True):
+        log_x = log_u + log_kernel + log_size
+        x, small = xp.exp(xp.clip(log_x, -30, 300)), xp.minimum(log_x, 0)
+        lost = blurred * -xp.expm1(-((xp.minimum(x, 400) / 40) ** 8))
+        least = xp.minimum(x, 1) ** 2
+        real = Scaled(-(2 * xp.sin(x / 2) ** 2 + lost * xp.cos(x)) / least, log_rate + 2 * small)
+        rest = xp.where(x < 0.01, least / 120 - 1 / 6, ((1 - lost) * xp.sin(x) / x - 1) / least)
+        terms.append(scaled.stack(real, Scaled(side * sign * rest, log_rate + log_x + 2 * small)))
+    return _unless(sign == 0, scaled.add(*terms))
+
+
+def stand_ins_cumulant(model: Model, u: Values, nodes: Nodes) -> Scaled:
+    """And to `cumulant`."""
+    sign, log_kernel, log_level = _instants(model, nodes)
+    log_rates, log_sizes = model.primitives.stand_ins(log_level)  # type: ignore[attr-defined]
+    terms = []
+    for side, log_rate, log_size in zip((1, -1), log_rates, log_sizes, strict=True):
+        log_effect = xp.minimum(log_kernel + log_size, 100)
+        w = side * sign * u * xp.exp(log_effect)
+        is_small, top = xp.abs(w) < 1e-3, xp.maximum(stop_gradient(w.real), 0)
+        y = xp.where(is_small, 1.0, w)
+        ratio = xp.where(
+            is_small,
+            (1 / 2 + w / 6 + w * w / 24) * xp.exp(-top),
+            (xp.exp(y - top) - (1 + y) * xp.exp(-top)) / y**2,
+        )
+        log_scale = xp.where(log_rate > -LOG_LIMIT, log_rate + 2 * log_effect + top, LOG_ZERO)
+        terms.append(Scaled(ratio * u * u, log_scale))
+    return _unless(sign == 0, scaled.stack(scaled.add(*terms)))
+
+
 def cumulant_diverges(model: Model, kappa: Cumulant, u: Vector) -> Bool[Data, " n"]:
     """Whether u g leaves the strip next to an anchor, however faint the singularity."""
     sign, log_kernel, log_level = _instants(model, model.geometry.arms.nodes(np.array(1e13)))
@@ -181,7 +221,11 @@ def tails(model: Model, log_x: Values, nodes: Nodes) -> Scaled:
     """The rates of the kept jumps that raise X by more than x, and that lower it by more."""
     sign, log_kernel, log_level = _instants(model, nodes)
     log_sizes = xp.maximum(log_level, log_x - log_kernel)
-    logs = _log_powers(model, 0.0, (sign, log_kernel, log_sizes))
+    logs = _log_powers(model.unmatched(), 0.0, (sign, log_kernel, log_sizes))
+    if isinstance(model.primitives, Matched):
+        log_rates, sizes = (x[:, None] for x in model.primitives.stand_ins(log_level))
+        theirs = xp.where((sizes + log_kernel > log_x) & (sign != 0), log_rates, LOG_ZERO)
+        logs = xp.logaddexp(logs, xp.where(sign > 0, theirs, theirs[::-1]))
     return Scaled(xp.ones(logs.shape), logs)
 
 
@@ -191,7 +235,9 @@ def heavy_tails(model: Model, power: float) -> Bool[Data, " 2"]:
     nodes = model.geometry.arms.nodes(depths)
     sign, log_kernel, log_level = _instants(model, nodes)
     # Only effects beyond 1 count.
-    logs = _log_powers(model, power, (sign, log_kernel, xp.maximum(log_level, -log_kernel)))
+    logs = _log_powers(
+        model.unmatched(), power, (sign, log_kernel, xp.maximum(log_level, -log_kernel))
+    )
     return diverges((logs + nodes.log_lag)[:, :2]) | (logs > LOG_LIMIT).any(axis=(1, 2))
 
 
@@ -200,7 +246,9 @@ def existence(model: Model) -> Bool[Data, " 3"]:
     nodes = model.geometry.arms.nodes(DEEP)
     sign, log_kernel, log_level = _instants(model, nodes)
     unit_effect = xp.minimum(-log_kernel, 0.0)
-    drift = model.primitives.drift(xp.stack([unit_effect, xp.maximum(unit_effect, log_level)]))
+    drift = unmatched(model.primitives).drift(
+        xp.stack([unit_effect, xp.maximum(unit_effect, log_level)])
+    )
     # The two sides may cancel to rounding, so only the scale has an exponent to trust.
     vanishes = (sign == 0) | (drift.factor[:, 1:] == 0)
     logs = xp.where(vanishes, LOG_ZERO, drift.log_scale + log_kernel + nodes.log_lag)

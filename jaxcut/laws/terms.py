@@ -38,9 +38,17 @@ def _parts_of(tree: Any, kind: Any) -> list[Any]:
 class Term:
     """One term of a driver, and its own `Model`. Builds each table when it is first needed."""
 
-    def __init__(self, measure: AbstractMeasure, model: Model, steady: bool):
+    def __init__(self, measure: AbstractMeasure, model: Model, steady: bool, order: Any = 0):
         self.measure, self._steady = measure, steady
-        self.model = dataclasses.replace(model, primitives=measure._primitives(), arrival_rate=None)
+        self._plain = dataclasses.replace(
+            model, primitives=measure._primitives(), arrival_rate=None
+        )
+        self.model = self._plain.matched(order)
+
+    def _with_stand_ins(self, rate: Rate, theirs: Any) -> Rate:
+        if self.model is self._plain:
+            return rate
+        return Partial(rates.added, (rate, Partial(theirs, self.model)))
 
     @functools.cached_property
     def _transform(self) -> Transform:
@@ -54,22 +62,26 @@ class Term:
     def _kappa(self) -> Cumulant:
         return self.measure._cumulant(lambda: self._transform)
 
+    def exponent(self, blurred: bool = False) -> Rate:
+        return self._with_stand_ins(self._kept_exponent, Partial(rates.stand_ins_exponent, blurred))
+
     @functools.cached_property
-    def exponent(self) -> Rate:
+    def _kept_exponent(self) -> Rate:
         psi = self.measure._exponent(lambda: self._transform)
         if not (is_tracing() or self._steady) and _parts_of(psi, Transform):
             psi = Interpolated(psi)
         tables = None if self.model.level is None else self._transform
-        return Partial(rates.exponent, self.model, psi, tables)
+        return Partial(rates.exponent, self._plain, psi, tables)
 
     @property
     def uses_tables(self) -> bool:
-        return bool(_parts_of(self.exponent, Transform | Interpolated))
+        return bool(_parts_of(self._kept_exponent, Transform | Interpolated))
 
     @property
     def cumulant(self) -> Rate:
         tables = None if self.model.level is None else self._laplace
-        return Partial(rates.cumulant, self.model, self._kappa, tables)
+        kept = Partial(rates.cumulant, self._plain, self._kappa, tables)
+        return self._with_stand_ins(kept, rates.stand_ins_cumulant)
 
     def cumulant_diverges(self, u: Vector) -> Bool[Data, " n"]:
         return rates.cumulant_diverges(*stop_gradient((self.model, self._kappa)), u)
@@ -83,13 +95,13 @@ class Term:
         return heavy
 
 
-def terms_of(measure: AbstractMeasure, model: Model, steady: bool) -> list[Term]:
+def terms_of(measure: AbstractMeasure, model: Model, steady: bool, order: Any) -> list[Term]:
     """The term that is cut, if there is one, comes first."""
     parts = measure._parts()
     whole = dataclasses.replace(model, level=None)
     if model.level is None or parts.cut is None:
         return [Term(measure, whole, steady)]
-    terms = [Term(parts.cut, dataclasses.replace(model, sigma=None), steady)]
+    terms = [Term(parts.cut, dataclasses.replace(model, sigma=None), steady, order)]
     if parts.sigma is not None or parts.arrivals or not is_zero(parts.drift):
         terms.append(Term(assembled(parts._replace(cut=None)), whole, steady))
     return terms

@@ -97,6 +97,7 @@ def weak_error(
     powers = validation.in_range("p", p, 0, 2)
     if cutoff is None:
         raise TypeError("cutoff must be a cutoff such as ConstantCutoff(0.01), got None")
+    validation.choice("small_jumps", small_jumps, ("drop", "gaussian"))
     law = Law(grid, measure, cutoff, small_jumps=small_jumps)
     integrals = law._integrals()
     symmetric = all(_is_symmetric(term.model.primitives) for term in integrals.terms)

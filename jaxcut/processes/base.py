@@ -320,7 +320,7 @@ def building(name: str, *arguments: Any) -> Iterator[None]:
 
 
 def checked_small_jumps(small_jumps: Any) -> str:
-    return validation.choice("small_jumps", small_jumps, ("drop", "gaussian"))
+    return validation.choice("small_jumps", small_jumps, ("drop", "gaussian", "moments"))
 
 
 def checked_dtype(dtype: Any) -> np.dtype:
@@ -337,7 +337,7 @@ def check_drift_and_variance(drift: np.ndarray, variance: np.ndarray, small_jump
             "the integral does not exist with this cutoff: the kernel times the drift that is left "
             "after the small jumps are dropped is not integrable"
         )
-    if small_jumps == "gaussian" and not np.isfinite(variance).all():
+    if small_jumps != "drop" and not np.isfinite(variance).all():
         raise ValueError(
             "the dropped jumps have infinite variance, so no Gaussian can stand in for them: use a "
             "cutoff that falls towards the kernel's singularity, such as closed_form_cutoff's, or "

@@ -73,9 +73,9 @@ class Coupled(AbstractWalk):
         with building("Coupled"):
             parts = []
             for index, pair in enumerate(zip(*noises, strict=True)):
-                gaussian = list(map(Equation.is_gaussian, schemes, pair))
+                methods = list(map(Equation.method_for, schemes, pair))
                 levels = [side[index] for side in cutoffs]
-                parts.append(Noise(pair[0].grid, pair[0].measure, levels, gaussian))
+                parts.append(Noise(pair[0].grid, pair[0].measure, levels, methods))
             first = noises[0][0]
             stream = OrderedStream(parts, first._ends(), self.dtype)
         self._tables = make_walk(first._observed(), self.dtype, stream, schemes, paces)

@@ -3,16 +3,14 @@
 import abc
 import contextlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._numerics import validation
-from .._numerics.backend import to_numpy
-from .._numerics.internals import is_traced, primal
+from .._numerics.internals import is_traced
 from .._numerics.types import Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, as_cutoff
 from ..grid import AbstractGrid
@@ -20,29 +18,18 @@ from ..measures.base import AbstractMeasure, check_measure
 from ..measures.compound import atoms_of
 from ..sampling.arrivals import Arrivals
 from ..sampling.chunks import AbstractStream, Jumps
-from ..sampling.dropped import dropped_share
 from ..sampling.paths import Score
 from ..sampling.randomness import typed_key
-from ..sampling.resolution import default_small_jumps, is_finite
+from ..sampling.resolution import default_small_jumps, is_finite, quickest_small_jumps
 from ..sampling.tangents import Tangents, separate
 from .base import AbstractJumpProcess, building, checked_dtype, checked_small_jumps
 from .samplers import Sampler
-
-# A monotone process warns if its default drops more of the variance than this.
-NOTABLE_SHARE = 0.1
 
 
 def _least_chance(sizes: AbstractMeasure) -> float:
     """That of the rarest atom among the sizes of a compound Poisson part, or 1."""
     atoms = atoms_of(sizes)
     return 1.0 if atoms is None else float(atoms.weights[atoms.weights > 0].min())
-
-
-class _Percent(NamedTuple):
-    share: float
-
-    def __repr__(self) -> str:
-        return f"{100 * self.share:.2g}%" if self.share < 0.995 else "100%"
 
 
 class AbstractDrivenProcess(AbstractJumpProcess):
@@ -58,8 +45,6 @@ class AbstractDrivenProcess(AbstractJumpProcess):
     residual_variance: Values
     small_jumps: str = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
-    # Whether the user said what becomes of the small jumps.
-    _chosen: bool = eqx.field(static=True)
     # Whether the library chose the cutoff, and so may lower it.
     _is_automatic: bool = eqx.field(static=True)
     _tables: Any
@@ -72,6 +57,11 @@ class AbstractDrivenProcess(AbstractJumpProcess):
     def _automatic_cutoff(self, grid: Any, measure: AbstractMeasure) -> AbstractCutoff:
         """For a process that may be built with none."""
         raise NotImplementedError
+
+    def _steps(self, grid: Any) -> Vector:
+        """The lengths of the intervals that end at its times."""
+        edges = grid._geometry().edges
+        return np.diff(edges[-1:] if self.times is None else self.times, prepend=edges[0])
 
     def _rarest_jumps(self) -> float:
         rates = [part.rate * _least_chance(part.sizes) for part in self.measure._parts().arrivals]
@@ -90,31 +80,24 @@ class AbstractDrivenProcess(AbstractJumpProcess):
         """Checks and keeps the arguments, and gives the concrete grid, measure and cutoff."""
         check_measure(measure)
         self.grid, self.measure, self.dtype = grid, measure, checked_dtype(dtype)
-        self._chosen = small_jumps is not None
         if cutoff is not None and is_traced((grid, measure)):
             # A plain function may close over the same parameters, and this makes them leaves.
             cutoff = as_cutoff(grid, cutoff)
         self._tangents, grid, measure, cutoff = separate(grid, measure, cutoff)
         with building(type(self).__name__, grid, measure, cutoff):
+            self._is_automatic = cutoff is None and not is_finite(measure)
+            if small_jumps is None and self._is_automatic:
+                small_jumps = quickest_small_jumps(measure, self._steps(grid))
             method = default_small_jumps(measure) if small_jumps is None else small_jumps
             self.small_jumps = checked_small_jumps(method)
-            self._is_automatic = cutoff is None and not is_finite(measure)
             if self._is_automatic:
                 cutoff = self._automatic_cutoff(grid, measure)
             level = as_cutoff(grid, ConstantCutoff(0.0) if cutoff is None else cutoff)
             self.cutoff = cutoff if isinstance(cutoff, AbstractCutoff | None) else level
             yield grid, measure, level
 
-    def __check_init__(self) -> None:
-        if not self._chosen and (share := self._dropped_share()) > NOTABLE_SHARE:
-            validation.warn(
-                f"the jumps below the cutoff carry {share:.0%} of the variance, and are dropped. "
-                "A Gaussian in their place could turn this monotone process back. Leave the "
-                "cutoff to the library, or choose small_jumps yourself"
-            )
-
     def jumps(self, key: Array) -> Jumps:
-        """The `times` and `sizes` z of the jumps behind `sample(key)`, in order of time."""
+        """The `times` and `sizes` z of the jumps behind `sample(key)`, stand-ins included."""
         times, streams = self._jump_times(), self._tables.streams
         with self._drawing():
             return Jumps.merged([stream.jumps(typed_key(key), times) for stream in streams])
@@ -130,23 +113,6 @@ class AbstractDrivenProcess(AbstractJumpProcess):
         moved = tuple(each for each in streams if isinstance(each, Arrivals) and each.rate_moves)
         return self._followed(Score(moved)) if moved else None
 
-    def _dropped_share(self) -> float:
-        """Of the variance. It is 0 if a Gaussian stands in for the small jumps."""
-        if self.small_jumps != "drop" or not np.any(self.residual_variance):
-            return 0.0
-        grid, measure = to_numpy(primal((self.grid, self.measure)))
-        with building(type(self).__name__):
-            cutoff = ConstantCutoff(0.0) if self.cutoff is None else self.cutoff
-            return dropped_share(grid, measure, as_cutoff(grid, cutoff))
-
     def _shown(self) -> dict[str, Any]:
         shown = {"kernel": self.grid.kernel, "measure": self.measure, "times": self.times}
-        shown["small_jumps"] = self.small_jumps
-        # A traced process, or a stack of them, has no one share.
-        if (
-            not is_traced(self)
-            and not np.ndim(self._record.seal)
-            and (share := self._dropped_share())
-        ):
-            shown["dropped_variance"] = _Percent(share)
-        return shown
+        return shown | {"small_jumps": self.small_jumps}

@@ -235,9 +235,9 @@ class Equation(AbstractScheme):
     def advance(self, state: State, move: Move, stream: OrderedStream, stage: Stage) -> State:
         return self.leap(self.glide(state, move, stream)[0], move)
 
-    def is_gaussian(self, noise: Any) -> bool:
-        """Whether the stream must hold the small jumps' variance. An effect always needs it."""
-        return noise.small_jumps != "drop" or self.small_jumps is not None
+    def method_for(self, noise: Any) -> str:
+        """For the stream's small jumps. An effect needs their variance, and acts on it itself."""
+        return noise.small_jumps if self.small_jumps is None else "gaussian"
 
     def has_speed(self) -> bool:
         return self.coefficients.intensity is not None

@@ -202,13 +202,13 @@ def _step_between(barriers: Values, variance: Values, horizon: float, steps: flo
     return horizon / steps
 
 
-def _beside_barriers(noise: Any, distance: float) -> AbstractCutoff | None:
+def _beside_barriers(noise: Any, cutoff: Any, distance: float) -> AbstractCutoff | None:
     """A lower cutoff, if the library chose one whose small jumps could go this far."""
     if not (noise._is_automatic and 0 < distance < np.inf):
-        return noise.cutoff
+        return cutoff
     grid, measure = to_numpy(primal((noise.grid, noise.measure)))
     with building("Extremes"):
-        return with_effects_below(grid, measure, noise.cutoff, distance / _FINENESS) or noise.cutoff
+        return with_effects_below(grid, measure, cutoff, distance / _FINENESS) or cutoff
 
 
 def _walk(process: Any, scheme: _Watch, barriers: Values) -> Walk:
@@ -225,9 +225,13 @@ def _walk(process: Any, scheme: _Watch, barriers: Values) -> Walk:
 
     cutoffs, start = [], 0 if is_traced(known) else known.x0
     room = np.ravel(np.minimum(start - barriers[0], barriers[1] - start))
-    for noise, alone in zip(noises, np.eye(len(noises)), strict=True):
+    has_effect = equation.small_jumps is not None
+    own = process._cutoffs if has_effect else [noise.cutoff for noise in noises]
+    for noise, cutoff, alone in zip(noises, own, np.eye(len(noises)), strict=True):
         gain = np.sqrt(np.maximum(variance(alone) - variance(0 * alone), 1e-300))
-        cutoffs.append(_beside_barriers(noise, np.min(room / gain, where=room > 0, initial=np.inf)))
+        cutoffs.append(
+            _beside_barriers(noise, cutoff, np.min(room / gain, where=room > 0, initial=np.inf))
+        )
     stream = ordered_stream(noises, cutoffs, equation)
     is_even = isinstance(stream.clock, EvenClock) and not is_sde
     steps = _EVEN_STEPS if is_even else RULE_OF_THUMB * (max(horizon, 1) if is_sde else 1)

@@ -27,7 +27,7 @@ from ..sampling.effect_law import TooIntricate
 from ..sampling.effects import EffectSum
 from ..sampling.increments import Increments
 from ..sampling.paths import MonotonePath, PathSampler
-from ..sampling.resolution import direction, resolving_effects
+from ..sampling.resolution import StandIn, direction, resolving_effects
 from ..sampling.smoothness import check_smoothness
 from ..sampling.stream import JumpStream
 from ..sampling.tangents import moving
@@ -124,7 +124,7 @@ class AbstractIntegral(AbstractDrivenProcess):
         return self._ends()[0] if self.times is None else self._ends()
 
     @abc.abstractmethod
-    def _cutoff_with(self, jumps: float) -> AbstractCutoff:
+    def _cutoff_with(self, jumps: float | None, method: str) -> AbstractCutoff:
         """The automatic cutoff, with only this many jumps if its increments need no more."""
 
     def _sampler(self) -> Sampler:
@@ -168,17 +168,25 @@ class AbstractIntegral(AbstractDrivenProcess):
         model, ends, tangents = sampled_model(grid, measure, cutoff), self._ends(), self._tangents
         integrals = integrals or (lambda rate: interval_integrals(rate, model.geometry, ends))
         parts = measure._parts()
+        has_stand_in = parts.cut is not None and increments is None
+        gaussian, order = StandIn.of(self.small_jumps if has_stand_in else "drop", measure)
         table: Increments | EffectSum | None = increments
         streams: list[AbstractStream] = []
-        if parts.cut is not None and table is None and self.times is None and tangents is None:
+        if (
+            parts.cut is not None
+            and table is None
+            and self.times is None
+            and not (tangents or order)
+        ):
             with contextlib.suppress(TooIntricate):
                 table = EffectSum(model, self.dtype)
         if parts.cut is not None and table is None:
-            streams.append(JumpStream(grid, measure, cutoff, ends, self.dtype, tangents))
+            streams.append(JumpStream(grid, measure, cutoff, ends, self.dtype, tangents, order))
         streams += arrivals_of(model, measure, ends, self.dtype, tangents)
 
-        gaussian = self.small_jumps == "gaussian" and parts.cut is not None
-        found = continuous_part(model, integrals, gaussian, None if increments else tangents)
+        found = continuous_part(
+            model.matched(order), integrals, gaussian, None if increments else tangents
+        )
         refuse_nan(found.totals, grid, cutoff)
         check_drift_and_variance(found.totals[0], found.totals[1], self.small_jumps)
         self.residual_variance = found.residual_variance.reshape(np.shape(self.times))[()]
@@ -237,8 +245,10 @@ class LevyIntegral(AbstractIntegral):
             shape, and keeps each value and increment within about 2e-4 in Kolmogorov distance.
         times: times in [0, T] at which to see X, in any order. By default a sample is the one
             number X_T, which is several times quicker to draw.
-        small_jumps: "gaussian", or "drop" to keep only their mean. The default is "gaussian",
-            unless Z never falls or never rises.
+        small_jumps: "gaussian"; "moments", which adds a few jumps of fixed sizes to match their
+            moments up to the fourth, or for a monotone Z up to the third with no Gaussian; or
+            "drop" to keep only their mean. The default is "moments" for a monotone Z, or if that
+            makes an automatic cutoff much cheaper, and otherwise "gaussian".
         dtype: float64 or float32.
 
     Attributes:
@@ -272,8 +282,7 @@ class LevyIntegral(AbstractIntegral):
 
     def _automatic_cutoff(self, grid: Any, measure: AbstractMeasure) -> AbstractCutoff:
         ends = np.unique(grid.horizon if self.times is None else self.times)
-        return resolving_effects(grid, measure, ends, self.small_jumps == "gaussian")
+        return resolving_effects(grid, measure, ends, self.small_jumps)
 
-    def _cutoff_with(self, jumps: float) -> AbstractCutoff:
-        gaussian = self.small_jumps == "gaussian"
-        return resolving_effects(self.grid, self.measure, self._ends(), gaussian, spare=jumps)
+    def _cutoff_with(self, jumps: float | None, method: str) -> AbstractCutoff:
+        return resolving_effects(self.grid, self.measure, self._ends(), method, spare=jumps)

@@ -19,8 +19,8 @@ from ..kernels import PowerKernel
 from ..measures.base import AbstractMeasure, check_measure
 from ..sampling.increment_law import Unresolved
 from ..sampling.increments import Increments, step_lengths
-from ..sampling.resolution import cutoff_for, gaussian_would_turn, is_finite, resolving_cutoff
-from .base import EXACT, Levels, building
+from ..sampling.resolution import cutoff_for, is_finite, quickest_small_jumps, resolving_cutoff
+from .base import EXACT, Levels, building, checked_small_jumps
 from .integral import AbstractIntegral, sorted_times
 
 
@@ -32,12 +32,12 @@ def _at_midpoints(times: Vector, rate: Integrand) -> Values:
 
 
 def _cutoff(
-    grid: Grid, measure: AbstractMeasure, times: Vector, budget: ArrayLike | None, gaussian: bool
+    grid: Grid, measure: AbstractMeasure, times: Vector, budget: ArrayLike | None, method: str
 ) -> AbstractCutoff | None:
     if measure._parts().cut is None:
         return None
     if budget is None:
-        return resolving_cutoff(measure, times, gaussian)
+        return resolving_cutoff(measure, times, method)
     kept = float(grid.horizon * sum(part.rate for part in measure._parts().arrivals))
     total = validation.scalar("budget", budget, 0, ends="[)")
     if total <= kept:
@@ -63,8 +63,7 @@ class LevyProcess(AbstractIntegral):
         measure: the Lévy measure of Z.
         times: up to a million increasing times from 0 on. One number T gives the one number Z_T.
         budget: draw this many jumps per path on average, in place of the choice above.
-        small_jumps: "gaussian" or "drop", for the jumps below the cutoff. The default is
-            "gaussian", unless Z never falls or never rises.
+        small_jumps: what stands in for the jumps below the cutoff, as in `LevyIntegral`.
         dtype: float64 or float32.
 
     Attributes:
@@ -96,9 +95,9 @@ class LevyProcess(AbstractIntegral):
             if validation.has_nan(known):
                 raise ValueError(f"a parameter is outside its range: {known!r}")
             tabulate = budget is None and small_jumps != "drop" and not is_finite(known)
-            if small_jumps is None and not gaussian_would_turn(known, ends):
-                small_jumps = "gaussian"
-            cutoff = _cutoff(grid, known, ends, budget, small_jumps == "gaussian")
+            if small_jumps is None and budget is None:
+                small_jumps = quickest_small_jumps(known, np.diff(ends, prepend=0.0))
+            cutoff = _cutoff(grid, known, ends, budget, checked_small_jumps(small_jumps or "drop"))
         with self._building(grid, measure, cutoff, small_jumps, dtype) as (grid, known, level):
             self.times = ends if np.ndim(times) else None
             self._is_automatic = budget is None and cutoff is not None
@@ -114,8 +113,8 @@ class LevyProcess(AbstractIntegral):
         except Unresolved:
             return None
 
-    def _cutoff_with(self, jumps: float) -> AbstractCutoff:
-        return resolving_cutoff(self.measure, self._ends(), self.small_jumps == "gaussian", jumps)
+    def _cutoff_with(self, jumps: float | None, method: str) -> AbstractCutoff:
+        return resolving_cutoff(self.measure, self._ends(), method, jumps)
 
     def _is_tabulated(self) -> bool:
         return isinstance(self._tables.table, Increments)
@@ -130,9 +129,6 @@ class LevyProcess(AbstractIntegral):
                 "process with a list of times and a budget, for example budget=1000"
             )
         return super()._jump_times()
-
-    def _dropped_share(self) -> float:
-        return 0.0 if self._is_tabulated() else super()._dropped_share()
 
     def _shown(self) -> dict[str, Any]:
         shown = super()._shown() | {"times": self._ends()[0] if self.times is None else self.times}

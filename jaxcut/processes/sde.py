@@ -19,7 +19,7 @@ from ..cutoffs import AbstractCutoff
 from ..sampling.ordered import OrderedStream
 from ..sampling.ordered_stops import Pace
 from ..sampling.ordered_walk import AbstractScheme, Walk
-from ..sampling.resolution import cutoff_for
+from ..sampling.resolution import cutoff_for, direction
 from .base import REFINEMENT, Levels, building, without_mesh
 from .coefficients import check_gradient, checked_equation, marks_in_time
 from .effect import SmallJumps
@@ -141,21 +141,28 @@ class SDE(AbstractWalk):
             with jax.enable_x64(self.dtype == np.float64):
                 equation = checked_equation(x0, given, count, horizon, scheme == "euler")
             marks, steps = marks_in_time(equation, horizon)
+        self._cutoffs = tuple(x.cutoff for x in noises)
         if effect is not None and noises[0].measure._parts().cut is not None:
             if is_traced(noises):
                 raise TypeError("an SDE with an effect has no gradient in a noise with small jumps")
             with building("SDE"):
-                small = SmallJumps(noises[0].measure, noises[0].small_jumps != "drop", self.dtype)
+                [one] = noises
+                # An increasing noise keeps only their mean, if the library can make that enough.
+                drops = one.small_jumps == "drop" or (one._is_automatic and direction(one.measure))
+                method = "drop" if drops else "gaussian"
+                small = SmallJumps(one.measure, not drops, self.dtype)
+                if one._is_automatic and method != one.small_jumps:
+                    self._cutoffs = (one._cutoff_with(None, method),)
             equation = dataclasses.replace(equation, small_jumps=small)
 
-        self._step_is_given, self._cutoffs = max_step is not None, tuple(x.cutoff for x in noises)
+        self._step_is_given = max_step is not None
         pace = Pace(math.inf, "even" if scheme == "euler" else "graded", marks)
         if max_step is not None:
             self._pace = pace._replace(max_step=checked_step(max_step))
         elif is_traced(primal(equation)):
             self._pace = pace._replace(max_step=min(horizon, 1) / RULE_OF_THUMB, per_mark=4)
         else:
-            self._pace, self._cutoffs = _measured(noises, equation, pace, steps)
+            self._pace, self._cutoffs = _measured(noises, self._cutoffs, equation, pace, steps)
         stream = ordered_stream(noises, self._cutoffs, equation)
         self._tables = make_walk(
             noises[0]._observed(), self.dtype, stream, [equation], [self._pace]
@@ -201,7 +208,9 @@ class SDE(AbstractWalk):
         noises, equation, pace = self._noises(), self._equation, self._pace
         horizon = horizon_of(noises[0])
         if self._step_is_given:
-            pace, _ = _measured(noises, equation, pace, marks_in_time(equation, horizon)[1])
+            pace, _ = _measured(
+                noises, self._cutoffs, equation, pace, marks_in_time(equation, horizon)[1]
+            )
         # The third level is always drawn, and its steps are known to follow the equation.
         step = min(min(pace.max_step, self.max_step) * REFINEMENT**2, horizon / 4, longest)
         first = pace._replace(max_step=step, per_mark=-(-pace.per_mark // REFINEMENT**2))
@@ -209,10 +218,10 @@ class SDE(AbstractWalk):
 
 
 def _measured(
-    noises: Sequence[Integral], equation: Equation, pace: Pace, steps: int
+    noises: Sequence[Integral], own: Any, equation: Equation, pace: Pace, steps: int
 ) -> tuple[Pace, tuple[AbstractCutoff | None, ...]]:
     """The default steps, from `steps` up, and the cutoffs that suit them."""
-    (noises, equation), fewest = to_numpy(primal((noises, equation))), steps
+    (noises, own, equation), fewest = to_numpy(primal((noises, own, equation))), steps
     times, horizon = noises[0]._ends(), horizon_of(noises[0])
 
     def pace_for(steps: int) -> Pace:
@@ -226,7 +235,8 @@ def _measured(
         # A clock may be slow, and an effect may magnify small jumps: they keep the noise's own.
         keeps = equation.coefficients[3:] != (None, None)
         return tuple(
-            x._cutoff_with(jumps) if x._is_automatic and not keeps else x.cutoff for x in noises
+            x._cutoff_with(jumps, x.small_jumps) if x._is_automatic and not keeps else cutoff
+            for x, cutoff in zip(noises, own, strict=True)
         )
 
     @functools.cache

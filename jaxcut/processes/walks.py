@@ -16,7 +16,7 @@ from ..sampling.ordered import OrderedStream, Stage
 from ..sampling.ordered_cells import Noise
 from ..sampling.ordered_stops import Pace, plan_stops
 from ..sampling.ordered_walk import AbstractScheme, Move, Walk
-from ..sampling.resolution import cutoff_for, default_small_jumps
+from ..sampling.resolution import cutoff_for, direction
 from ..sampling.tables import on_device
 from ..sampling.tangents import separate
 from .base import REFINEMENT, AbstractJumpProcess, Levels, Sampler, Workload, building
@@ -63,7 +63,7 @@ def ordered_stream(
     arrivals = [noise.measure._parts().arrivals if is_traced(noise) else None for noise in noises]
     with building("A scheme on a path's jumps", [model[1:] for model in models]):
         parts = [
-            Noise(grid, measure, [cutoff], [equation.is_gaussian(noise)], tangents, traced)
+            Noise(grid, measure, [cutoff], [equation.method_for(noise)], tangents, traced)
             for noise, (tangents, grid, measure, cutoff), traced in zip(
                 noises, models, arrivals, strict=True
             )
@@ -170,8 +170,8 @@ def coupled_levels(
 
     def refined(noise: Integral, factors: list[int]) -> Noise:
         cutoffs = [cutoff_for(noise.grid, noise.measure, _FIRST_JUMPS * k) for k in factors]
-        gaussian = has_effect or default_small_jumps(noise.measure) == "gaussian"
-        return Noise(noise.grid, noise.measure, cutoffs, [gaussian] * 2)
+        method = "gaussian" if has_effect or not direction(noise.measure) else "drop"
+        return Noise(noise.grid, noise.measure, cutoffs, [method] * 2)
 
     def level(number: int) -> Walked:
         factors = [REFINEMENT**number, REFINEMENT ** max(number - 1, 0)]

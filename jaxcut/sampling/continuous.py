@@ -11,6 +11,7 @@ from .._numerics.logspace import Scaled, safe_log
 from .._numerics.quadrature import Integrand
 from .._numerics.timeaxis import Geometry, Nodes
 from .._numerics.types import Data, Float, Values, Vector
+from ..measures.matched import Matched
 from ..model import Model
 from .tangents import Tangents
 
@@ -23,6 +24,8 @@ def _rates(model: Model, gaussian: bool, nodes: Nodes) -> Scaled:
     dropped = model.variance(nodes)
     brownian = 2 * (safe_log(model.sigma or 0.0) + model.log_weight(nodes))
     log_variance = np.logaddexp(brownian, dropped.log_scale) if gaussian else brownian
+    if isinstance(model.primitives, Matched):
+        dropped = model.unmatched().variance(nodes)
     return scaled.stack(model.drift(nodes), Scaled(np.ones(()), log_variance), dropped)
 
 

@@ -92,6 +92,8 @@ class Track(eqx.Module):
     log_levels: tuple[Curve, ...]
     drifts: tuple[Curve, ...]
     variances: tuple[Curve, ...]
+    # For each cutoff, none or four: each side's log tail with its stand-ins, and their log size.
+    stand_ins: tuple[tuple[Curve, ...], ...]
     arrivals: tuple[Any, ...]
     sizes: InverseTail | None
 
@@ -108,10 +110,17 @@ class Track(eqx.Module):
             curve, *others = fit(np.concatenate([values, slopes]))
             return (curve if curve is None else moving(curve, np.stack(others, axis=-1), dtype),)
 
-        slopes: Any = [None] * 3 if noise.tangents is None else noise.derivatives(layout.cells)
+        slopes: Any = [None] * 5 if noise.tangents is None else noise.derivatives(layout.cells)
         [self.log_kernel] = fitted(layout.logarithms, found.log_kernel[None], slopes[0])
         self.drifts = fitted(running, found.drifts, slopes[1])
         self.variances = fitted(running, found.variances, slopes[2])
+        rows = iter(found.stand_ins[:, None])
+        self.stand_ins = tuple(
+            tuple(fitted(layout.logarithms, next(rows), x)[0] for x in (None, None, *slopes[3:]))
+            if order
+            else ()
+            for _, order in noise.stand_ins
+        )
         self.arrivals, self.sizes = noise.arrivals, None
         mass = (found.jumps[-2:] @ WEIGHTS).sum(axis=0)
         if mass.sum() > 1e-290:
@@ -133,12 +142,17 @@ class Track(eqx.Module):
         if self.sizes is not None:
             side = source - len(self.arrivals)
             log_size = self.sizes(side == 1, log_mass, stage)
-            effect = jnp.where(side == 1, -sign, sign) * jnp.exp(log_kernel + log_size)
-            ours = ((side == 0) | (side == 1)) & (sign != 0)
-            effects = [
-                jnp.where(ours & (log_size > place.read(level)), effect, 0)
-                for level in self.log_levels
-            ]
+            ours, effects = ((side == 0) | (side == 1)) & (sign != 0), []
+            for level, curves in zip(self.log_levels, self.stand_ins, strict=True):
+                kept, size = log_size > place.read(level), log_size
+                if curves:
+                    top, other = (
+                        jnp.where(side == 1, place.read(curves[i + 1]), place.read(curves[i]))
+                        for i in (0, 2)
+                    )
+                    kept, size = kept | (log_mass < top), jnp.where(kept, size, other)
+                effect = jnp.where(side == 1, -sign, sign) * jnp.exp(log_kernel + size)
+                effects.append(jnp.where(ours & kept, effect, 0))
         for number, part in enumerate(self.arrivals):
             kept, level = self.arrival(number, source, log_mass)
             effect = sign * jnp.exp(log_kernel) * part._size(jnp.where(kept, level, 0.5))

@@ -18,8 +18,10 @@ from ..cutoffs import ConstantCutoff, CutoffLike, KernelCutoff, as_cutoff
 from ..grid import Grid
 from ..kernels import PowerKernel
 from ..measures.base import AbstractMeasure
+from ..measures.matched import Matched
 from ..model import model_of
 from .cells import ceilings, sampled_model
+from .resolution import StandIn
 from .tangents import Tangents
 
 # As shares of a path's total: the error of a drift or a variance at any time, the jumps that a bad
@@ -68,6 +70,7 @@ class Profile(NamedTuple):
     Attributes:
         jumps: the rates of each compound Poisson part, and then of the cut part's two sides.
         kept, log_levels, drifts, variances: one row for each of the noise's cutoffs.
+        stand_ins: for each cutoff that has them, two rows of log tail masses and two of log sizes.
         drift_scale: the size of the terms that make up a drift, which may cancel.
     """
 
@@ -79,10 +82,11 @@ class Profile(NamedTuple):
     drifts: Values
     drift_scale: Values
     variances: Values
+    stand_ins: Values
 
 
 class Noise:
-    """∫ g dZ under one or more cutoffs, each with or without a Gaussian for its small jumps.
+    """∫ g dZ under one or more cutoffs, each with its own stand-in for the small jumps.
 
     Under `grad` there is one cutoff, `tangents`, and the `arrivals` of the traced measure.
     """
@@ -92,11 +96,12 @@ class Noise:
         grid: Grid,
         measure: AbstractMeasure,
         cutoffs: Sequence[CutoffLike | None],
-        gaussian: Sequence[bool],
+        methods: Sequence[str],
         tangents: Tangents | None = None,
         arrivals: tuple[Any, ...] | None = None,
     ):
-        self.grid, self.gaussian, self.tangents = grid, gaussian, tangents
+        self.grid, self.tangents = grid, tangents
+        self.stand_ins = [StandIn.of(method, measure) for method in methods]
         self.parts = measure._parts()
         self.arrivals = self.parts.arrivals if arrivals is None else arrivals
         self.cutoffs = [
@@ -104,6 +109,7 @@ class Noise:
         ]
         marks = tuple(time for cutoff in self.cutoffs[1:] for time in cutoff._breakpoints())
         self.model = model_of(grid._marked(marks), measure, self.cutoffs[0])
+        self.models = [self.model.matched(order) for _, order in self.stand_ins]
         self.levels = [cutoff._log_level() for cutoff in self.cutoffs]
         self.sampled_levels = [sampled_model(grid, measure, c).log_level for c in self.cutoffs]
 
@@ -122,25 +128,36 @@ class Noise:
 
     def profile(self, cells: SharedCells) -> Profile:
         nodes, log_time = cells.points()
-        primitives, (sign, log_kernel) = self.model.primitives, self.model.kernel(nodes)
+        sign, log_kernel = self.model.kernel(nodes)
         log_kernel = np.where(sign == 0, 0.0, log_kernel)
         levels = np.stack([level(nodes) for level in self.levels])
-        flat = levels.ravel()
+        pairs = [
+            (model.primitives, level) for model, level in zip(self.models, levels, strict=True)
+        ]
 
         def rate(factor: Vector, log_rate: Vector) -> Vector:
             log_rate = log_rate.reshape(-1, len(log_time)) + log_time
             return factor * np.exp(np.minimum(log_rate, 600))
 
-        factor, log_drift = (x.reshape(levels.shape) for x in primitives.drift(flat))
+        factor, log_drift = map(
+            np.array, zip(*(each.drift(level) for each, level in pairs), strict=True)
+        )
         drift_scale = rate(sign * factor != 0, log_kernel + log_drift)
         variances = rate(sign**2 * (self.parts.sigma or 0.0) ** 2, 2 * log_kernel) + np.zeros_like(
             levels
         )
-        if any(self.gaussian):
-            log_variance = primitives.log_variance(flat).reshape(levels.shape)
-            small = rate(sign**2, 2 * log_kernel + log_variance)
-            variances += np.where(np.array(self.gaussian)[:, None], small, 0)
-        tails = rate(1.0, primitives.log_tails(flat)).reshape(2, *levels.shape)
+        for row, ((each, level), (gaussian, _)) in enumerate(
+            zip(pairs, self.stand_ins, strict=True)
+        ):
+            if gaussian:
+                variances[row] += rate(sign**2, 2 * log_kernel + each.log_variance(level))[0]
+        log_tails = [each.log_tails(level) for each, level in pairs]
+        tails = np.stack([rate(1.0, logs) for logs in log_tails], axis=1)
+        stand_ins = [
+            np.maximum(np.vstack([logs, each.stand_ins(level)[1]]), -1e15)
+            for (each, level), logs in zip(pairs, log_tails, strict=True)
+            if isinstance(each, Matched)
+        ]
         arrivals = [part.rate * np.exp(log_time) for part in self.parts.arrivals]
         found = (
             np.vstack([*arrivals, tails.max(axis=1)]),
@@ -151,16 +168,21 @@ class Noise:
             sign * factor * drift_scale,
             drift_scale,
             variances,
+            np.vstack([np.empty((0, len(log_time))), *stand_ins]),
         )
-        return Profile(*(x.reshape(*x.shape[:-1], -1, len(POINTS)) for x in found))
+        return Profile(*(x.reshape(*x.shape[:-1], len(cells.anchor), len(POINTS)) for x in found))
 
     def derivatives(self, cells: SharedCells) -> list[Float[Data, "parameters cells points"]]:
-        """Of the profile's log |g|, drift and variance."""
+        """Of the profile's log |g|, drift and variance, and of any stand-ins' two log sizes."""
         assert self.tangents is not None
         nodes, log_time = cells.points()
-        factor, log_rate = self.tangents.rates(self.model, nodes, self.gaussian[0])
+        factor, log_rate = self.tangents.rates(self.models[0], nodes, self.stand_ins[0].gaussian)
         rates = factor * np.exp(np.minimum(log_rate + log_time, 600))
         found = self.tangents.log_kernel(nodes).T, *rates
+        if isinstance(matched := self.models[0].primitives, Matched):
+            found += tuple(
+                self.tangents.log_stand_ins(matched, self.levels[0](nodes)).swapaxes(1, 2)
+            )
         return [x.reshape(len(x), -1, len(POINTS)) for x in found]
 
 
@@ -217,6 +239,8 @@ def shared_cells(noises: Sequence[Noise], times: Vector) -> SharedCells:
             found = noise.profile(cells)
             jumps, bound = total((number, "jumps"), found.jumps), ceilings(found.jumps)
             misfit = _misfit(np.concatenate([found.log_kernel[None], found.log_levels])).max(axis=0)
+            # A stand-in is small, and its tables are less smooth than a kernel.
+            misfit += 1e-4 * _misfit(found.stand_ins).max(axis=0, initial=0)
             misfit = np.where(np.ptp(found.sign, axis=-1) > 0, 1.0, np.minimum(misfit, 1))
             rough |= misfit * bound.sum(axis=0) > _MISFIT * jumps.sum()
             rough |= (bound - found.jumps @ WEIGHTS).sum(axis=0) > _WASTE * jumps.sum()

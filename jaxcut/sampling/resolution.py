@@ -1,19 +1,20 @@
 """Cutoffs that are fine enough for each increment of a process."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.tree_util import Partial
 
 from .._numerics.backend import xp
-from .._numerics.internals import is_tracing
+from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_LIMIT, LOG_NO_CAP, LOG_ZERO
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, KernelCutoff, level_of_effect
 from ..grid import AbstractGrid, LogFunction
 from ..measures.base import AbstractMeasure
+from ..measures.matched import Matched
 from ..optimization import closed_form_cutoff
 
 # The Kolmogorov distance aimed at. It takes about 1e8 draws to see.
@@ -23,6 +24,9 @@ _DISTANCE = 2e-4
 _SPARE_JUMPS, _SPARE_RATE = (256, 16384), 64
 # One level serves all steps unless that takes this many times the jumps.
 _MOST_WASTE = 3.0
+# With moments a jump takes this many times as long: at several times, and for X_T, which has no
+# table then. A jump of the cutoff's own brings about this many stand-ins.
+_MOMENTS_COST, _STAND_INS = (1.5, 4.0), 4
 # All the sizes that a double can hold.
 LOG_SIZES = np.arange(-745, 709, 1 / 8)
 
@@ -41,25 +45,41 @@ def direction(measure: AbstractMeasure) -> Values:
     return 1 * rises - 1 * falls
 
 
+class StandIn(NamedTuple):
+    """What takes the place of the small jumps: a Gaussian, and `Matched` jumps of an order."""
+
+    gaussian: Any
+    order: Any
+
+    @staticmethod
+    def of(method: str | None, measure: AbstractMeasure) -> "StandIn":
+        """With no `method`, a Gaussian, unless that would turn a monotone process back."""
+        if method in ("drop", "gaussian"):
+            return StandIn(method == "gaussian", 0)
+        turns = direction(measure) != 0
+        if not is_traced(turns):
+            return StandIn(not turns, 2.0 if turns else 3.0 * (method == "moments"))
+        return StandIn(~turns, xp.where(turns, 2.0, 3.0 * (method == "moments")))
+
+
 def default_small_jumps(measure: AbstractMeasure) -> str:
-    """Gaussian, unless that would turn a monotone process back."""
-    return "drop" if direction(measure) else "gaussian"
+    return "moments" if direction(measure) else "gaussian"
 
 
-def gaussian_would_turn(measure: AbstractMeasure, times: Vector) -> bool:
-    """Whether Gaussian small jumps could turn a monotone process back.
+def quickest_small_jumps(measure: AbstractMeasure, steps: Vector) -> str:
+    """For an automatic cutoff, and increments over these lengths of time."""
+    if direction(measure) or measure._parts().cut is None or not steps.any():
+        return default_small_jumps(measure)
 
-    They cannot under a drift of a thousand deviations a step, and dropping them would then take
-    millions of jumps.
-    """
-    if not direction(measure) or measure._parts().cut is None:
-        return bool(direction(measure))
-    primitives, steps = measure._parts().primitives(), np.diff(times, prepend=0.0)
-    log_level = resolving_cutoff(measure, times, True)._log_level()(Nodes.at(times - steps / 2))
-    log_ratio = (
-        primitives.drift(log_level).log + (np.log(steps) - primitives.log_variance(log_level)) / 2
+    def jumps(method: str) -> float:
+        index, log_tail = _resolving_levels(measure, np.log(steps[steps > 0]), method, np.log(2))
+        return max(np.exp(log_tail[index]) @ steps[steps > 0], _SPARE_JUMPS[0])
+
+    return (
+        "moments"
+        if jumps("gaussian") > _MOMENTS_COST[len(steps) == 1] * jumps("moments")
+        else "gaussian"
     )
-    return not (log_ratio[steps > 0] > np.log(1e3)).all() or is_finite(measure)
 
 
 def is_finite(measure: AbstractMeasure) -> bool:
@@ -109,7 +129,7 @@ def _last_good(good: Values) -> int:
 
 
 def _resolving_levels(
-    measure: AbstractMeasure, log_steps: Vector, gaussian: bool, rounding: float
+    measure: AbstractMeasure, log_steps: Vector, method: str, rounding: float
 ) -> tuple[Values, Vector]:
     """For each step, the index of the highest size that keeps the increment within `_DISTANCE`.
 
@@ -126,16 +146,29 @@ def _resolving_levels(
         log_tail, np.logaddexp(log_variance, 2 * np.log(sigma)) - 2 * LOG_SIZES
     )
     # Each factor makes the estimate right for a law that is nearly Gaussian.
-    lacking = {2: np.log(0.4) + log_variance}
-    if gaussian:
+    lacking: dict[float, Values] = {2: np.log(0.4) + log_variance}
+    log_beyond, (gaussian, order) = log_decay, StandIn.of(method, measure)
+    if order:
+        matched = Matched(primitives, order)
+        log_rates, log_sizes = matched.stand_ins(LOG_SIZES)
+        own = primitives.log_moments(order + 2, LOG_SIZES, beyond=False)
+        gaps = own + np.log(-np.expm1(np.minimum(log_rates + (order + 2) * log_sizes - own, -1e-9)))
+        lacking = {order + 2: np.log(0.045 if order == 2 else 0.02) + np.logaddexp(*gaps)}
+        # Jumps of one size damp no frequency for good, so only the others and the Gaussian count.
+        log_left = np.logaddexp(matched.log_variance(LOG_SIZES), 2 * np.log(sigma))
+        log_beyond = np.logaddexp(log_tail, log_left - 2 * LOG_SIZES)
+        log_tail = matched.log_tail(LOG_SIZES)
+    elif gaussian:
         third, fourth = (primitives.log_moments(k, LOG_SIZES, beyond=False) for k in (3.0, 4.0))
         skew = third.max(axis=0) + np.log(-np.expm1(-np.ptp(third, axis=0)))
         lacking = {3: np.log(0.16) + skew, 4: np.log(0.045) + np.logaddexp(*fourth)}
 
     def highest(log_step: float) -> int:
-        log_error = log_modulus = -np.exp(np.minimum(log_step + log_decay, 100))
-        for order, log_moment in lacking.items():
-            worst = np.maximum.accumulate((log_modulus - order * LOG_SIZES)[::-1])[::-1]
+        log_error, log_modulus = -np.exp(
+            np.minimum(log_step + np.stack([log_beyond, log_decay]), 100)
+        )
+        for power, log_moment in lacking.items():
+            worst = np.maximum.accumulate((log_modulus - power * LOG_SIZES)[::-1])[::-1]
             log_error = np.maximum(log_error, log_step + log_moment + worst)
         return _last_good(log_error <= np.log(_DISTANCE))
 
@@ -145,12 +178,12 @@ def _resolving_levels(
 
 
 def resolving_cutoff(
-    measure: AbstractMeasure, times: Vector, gaussian: bool, spare: float | None = None
+    measure: AbstractMeasure, times: Vector, method: str, spare: float | None = None
 ) -> AbstractCutoff:
     """For a Lévy process at these times, with at least `spare` jumps."""
     steps = np.diff(times, prepend=0.0)
     log_steps = np.log(np.where(steps > 0, steps, steps.max()))
-    index, log_tail = _resolving_levels(measure, log_steps, gaussian, np.log(2))
+    index, log_tail = _resolving_levels(measure, log_steps, method, np.log(2))
     spare = spare or np.clip(_SPARE_RATE * times[-1], *_SPARE_JUMPS)
     index = np.minimum(index, _last_good(log_tail + np.log(times[-1]) >= np.log(spare)))
     jumps = np.exp(log_tail[index] - log_tail[index.min()]) @ steps
@@ -164,7 +197,7 @@ def resolving_effects(
     grid: AbstractGrid,
     measure: AbstractMeasure,
     times: Vector,
-    gaussian: bool,
+    method: str,
     own_gain: Callable[[Vector, Vector], Vector] | None = None,
     spare: float | None = None,
 ) -> AbstractCutoff:
@@ -192,12 +225,12 @@ def resolving_effects(
     spans = np.cumsum(widths[order])
     spans -= np.repeat((spans - widths[order])[firsts], np.diff(firsts, append=len(spans)))
     spans = np.maximum(spans, widths[order])
-    index, log_tail = _resolving_levels(measure, np.log(spans), gaussian, np.log(2) / 3)
+    index, log_tail = _resolving_levels(measure, np.log(spans), method, np.log(2) / 3)
     best = np.maximum.reduceat(log_gains[order] + LOG_SIZES[index], firsts)
     best += np.fmin.reduceat(log_weights - log_gains, firsts)
 
     spare = spare or np.clip(_SPARE_RATE * geometry.length, *_SPARE_JUMPS)
-    least: Any = cutoff_for(grid, measure, spare)
+    least: Any = cutoff_for(grid, measure, spare / (_STAND_INS if method == "moments" else 1))
     levels = np.full(len(times), float(least.log_c))
     # An interval on which the kernel is 0 asks for nothing.
     levels[interval[firsts]] = np.where(best > -5e3, np.minimum(best, least.log_c), least.log_c)

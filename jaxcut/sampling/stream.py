@@ -7,6 +7,7 @@ size is beyond the cutoff. This thinning is exact, and a few candidates in a hun
 
 import dataclasses
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,22 +16,25 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._numerics.logspace import Scaled
+from .._numerics.piecewise import evaluate, fit_polynomials
+from .._numerics.rules import POINTS
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Data, Int, Vector
 from ..cutoffs import AbstractCutoff
 from ..grid import AbstractGrid, Grid
 from ..measures import AbstractMeasure
 from ..model import Model
-from .cells import sampled_model, time_cells
+from .cells import Cells, sampled_model, time_cells
 from .chunks import AbstractStream, Chunk
 from .overflow import warn_of_overflow
 from .randomness import Poisson, Stream, log_uniform, staged_words, uniform
 from .sizes import InverseTail
 from .summation import chunk_size, staged
 from .tables import lookup, on_device, padded, polynomial
-from .tangents import Tangents, moving
+from .tangents import Tangents, fit_derivatives, moving
 
 _MIDDLE, _WIDTH, _LOG_TAIL, _ANCHOR, _POLYNOMIALS = range(5)
+_DEGREE = 4
 # A cell's flags: the jump is negative, its effect is, the kernel is 0, the lag runs backwards.
 _NEGATIVE_SIZE, _NEGATIVE_EFFECT, _NO_EFFECT, _BACKWARDS, _FLAG_BITS = 1, 2, 4, 8, 4
 
@@ -61,6 +65,26 @@ def whole_shares(bounds: Vector) -> tuple[Int[Data, " n"], float]:
     return shares, unit
 
 
+def _stand_in_table(
+    model: Model, cells: Cells, cell: Any, side: Any, dtype: np.dtype, tangents: Tangents | None
+) -> Any:
+    """Cells are narrow where they hold many jumps, so one fit serves."""
+    matched: Any = model.primitives
+    levels = evaluate(cells.log_level, np.arange(len(cells.width))[:, None], POINTS - 0.5)
+    logs = matched.log_tails(levels.ravel()), matched.stand_ins(levels.ravel())[1]
+
+    def own(values: Any) -> Any:
+        return values.reshape(2, *levels.shape, *values.shape[2:])[side, cell]
+
+    table = np.hstack([fit_polynomials(own(x), _DEGREE, 0.0)[0] for x in logs])
+    derivative = None
+    if tangents is not None:
+        slopes = own(tangents.log_stand_ins(matched, levels.ravel()))
+        fits = fit_derivatives(slopes.reshape(-1, tangents.size), _DEGREE)[0]
+        derivative = padded(np.pad(fits, ((0, 0), (_DEGREE + 1, 0), (0, 0))), 2048)
+    return moving(padded(np.clip(table, -1e30, 1e30), 2048), derivative, dtype)
+
+
 class JumpStream(AbstractStream):
     """The jumps beyond a cutoff, up to the last of `times`.
 
@@ -78,6 +102,11 @@ class JumpStream(AbstractStream):
     # but an intercept and a slope in the log lag, which need no lookup.
     columns: tuple[range, ...] = eqx.field(static=True)
     lines: tuple[Array | None, ...]
+    # For each row of `cells`, polynomials for the log tail mass up to which a candidate below the
+    # cutoff is a stand-in, and for its log size.
+    stand_ins: Array | None
+    # What is added to log r, for the coarser path of a coupled pair.
+    raised: Array | None
     size: int = eqx.field(static=True)
 
     def __init__(
@@ -88,8 +117,9 @@ class JumpStream(AbstractStream):
         times: Vector,
         dtype: np.dtype,
         tangents: Tangents | None = None,
+        order: float = 0,
     ):
-        model = sampled_model(grid, measure, cutoff)
+        model = sampled_model(grid, measure, cutoff).matched(order)
         edges = model.geometry.edges
         # A path seen only at its start has no interval, and so no jumps.
         empty = times[-1] <= edges[0]
@@ -99,14 +129,16 @@ class JumpStream(AbstractStream):
             effect_model(grid, model), edges[-1:] if empty else times, waste, tangent
         )
         # A Volterra weight is a root mean square over at most this many times.
-        warn_of_overflow(model, cells, dtype, 1 if isinstance(grid, Grid) else len(edges) ** 0.5)
+        warn_of_overflow(
+            model.unmatched(), cells, dtype, 1 if isinstance(grid, Grid) else len(edges) ** 0.5
+        )
         bound = cells.width[:, None] * np.exp(cells.log_ceiling) * (not empty)
         cell, negative = np.nonzero(bound >= 1e-23 * bound.max())
         shares, unit = whole_shares(bound[cell, negative])
         mean = unit * shares.sum()
         self.count = Poisson(mean, dtype)
         self.inverse_tail = InverseTail(
-            model, cells.mass.sum(), cells.least_level(), dtype, tangents
+            model.unmatched(), cells.mass.sum(), cells.least_level(), dtype, tangents
         )
         self.mean_count = on_device(mean, dtype)
 
@@ -127,6 +159,9 @@ class JumpStream(AbstractStream):
             around = (0, 0), (ends[0], ends[2] - ends[1]), (0, 0)
             derivative = padded(np.pad(cells.kernel_tangent[cell], around), 2048)
         self.cells = moving(padded(np.clip(table, -1e30, 1e30), 2048), derivative, dtype)
+        self.raised, self.stand_ins = None, None
+        if order:
+            self.stand_ins = _stand_in_table(model, cells, cell, negative, dtype, tangents)
         kernel_sign = cells.kernel_sign[cell]
         flags = (
             _NEGATIVE_SIZE * negative
@@ -165,7 +200,14 @@ class JumpStream(AbstractStream):
             else line[0] + line[1] * log_lag
             for columns, line in zip(self.columns, self.lines, strict=True)
         )
-        mask = (index < count) & (log_size > log_level)
+        kept = log_size > (log_level if self.raised is None else log_level + self.raised)
+        if self.stand_ins is not None:
+            top, size = (
+                polynomial(self.stand_ins, cell, range(first, first + _DEGREE + 1), x)
+                for first in (0, _DEGREE + 1)
+            )
+            kept, log_size = kept | (log_tail < top), jnp.where(kept, log_size, size)
+        mask = (index < count) & kept
 
         def sign(flag: int) -> Array:
             return jnp.where(flags & flag != 0, -1, 1).astype(dtype)

@@ -8,6 +8,7 @@ Tables and their derivatives are built on the host, at the parameters' values. A
 `table + derivative @ step`, where the step is 0 and is its only traced leaf.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -29,6 +30,7 @@ from .._numerics.rules import POINTS
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Data, Float, Values, Vector
 from ..measures.base import AbstractMeasure
+from ..measures.matched import Matched
 from ..model import Model
 from .differences import Differences, Movable, Nudge, Prepare, measure_terms, nudges
 from .tables import on_device
@@ -145,6 +147,23 @@ class Tangents(eqx.Module):
         # No jump is drawn where there is no density.
         return np.where((stretch < 200) & (log_scale > -1e5), slope * np.exp(stretch), 0.0)
 
+    def log_stand_ins(self, matched: Matched, log_level: Vector) -> Float[Data, "2 n parameters"]:
+        """The slopes of their log sizes. Their rates stand still, so one moment fewer follows."""
+
+        def moments(measure: AbstractMeasure) -> Callable[[Vector], Scaled]:
+            inner = measure._parts().primitives()
+            return lambda x: Scaled(np.ones(()), inner.log_moments(matched.order, x, beyond=False))
+
+        distinct, index = np.unique(np.maximum(log_level, -1e13), return_inverse=True)
+        logs, tails = (
+            moments(self.measure.tree)(distinct).log_scale[..., None],
+            self.terms(distinct),
+        )
+        crossing = Scaled(tails.factor[:2], tails.log_scale[:2] + matched.order * distinct[:, None])
+        factor, log_scale = scaled.add(self.differences(moments)(distinct), crossing)
+        slopes = np.where(logs > -1e5, factor * np.exp(np.minimum(log_scale - logs, 200)), 0.0)
+        return slopes[:, index] / matched.order
+
     def rates(self, model: Model, nodes: Nodes, gaussian: bool) -> Scaled:
         """The derivatives of the drift g b and of the Gaussian variance, as (2, parameters, n)."""
         log_level = np.maximum(model.log_level(nodes), -1e13)
@@ -169,8 +188,20 @@ class Tangents(eqx.Module):
                 weighted(Scaled(*side), power) for side in zip(factors, log_scales, strict=True)
             ]
 
-        drift = scaled.add(*moved(2, 1), *crossing(1))
-        variance = scaled.add(*moved(4, 2), *(moved(3, 2) + crossing(2) if gaussian else []))
+        taken: list[list[Scaled]] = [[], []]
+        if isinstance(matched := model.primitives, Matched):
+            # The stand-ins take their share of both.
+            stretches = self.log_stand_ins(matched, log_level) + kernel_slope
+            sides = zip((1, -1), *matched.stand_ins(log_level), stretches, strict=True)
+            for (side, log_rate, log_size, stretch), power in itertools.product(sides, (1, 2)):
+                share = Scaled(
+                    -power * side**power * stretch, (log_rate + power * log_size)[:, None]
+                )
+                taken[power - 1].append(weighted(share, power))
+        drift = scaled.add(*moved(2, 1), *crossing(1), *taken[0])
+        variance = scaled.add(
+            *moved(4, 2), *(moved(3, 2) + crossing(2) + taken[1] if gaussian else [])
+        )
         factor, log_scale = (x.swapaxes(1, 2) for x in scaled.stack(drift, variance))
         # A derivative has fewer digits than the integrator would try for in a factor near 1.
         noise = 1e-6 / np.maximum(np.abs(factor).max(axis=-1, keepdims=True), 1.0)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.types import Data, Float, Int, Values, Vector
+from ..measures.matched import Matched
 from ..model import Model
 from ..processes.base import check_drift_and_variance
 from ..sampling.randomness import gaussians
@@ -124,6 +125,8 @@ def continuous_part(
         found = integrals(grid, basis, model)
         drift, residual = found.at_times(matrix=False)
         check_drift_and_variance(drift, residual, small_jumps or "drop")
+        if isinstance(model.primitives, Matched):
+            residual = integrals(grid, basis, model.unmatched()).at_times(matrix=False)[1]
     if model.sigma is not None:
         found = integrals(grid, basis, model, dropped=gaussian, sigma=model.sigma)
         drift, variance = found.at_times(matrix=False)

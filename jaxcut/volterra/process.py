@@ -1,6 +1,7 @@
 """A Lévy-driven Volterra process at its observation times."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -17,14 +18,22 @@ from .._numerics.types import Float, Values, Vector
 from .._user.functions import call_elementwise
 from ..cutoffs import AbstractCutoff, CutoffLike
 from ..measures.base import AbstractMeasure
-from ..processes.base import EXACT, AbstractProcess, Levels, Workload, building
+from ..processes.base import (
+    EXACT,
+    REFINEMENT,
+    AbstractBuiltInProcess,
+    AbstractProcess,
+    Levels,
+    Workload,
+    building,
+)
 from ..processes.driven import AbstractDrivenProcess
 from ..processes.samplers import Sampler, draw, example_key, path_shapes
 from ..sampling.arrivals import arrivals_of
 from ..sampling.cells import sampled_model
 from ..sampling.chunks import AbstractStream
 from ..sampling.randomness import Stream, stream_key
-from ..sampling.resolution import resolving_effects
+from ..sampling.resolution import StandIn, cutoff_for, direction, is_finite, resolving_effects
 from ..sampling.stream import effect_model
 from .continuous import MOST_DENSE, Continuous, continuous_part
 from .grid import FEW_TIMES, VolterraGrid
@@ -33,6 +42,8 @@ from .moments import Matrix, exact_covariance, exact_mean
 from .stream import SegmentedStream
 from .tree import TOLERANCE, plan_tree
 
+# Level 0 has this many jumps for each time.
+_FIRST_JUMPS = 2
 _NO_GRADIENT = (
     "a Volterra sample has no gradient in the parameters of its kernel, its volatility or its "
     "measure: it draws from tables that do not follow them, so the gradient would be biased. It "
@@ -91,8 +102,7 @@ class Volterra(AbstractDrivenProcess):
         modulation: a process, drawn independently of Z, whose sample is σ on each interval that
             ends at an observation time, or one σ for them all. Its key is `fold_in(key, 0)`.
             Samples have a gradient in its parameters, and in no others. The default is σ = 1.
-        small_jumps: "gaussian", or "drop" to keep only their mean. The default is "gaussian",
-            unless Z never falls or never rises.
+        small_jumps: what stands in for the jumps below the cutoff, as in `LevyIntegral`.
         dtype: float64 or float32.
 
     Attributes:
@@ -133,13 +143,14 @@ class Volterra(AbstractDrivenProcess):
             grid = to_numpy(grid)._marked(level._breakpoints())
             model, times, dtype = sampled_model(grid, measure, level), grid._live, self.dtype
             cut = measure._parts().cut is not None
-            kept = [SegmentedStream(grid, measure, level, times, dtype)] if cut else []
+            gaussian, order = StandIn.of(self.small_jumps if cut else "drop", measure)
+            kept = [SegmentedStream(grid, measure, level, times, dtype, order)] if cut else []
             streams = (*kept, *arrivals_of(effect_model(grid, model), measure, times, dtype))
             wanted = len(times) > (FEW_TIMES if streams or modulated else MOST_DENSE)
             plan = plan_tree(grid._response(), TOLERANCE[dtype]) if wanted else None
-            dropping = self.small_jumps if cut else None
+            dropping = ("gaussian" if gaussian else "drop") if cut else None
             continuous, residual = continuous_part(
-                grid, model, plan, dtype, small_jumps=dropping, modulated=modulated
+                grid, model.matched(order), plan, dtype, small_jumps=dropping, modulated=modulated
             )
             self.residual_variance = np.pad(residual, (grid._idle, 0))
             self._tables = _Sampler(JumpSum(grid, streams, plan, dtype), continuous, grid._idle)
@@ -149,9 +160,7 @@ class Volterra(AbstractDrivenProcess):
             volatility = 1.0 if grid.volatility is None else call_elementwise(grid.volatility, s)
             return grid.kernel(end - s) * volatility
 
-        return resolving_effects(
-            grid, measure, grid._live, self.small_jumps == "gaussian", own_gain
-        )
+        return resolving_effects(grid, measure, grid._live, self.small_jumps, own_gain)
 
     @property
     def mean(self) -> Vector:
@@ -194,7 +203,25 @@ class Volterra(AbstractDrivenProcess):
 
     def _levels(self) -> Levels:
         exact = self.modulation is None or self.modulation._levels() == EXACT
-        return EXACT if exact and not np.any(self.residual_variance) else None
+        if not exact or not np.any(self.residual_variance):
+            return EXACT if exact else None
+
+        @functools.cache
+        def refined(level: int) -> Volterra:
+            with building("A level", self.grid, self.measure):
+                jumps = _FIRST_JUMPS * len(self.times) * REFINEMENT**level
+                cutoff = (
+                    None if is_finite(self.measure) else cutoff_for(self.grid, self.measure, jumps)
+                )
+                method = "drop" if direction(self.measure) else "gaussian"
+            options: Any = {
+                "modulation": self.modulation,
+                "small_jumps": method,
+                "dtype": self.dtype,
+            }
+            return Volterra(self.grid, self.measure, cutoff, **options)
+
+        return lambda level: _Level(refined(level), refined(max(level - 1, 0)))
 
     def _workload(self) -> Workload:
         width, work = self._tables.jumps.workload()
@@ -206,6 +233,33 @@ class Volterra(AbstractDrivenProcess):
     def _shown(self) -> dict[str, Any]:
         modulation = {} if self.modulation is None else {"modulation": self.modulation}
         return super()._shown() | modulation
+
+
+def _on_one_key(fine: Sampler, coarse: Sampler, key: Any) -> tuple[Any, Any]:
+    return fine(key), coarse(key)
+
+
+class _Level(AbstractBuiltInProcess):
+    """Two optimal cutoffs differ by a factor, so the coarse path can thin the fine one's jumps."""
+
+    fine: Volterra
+    coarse: Volterra
+
+    def _checked_sampler(self, key: Any = None) -> Sampler:
+        fine: Any = self.fine._sampler()
+        jumps, cutoffs = fine.jumps, (self.coarse.cutoff, self.fine.cutoff)
+        if self.fine.cutoff is not None:
+            gap = np.asarray(np.subtract(*(x.log_c for x in cutoffs)), self.fine.dtype)  # type: ignore[union-attr]
+            jumps = eqx.tree_at(
+                lambda x: x.streams[0].raised, jumps, gap, is_leaf=lambda x: x is None
+            )
+        return Partial(_on_one_key, fine, dataclasses.replace(self.coarse._sampler(), jumps=jumps))  # type: ignore[type-var]
+
+    def _needs_float64(self) -> bool:
+        return self.fine._needs_float64()
+
+    def _workload(self) -> Workload:
+        return Workload.total([self.fine._workload()] * 2)
 
 
 def _check_modulation(modulation: AbstractProcess, grid: VolterraGrid) -> None:

@@ -36,8 +36,9 @@ class SegmentedStream(JumpStream):
         cutoff: AbstractCutoff,
         times: np.ndarray,
         dtype: Any,
+        order: float,
     ):
-        super().__init__(grid, measure, cutoff, times, dtype)
+        super().__init__(grid, measure, cutoff, times, dtype, None, order)
         mean = float(self.mean_count)
         self.segments = 2 ** int(np.log2(max(min(len(times), mean) / _LEAST, 1)))
         if self.segments > 1:
