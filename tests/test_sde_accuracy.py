@@ -280,3 +280,13 @@ def test_dynamic_cutting_at_the_authors_h():
     # Jumps come at the rate 2 (t h)^-ε.
     assert found.cost == pytest.approx(400) and found.c == pytest.approx(0.01)
     assert found.variance == pytest.approx(0.02)
+
+
+def test_times_may_be_unsorted_or_repeated():
+    def paths(times):
+        sde = jc.SDE(brownian(times), 1.0, drift=lambda t, x: -x, max_step=0.125)
+        return jc.simulate(0, jc.Extremes(sde), 5)
+
+    tidy, quoted = paths([0.25, 0.5, 1]), paths([1, 0.25, 1, 0.5])
+    np.testing.assert_array_equal(quoted.value, tidy.value[:, [2, 0, 2, 1]])
+    np.testing.assert_array_equal(quoted.exit_value, tidy.value[:, 2])

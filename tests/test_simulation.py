@@ -358,13 +358,9 @@ def test_jumps_need_times():
         jc.LevyIntegral(GRID, STABLE, jc.ConstantCutoff(0.1)).jumps(KEY)
 
 
-def test_only_a_monotone_process_drops_its_small_jumps_and_warns_if_they_matter():
+def test_only_a_monotone_process_takes_the_moments_under_a_cutoff_of_the_users():
     measure, cutoff = jc.Gamma(1000, 1), jc.ConstantCutoff(2.0)
-    with pytest.warns(RuntimeWarning, match=f"{1 - 3 * np.exp(-2):.0%} of the variance") as caught:
-        process = jc.LevyIntegral(LEVY, measure, cutoff)
-    assert caught[0].filename == __file__
-    assert "dropped_variance=59%" in repr(process)
-    assert repr(jc.LevyIntegral(LEVY, measure, cutoff, small_jumps="drop")) == repr(process)
+    assert jc.LevyIntegral(LEVY, measure, cutoff).small_jumps == "moments"
     assert jc.LevyIntegral(LEVY, measure + jc.Brownian(1), cutoff).small_jumps == "gaussian"
 
 

@@ -281,11 +281,11 @@ def test_a_kernel_and_a_volatility_mean_what_they_did_when_handed_over(dtype):
         assert process.mean[-1] == pytest.approx(factor * 20)
 
 
-def test_small_jumps_are_dropped_on_request_and_their_share_is_printed():
+def test_small_jumps_are_dropped_on_request():
     grid, measure = VolterraGrid(jc.PowerKernel(0.2), [0.5, 1]), jc.TruncatedStable(alpha=1.0)
     assert Volterra(grid, measure, jc.ConstantCutoff(0.5)).small_jumps == "gaussian"
     chosen = Volterra(grid, measure, jc.ConstantCutoff(0.5), small_jumps="drop")
-    assert "dropped_variance=5" in repr(chosen)
+    assert "small_jumps='drop'" in repr(chosen)
 
 
 @pytest.mark.parametrize("start", [0.1, 0.7])

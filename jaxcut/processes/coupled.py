@@ -16,7 +16,7 @@ from .base import building
 from .equation import Equation
 from .integral import AbstractIntegral
 from .sde import SDE
-from .walks import AbstractWalk, check_ordered, make_walk
+from .walks import AbstractWalk, make_walk
 
 
 def _sides(process: Any) -> tuple[Any, Any, Equation, Pace]:
@@ -28,7 +28,7 @@ def _sides(process: Any) -> tuple[Any, Any, Equation, Pace]:
 
 
 def _same_model(first: AbstractIntegral, second: AbstractIntegral) -> bool:
-    models = [(x.measure, x.grid.kernel, x._ends(), np.ndim(x.times)) for x in (first, second)]
+    models = [(x.measure, x.grid.kernel, np.asarray(x._observed())) for x in (first, second)]
     return first.dtype == second.dtype and bool(eqx.tree_equal(*jax.device_get(models)))
 
 
@@ -65,7 +65,6 @@ class Coupled(AbstractWalk):
         noises, cutoffs, schemes, paces = zip(_sides(a), _sides(b), strict=True)
         if is_traced(noises):
             raise TypeError("Coupled has no gradient in its noise, and that cannot be traced")
-        check_ordered([*noises[0], *noises[1]])
         if len(noises[0]) != len(noises[1]) or not all(map(_same_model, *noises)):
             raise ValueError("a and b must have the same measure, kernel, times and dtype")
         if len({(scheme.brownian, scheme.has_speed()) for scheme in schemes}) > 1:

@@ -180,12 +180,12 @@ class _Survival(eqx.Module):
 
     lower: Values
     upper: Values
-    horizon: Scalar
+    times: Values
 
     def __call__(self, path: Watched) -> Watched:
         inside = (path.minimum > self.lower) & (path.maximum < self.upper)
-        time = jnp.where(inside, jnp.inf, self.horizon / 2).astype(path.minimum.dtype)
-        last = path.value[-1] if path.value.ndim > time.ndim else path.value
+        time = jnp.where(inside, jnp.inf, self.times.max() / 2).astype(path.minimum.dtype)
+        last = path.value[self.times.argmax()] if self.times.ndim else path.value
         # With the barriers among them, a gradient in those alone is refused too.
         time, last, _ = coarsened((*path[3:], self), (time, last, self))
         return Watched(*path[:3], time, last)
@@ -306,7 +306,7 @@ class Extremes(AbstractWalk):
         if not is_traced(self) or getattr(scheme, "barriers", None) is None:
             return sampler
         noise = self.process._noises()[0] if isinstance(self.process, SDE) else self.process
-        return Composed(_Survival(self.lower, self.upper, noise.grid.horizon), sampler)
+        return Composed(_Survival(self.lower, self.upper, noise._observed()), sampler)
 
     def _levels(self) -> Levels:
         process, walk = self.process, self._tables

@@ -5,7 +5,6 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -37,7 +36,6 @@ from .base import (
     FromUniforms,
     LargeJumps,
     Levels,
-    Mapped,
     Workload,
     building,
     check_drift_and_variance,
@@ -59,8 +57,7 @@ def sorted_times(times: ArrayLike) -> tuple[Vector, Int[Data, " times"] | None]:
 
 
 def _in_order(order: Array, path: Any) -> Any:
-    """Of a path, or of a pair of them."""
-    return jax.tree.map(lambda values: values[order], path)
+    return path[order]
 
 
 def _one_jump(is_last: Array, effect: Array, comes_last: Array) -> Array:
@@ -108,20 +105,15 @@ class AbstractIntegral(AbstractDrivenProcess):
         return Folded(self, step, init, max_step)
 
     def _levels(self) -> Levels:
-        if not np.any(self.residual_variance):
-            return EXACT
-        levels: Any = noise_levels(self)
-        if self._order is None:
-            return levels
-        return lambda level: Mapped(levels(level), Partial(_in_order, self._order))
+        return noise_levels(self) if np.any(self.residual_variance) else EXACT
 
     def _ends(self) -> Vector:
         """The distinct times, in order."""
         return np.unique(self.grid.horizon if self.times is None else self.times)
 
     def _observed(self) -> Values:
-        """The same, but one number if a sample is."""
-        return self._ends()[0] if self.times is None else self._ends()
+        """The times as they were given, or the horizon."""
+        return np.asarray(self.grid.horizon if self.times is None else self.times)
 
     @abc.abstractmethod
     def _cutoff_with(self, jumps: float | None, method: str) -> AbstractCutoff:

@@ -30,7 +30,7 @@ from .step_size import RULE_OF_THUMB, check_intensity, measured_steps
 from .walks import (
     AbstractWalk,
     Integral,
-    check_ordered,
+    check_concrete,
     checked_step,
     coupled_levels,
     horizon_of,
@@ -51,10 +51,10 @@ def _checked_noises(noise: Any) -> tuple[Integral, ...]:
             f"noise must be a LevyProcess, a LevyIntegral or a tuple of them, got {noise!r:.80}"
         )
     first = noises[0]
-    check_ordered(noises)
+    check_concrete(noises)
     for other in noises[1:]:
         same_shape = np.shape(other.times) == np.shape(first.times)
-        if not same_shape or not np.allclose(other._ends(), first._ends(), 1e-12, 0):
+        if not same_shape or not np.allclose(other._observed(), first._observed(), 1e-12, 0):
             raise ValueError("the noises must all have the same times")
         if other.dtype != first.dtype:
             raise ValueError(f"the noises must have one dtype, got {first.dtype} and {other.dtype}")

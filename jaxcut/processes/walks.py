@@ -42,20 +42,18 @@ def checked_step(max_step: Any) -> float:
     return float(validation.scalar("max_step", max_step, 0, math.inf, "(]"))
 
 
-def check_ordered(noises: Sequence[Integral]) -> None:
+def check_concrete(noises: Sequence[Integral]) -> None:
     if is_traced([noise.grid.horizon for noise in noises]):
         raise TypeError(
             "a path's steps are planned from the values of its noise, so the noise cannot be an "
             "argument of jit or vmap: build the process outside and pass that, or close over it"
         )
-    if any(noise._order is not None for noise in noises):
-        raise ValueError("a path that is followed in time needs a noise whose times increase")
 
 
 def ordered_stream(
     noises: Sequence[Integral], cutoffs: Sequence[Any], equation: Equation | None = None
 ) -> OrderedStream:
-    check_ordered(noises)
+    check_concrete(noises)
     equation = equation or Equation(np.zeros(()))
     models = [
         separate(x.grid, x.measure, cutoff) for x, cutoff in zip(noises, cutoffs, strict=True)
@@ -93,10 +91,12 @@ def make_walk(
     is_pilot: bool = False,
 ) -> Walk:
     """A sampler at one time or a vector of them. Two schemes are coupled."""
+    distinct, order = np.unique(times, return_inverse=True)
+    is_sorted = np.array_equal(distinct, np.ravel(times))
     with building("The stream of jumps"):
         # A pilot tries many steps, and should compile for few of them.
         rows = (2**12, 2**18, 2**23) if is_pilot else (2**12,)
-        stops = plan_stops(stream, np.ravel(times), paces, rows, schemes[0].has_speed())
+        stops = plan_stops(stream, distinct, paces, rows, schemes[0].has_speed())
     stream, stops = on_stream((stream, stops), dtype)
     steps = stream.mean_count + stops.count
     if dtype == np.float32 and steps > MAX_FLOAT32_STEPS * (4 if is_pilot else 1):
@@ -104,7 +104,13 @@ def make_walk(
             f"a path would take {steps:.3g} steps, and float32 can keep {MAX_FLOAT32_STEPS:,} in "
             "order: use dtype=float64"
         )
-    return Walk(stream, stops, tuple(schemes), np.shape(times))
+    return Walk(
+        stream,
+        stops,
+        tuple(schemes),
+        distinct.shape[: np.ndim(times)],
+        None if is_sorted else order.astype(np.int32),
+    )
 
 
 class _Score(AbstractScheme):

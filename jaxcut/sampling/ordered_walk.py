@@ -1,6 +1,7 @@
 """The one loop that steps along a path: from each jump or fixed stop to the next."""
 
 import abc
+import dataclasses
 import functools
 import math
 import statistics
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.internals import unvmap_max
-from .._numerics.types import Data, Flag, Float, Scalar, Values
+from .._numerics.types import Data, Flag, Float, Int, Scalar, Values
 from .ordered import Index, OrderedStream, Place, Stage
 from .ordered_stops import Stops
 from .randomness import Stream, log_uniform, staged_words, uniform, words
@@ -153,13 +154,15 @@ class Walk(eqx.Module):
     """A sampler that runs a scheme along a path, or two on one stream, each under its cutoff.
 
     Attributes:
-        shape: that of the observation times.
+        shape: that of the distinct observation times.
+        order: for times that are unsorted or repeated, the place of each among those.
     """
 
     stream: OrderedStream
     stops: Stops
     schemes: tuple[AbstractScheme, ...]
     shape: tuple[int, ...] = eqx.field(static=True)
+    order: Int[Data, " times"] | None = None
 
     def _cutoff(self, number: int) -> int:
         return min(number, len(self.stream.kept) - 1)
@@ -292,7 +295,7 @@ class Walk(eqx.Module):
         return _Cursor(jnp.int32(0), first, zero, totals, position), walkers
 
     def __call__(self, key: Array) -> Any:
-        return Walk(self.stream.settled(), self.stops, self.schemes, self.shape)._run(key)
+        return dataclasses.replace(self, stream=self.stream.settled())._run(key)
 
     def _run(self, key: Array) -> Any:
         def step(carry: tuple[Index, _Cursor, list[_Walker]]) -> Any:
@@ -317,5 +320,7 @@ class Walk(eqx.Module):
             if seen is None:
                 last = scheme.value(state)
                 seen = jax.tree.map(lambda x: x.reshape(self.shape + x.shape), last)
+            if self.order is not None:
+                seen = jax.tree.map(lambda x: x[self.order], seen)
             samples.append(scheme.finish(seen, state, key))
         return samples[0] if len(samples) == 1 else tuple(samples)
