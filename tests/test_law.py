@@ -161,7 +161,10 @@ def test_one_heavy_tail():
 
 def test_truncated_gamma():
     grid, level = flat_grid(), 0.4
-    law, u = Law(grid, jc.Gamma(3, 2), constant(grid, level)), np.array([-300, -9, -1e-3, 1, 1.99])
+    law, u = (
+        Law(grid, jc.Gamma(3, 2), constant(grid, level), small_jumps="drop"),
+        np.array([-300, -9, -1e-3, 1, 1.99]),
+    )
     drift, cost = 1.5 * -np.expm1(-2 * level), 3 * special.exp1(2 * level)
 
     def cumulant(w):
@@ -224,7 +227,9 @@ def test_signed_kernel_and_plain_function():
     kernel = jc.CustomKernel(
         lambda t: jnp.select([t < 0.5, t < 0.75], [1.0, 0.0], -2.0), breakpoints=[0.5, 0.75]
     )
-    law = Law(jc.Grid(kernel), jc.Gamma(3, 2), lambda t: jnp.where(t < 0.6, 0.0, 0.4))
+    law = Law(
+        jc.Grid(kernel), jc.Gamma(3, 2), lambda t: jnp.where(t < 0.6, 0.0, 0.4), small_jumps="drop"
+    )
     u = np.array([0.0, 0.5, 3.0, 40.0])
     late = -2j * u * 1.5 * -np.expm1(-0.8) + 3 * (special.exp1(0.8 + 0.8j * u) - special.exp1(0.8))
     exact = (1 - 0.5j * u) ** -1.5 * np.exp(late / 4)

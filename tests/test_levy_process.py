@@ -160,8 +160,7 @@ def test_a_law_that_the_table_cannot_resolve_is_drawn_from_its_jumps():
 
 def test_a_budget_is_kept_and_gives_the_jumps():
     measure = jc.Gamma(2, 3) + jc.CompoundPoisson(5, 1.0)
-    process = jc.LevyProcess(measure, [0.5, 2.0], budget=200)
-    assert process.small_jumps == "drop"
+    process = jc.LevyProcess(measure, [0.5, 2.0], budget=200, small_jumps="drop")
     assert jc.cost(process.grid, measure, process.cutoff) == pytest.approx(200)
     assert process.sample(3)[-1] == pytest.approx(process.jumps(3).sizes.sum())
     with pytest.raises(ValueError, match="budget=1000"):
@@ -171,14 +170,14 @@ def test_a_budget_is_kept_and_gives_the_jumps():
 @pytest.mark.parametrize(
     ("measure", "small_jumps"),
     [
-        (-jc.Gamma(2, 3), "drop"),
+        (-jc.Gamma(2, 3), "moments"),
         (jc.Gamma(2, 3) + jc.Brownian(0, drift=-1), "gaussian"),
         (jc.Gamma(2, 3) + jc.CompoundPoisson(1, [-1.0, 1.0]), "gaussian"),
         (jc.Stable(1.2, beta=1), "gaussian"),
     ],
     ids=repr,
 )
-def test_small_jumps_are_dropped_only_for_a_monotone_process(measure, small_jumps):
+def test_a_gaussian_stands_in_but_for_a_monotone_process(measure, small_jumps):
     assert jc.LevyProcess(measure, 1.0, budget=10).small_jumps == small_jumps
 
 
@@ -222,9 +221,9 @@ def test_a_subordinator_that_is_all_but_gaussian_takes_few_jumps():
     assert_same_law(jc.simulate(0, process, DRAWS), gamma(1e10, 1e10)[1], 1.0)
 
 
-def test_a_budget_that_drops_much_of_a_subordinator_warns():
-    with pytest.warns(RuntimeWarning, match="of the variance"):
-        jc.LevyProcess(jc.Gamma(1000, 1), 1.0, budget=10)
+def test_a_small_budget_keeps_a_subordinators_variance():
+    process = jc.LevyProcess(jc.Gamma(1000, 1), 1.0, budget=10)
+    assert_mean((jc.simulate(0, process, 20_000) - 1000) ** 2, 1000)
 
 
 @pytest.mark.parametrize(("horizon", "jumps"), [(1, 256), (100, 6400), (1e4, 16384)])

@@ -290,3 +290,21 @@ def test_times_may_be_unsorted_or_repeated():
     tidy, quoted = paths([0.25, 0.5, 1]), paths([1, 0.25, 1, 0.5])
     np.testing.assert_array_equal(quoted.value, tidy.value[:, [2, 0, 2, 1]])
     np.testing.assert_array_equal(quoted.exit_value, tidy.value[:, 2])
+
+
+def test_a_proportional_jump_at_the_edge_and_a_far_edge():
+    noise = jc.LevyProcess(jc.CompoundPoisson(2, -0.3), 1.0)
+    options = {"diffusion": lambda t, x: 0.6 * jnp.sqrt(x), "jump": lambda t, x: x}
+    falling = jc.SDE(noise, 0.04, drift=lambda t, x: 1.5 * (0.04 - x), **options)
+    mean = 0.06 / 2.1 + (0.04 - 0.06 / 2.1) * np.exp(-2.1)
+    assert_estimate(jc.estimate(0, falling, lambda x: x, 40_000), mean)
+    share = jc.SDE(
+        brownian(), 20.0, drift=lambda t, x: 50 - x, jump=lambda t, x: 1.2 * jnp.sqrt(x * (100 - x))
+    )
+    assert_estimate(jc.estimate(0, share, lambda x: x, 40_000), 50 - 30 / np.e)
+
+
+def test_a_bessel_process_never_crosses_its_pole():
+    bessel = jc.SDE(brownian(), 0.1, drift=lambda t, x: 1 / x)
+    assert jc.simulate(0, bessel, 10_000).min() > 0
+    assert_estimate(jc.estimate(0, bessel, jnp.square, 200_000), 3.01)

@@ -24,9 +24,13 @@ PAYOFFS = {
     "lost": (lambda s: s * (s > 55), norm.cdf(d(55)) + norm.pdf(d(55)) / 0.2),
     "call": (lambda s: jnp.where(s > 100, s - 100, 0), norm.cdf(d(100))),
     "thrice": (lambda s: (s > 100) & (s > 100) & (s > 100), norm.pdf(d(100) - 0.2) / 20),
+    "clipped": (lambda s: 0.9 * jnp.maximum(s - 100, 0) > 0, norm.pdf(d(100) - 0.2) / 20),
+    "worthless": (lambda s: jnp.maximum(s - 100, 0) == 0, -norm.pdf(d(100) - 0.2) / 20),
+    "chosen": (lambda s: jnp.where(s > 100, s - 100, 0) > 0, norm.pdf(d(100) - 0.2) / 20),
     "argmax": (lambda s: jnp.argmax(jnp.array([100, s])), norm.pdf(d(100) - 0.2) / 20),
     "floor": (lambda s: jnp.floor(s), 1.0),
     "remainder": (lambda s: s - s % 7.0, 1.0),
+    "quotient": (lambda s: s // 7 * 7, 1.0),
     "digitize": (
         lambda s: jnp.digitize(s, np.array([90.0, 120.0])),
         (norm.pdf(d(90) - 0.2) + norm.pdf(d(120) - 0.2)) / 20,
@@ -166,6 +170,18 @@ def test_an_atom_next_to_a_step_is_told_from_one_on_it():
 def test_what_cannot_be_done_is_refused(model, message):
     with pytest.raises(TypeError, match=message):
         jc.sensitivities(0, model, 0.5, 100)
+
+
+@pytest.mark.parametrize("gate", [lambda t, x: t > 0.8, lambda t, x: x[1] > 0.2])
+def test_a_step_behind_another_condition_is_refused(gate):
+    def model(start):
+        def drift(t, x):
+            return jnp.array([0, 0, 1.0 * ((x[0] > 0.5) & gate(t, x))])
+
+        return jc.SDE(LOG_RETURN, jnp.array([start, 0, 0]), drift=drift, max_step=0.1), sum
+
+    with pytest.raises(TypeError, match="step in its state"):
+        jc.sensitivities(0, model, 0.0, 100)
 
 
 def norm_pdf(z, mean):

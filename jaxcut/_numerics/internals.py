@@ -63,7 +63,7 @@ def is_literal(atom: Any) -> bool:
 
 def inputs_of(program: Program) -> tuple[list[Any], list[Any]]:
     """The variables of a program's constants and arguments, and the values of the first."""
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr: Any = getattr(program, "jaxpr", program)
     return [*jaxpr.constvars, *jaxpr.invars], list(getattr(program, "consts", ()))
 
 

@@ -54,7 +54,7 @@ def _read(function: Any, x: Scalar, is_open: Callable[[Any], bool]) -> tuple[Any
 
     def call(x: Scalar, *values: Any) -> Any:
         replaced = dict(zip(chosen, values, strict=True))
-        return structure.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves))(x)
+        return jax.tree.unflatten(structure, [replaced.get(i, y) for i, y in enumerate(leaves)])(x)
 
     reading, marks = Reading(steps_only=False), [Mark.MOVES] + [Mark.UNKNOWN] * len(given)
     value = Traced(call, (x, *given), marks).read(reading, x, *given)
@@ -144,7 +144,8 @@ def _of_time(
     if not any(isinstance(part, Table) for part in parts):
         points, complete = locate(function, np.unique(times), alike)
     last = end if np.isfinite(end) else 2 * points.max(initial=start) - start
-    if is_known and len(points):
+    # Who can afford a point for every switch keeps them all: one may show only at another state.
+    if is_known and len(points) and (few < MAX_WINDOW_ENDS or len(points) > few):
         # A window may be smooth at its ends, so two switches that nearly meet are always kept.
         close = in_windows(points, start, last) & (len(points) <= few)
         points = points[close | _is_felt(function, points, start, last)]
@@ -210,8 +211,8 @@ class Watched(NamedTuple):
 
 
 _UNSEEN = (
-    "a function has a narrow window or bump whose place, or the horizon, is traced by jit or vmap, "
-    "so no grid can be graded towards it. List it among the breakpoints, or call outside them"
+    "a function has a narrow window or bump, and jit or vmap traces a number in it, or the "
+    "horizon, so it cannot be found. Call outside them, or list it among a kernel's breakpoints"
 )
 _MOVING_STEP = (
     "a gradient in the place of a step of a function of time, or of a density, would "
@@ -263,7 +264,8 @@ def refuse_unseen(function: Any, x: Vector, watched: Watched, is_blind: bool) ->
     slope = jnp.pad(rise / jnp.maximum(jnp.diff(x), 1e-300), 1, "reflect")
     cliffs = rise > 4 * (slope[:-2] + slope[2:]) * jnp.diff(x) + 1e-9 * (size[1:] + size[:-1])
 
-    roots, steps, moves, dips = [jnp.full((len(x) - 1, 1), jnp.nan)], False, False, False
+    roots = [jnp.full((len(x) - 1, 1), jnp.nan)]
+    steps = moves = dips = jnp.zeros((), bool)
     for switch in switches:
         pieces, gaps = (part.reshape(len(x), -1) for part in (switch.piece, switch.gap))
         changed, is_open = pieces[1:] != pieces[:-1], watched.fixed or Mark.UNKNOWN in switch.mark

@@ -34,6 +34,10 @@ class Mark(enum.Flag):
     IGNORED = enum.auto()
 
 
+# What may stay at one value while the variable moves.
+CLIPPED = Mark.STEPPED | Mark.EXTREME
+
+
 class Switch(eqx.Module):
     """`piece` numbers the side of it that a point is on. A `periodic` one recurs at unit gaps."""
 
@@ -42,6 +46,8 @@ class Switch(eqx.Module):
     mark: Mark = eqx.field(static=True)
     is_step: bool = eqx.field(static=True)
     periodic: bool = eqx.field(static=True, default=False)
+    # A step's result on its other side.
+    other: Array | None = None
 
 
 def is_switch(part: Any) -> bool:
@@ -70,6 +76,8 @@ def ignored(value: Array) -> Array:
 _COMPARISONS = "gt", "ge", "lt", "le"
 _EXTREMES = "max", "min", "reduce_max", "reduce_min", "cummax", "cummin"
 _CALLS = "jit", "closed_call", "remat2", "checkpoint"
+# Each of these is one switch, though JAX may write it with several.
+_WHOLE = "searchsorted", "remainder", "floor_divide"
 _OWN_RULES = "custom_jvp_call", "custom_vjp_call"
 
 
@@ -92,17 +100,19 @@ def _two_best(scores: Array, axis: int) -> tuple[Array, Array]:
 def _step(equation: Any, x: list[Any], out: Array) -> tuple[Array, Array, bool] | None:
     """For an operation that steps: its gap, its result beyond that, and whether it recurs."""
     name = equation.primitive.name
+    name = equation.params["name"] if name == "jit" else name
     if name in _COMPARISONS:
         return x[0] - x[1], ~out, False
     if name == "sign":
         return x[0], -out, False
     if name in ("argmax", "argmin"):
         return *_two_best(x[0] if name == "argmax" else -x[0], *equation.params["axes"]), False
-    if name == "rem":
+    if name in ("rem", "remainder", "floor_divide"):
         gap = x[0] / x[1] - jnp.round(x[0] / x[1])
-        turns = jnp.round((x[0] - out) / x[1]) - jnp.trunc(x[0] / x[1] - 2 * gap)
-        return gap, out + turns * x[1], True
-    if name == "jit":
+        # Only `rem` has no step at 0.
+        turn = jnp.sign(gap) * ((name != "rem") | (jnp.round(x[0] / x[1]) != 0))
+        return gap, out - turn if name == "floor_divide" else out + turn * x[1], True
+    if name == "searchsorted":
         edges, index = jnp.pad(x[0], 1, constant_values=(-np.inf, np.inf)), out
         above, below = x[1] - edges[index], x[1] - edges[index + 1]
         return (
@@ -132,8 +142,8 @@ class Reading:
 
     Args:
         steps_only: leave out kinks, and whatever has a derivative rule of its own.
-        flips: for a second run, a mask in place of each of the first run's switches, of the
-            entries that take their other side.
+        flips: for a second run, a pair in place of each of the first run's switches: a mask of
+            the entries that take their other side, and its `other`.
         kept: the first run's `results`, which the second need not compute again.
         exact: whether to take the exact values of `coarsened`, and not their stand-ins.
 
@@ -161,7 +171,7 @@ class Reading:
             pairs = [(a.val, Mark.NONE) if is_literal(a) else values[a] for a in atoms]
             return [value for value, _ in pairs], [mark for _, mark in pairs]
 
-        jaxpr = getattr(program, "jaxpr", program)
+        jaxpr: Any = getattr(program, "jaxpr", program)
         for equation in jaxpr.eqns:
             results, found = self._equation(equation, *read(equation.invars))
             for variable, result, mark in zip(equation.outvars, results, found, strict=True):
@@ -172,13 +182,12 @@ class Reading:
     def _equation(self, equation: Any, x: list[Any], marks: list[Mark]) -> tuple[list[Any], Any]:
         name, mark = equation.primitive.name, _joined(marks)
         called = equation.params["name"] if name == "jit" else None
-        if called == ignored.__name__:
+        if called == "ignored":
             return x, [mark | Mark.IGNORED]
-        if called == coarsened.__name__:
+        if called == "coarsened":
             self.has_stand_ins, half = True, len(x) // 2
             return x[:half] if self.exact else x[half:], [m | Mark.STEPPED for m in marks[half:]]
-        # The loop of a search is one switch, and in some versions of JAX a primitive of its own.
-        if Mark.MOVES in mark and not (called == "searchsorted" and len(x) == 2):
+        if Mark.MOVES in mark and not (called in _WHOLE and len(x) == 2):
             if name in _CALLS or (name in _OWN_RULES and not self.steps_only):
                 return self.run(inner_program(equation), x, marks)
             if name == "scan":
@@ -202,22 +211,28 @@ class Reading:
     def _note(self, equation: Any, x: list[Any], marks: list[Mark], results: list[Any]) -> Mark:
         """Note an operation's switches, and flip its result if that is asked for."""
         name, mark = equation.primitive.name, _joined(marks)
-        if step := _step(equation, x, results[0]):
+        step = _step(equation, x, results[0])
+        # Two numbers are equal for a while only if one has been clipped.
+        if name in ("eq", "ne") and mark & CLIPPED and x[0] is not x[1] and self.steps_only:
+            if all(Mark.MOVES in each for each in marks):
+                self.unreadable.add("== with a maximum")
+            step = x[0] - x[1], ~results[0], False
+        if step:
             (gap, other, periodic), out = step, results[0]
-            piece = jnp.round((x[0] - out) / x[1]) if name == "rem" else out
+            piece = (
+                jnp.round((x[0] - out) / x[1])
+                if equation.params.get("name", name) in ("rem", "remainder")
+                else out
+            )
             piece = gap > 0 if name in (*_COMPARISONS, "sign") else piece
-            self.switches.append(Switch(gap, piece, mark, True, periodic))
+            self.switches.append(Switch(gap, piece, mark, True, periodic, other.astype(out.dtype)))
             if self._flips is not None:
-                results[0] = jnp.where(next(self._flips), other.astype(out.dtype), out)
+                results[0] = jnp.where(*next(self._flips), out)
             return Mark.STEPPED
         if not self.steps_only:
             self.switches += [Switch(gap, gap > 0, mark, False) for gap in _kinks(equation, x)]
         if name == "top_k" or (name == "sort" and len(x) > 1):
             self.unreadable.add("argsort" if name == "sort" else name)
-        if name in ("eq", "ne") and Mark.EXTREME in mark and len(set(map(id, x))) > 1:
-            self.unreadable |= (
-                {"== with a maximum"} if all(Mark.MOVES in m for m in marks) else set()
-            )
         return Mark.EXTREME if name in _EXTREMES else Mark.NONE
 
     def _dry_run(self, program: Program, marks: Sequence[Mark]) -> tuple[list[Mark], "Reading"]:
@@ -246,7 +261,8 @@ class Reading:
         return [mark | ending for mark in inner[second:]]
 
     def _scan(self, equation: Any, x: list[Any], marks: list[Mark]) -> tuple[list[Any], list[Mark]]:
-        body, found = equation.params["jaxpr"], []
+        body = equation.params["jaxpr"]
+        found: list[Mark] = []
 
         def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
             return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
@@ -293,4 +309,6 @@ class Traced:
 
     def read(self, reading: Reading, *arguments: Any) -> Any:
         """The function's result. `reading` then holds its switches."""
-        return self.structure.unflatten(reading.run(self.program, arguments, self.marks)[0])
+        return jax.tree.unflatten(
+            self.structure, reading.run(self.program, arguments, self.marks)[0]
+        )

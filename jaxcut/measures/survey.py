@@ -57,8 +57,8 @@ def _mesh(density: Density) -> tuple[Vector, Vector]:
         left, width, _ = quarters(left, width, width * rough, _SPLITS)
         return (left, width), left.reshape(-1, 4)[:, 1:]
 
-    ends = (*density.support, *size_breakpoints(density.log_density))
-    ends = [math.log(abs(end)) for end in ends if 0 < abs(end) < math.inf]
+    points = (*density.support, *size_breakpoints(density.log_density))
+    ends = [math.log(abs(end)) for end in points if 0 < abs(end) < math.inf]
     regular = np.arange(-MESH_REACH, MESH_REACH + 0.25, 0.5)
     where, sharpness = _turning_points(density)
     peaks = largest(sharpness, MAX_PEAKS + 1)

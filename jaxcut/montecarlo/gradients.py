@@ -12,8 +12,8 @@ from jax import Array
 from .._numerics import validation
 from .._numerics.backend import refuse_gradient
 from .._numerics.internals import is_traced, primal
-from .._numerics.types import Bool, Data, Float, Scalar, Vector
-from .._user.switches import NO_EXIT_GRADIENT, Mark, Reading, Traced
+from .._numerics.types import Data, Float, Scalar, Vector
+from .._user.switches import CLIPPED, NO_EXIT_GRADIENT, Mark, Reading, Traced
 from ..processes.base import Reversible, Workload, draw
 from . import steps
 from .batches import Batches, Options
@@ -141,6 +141,10 @@ def _columns(row: _Row) -> Vector:
     return row.columns
 
 
+def _gaps(row: _Row) -> Any:
+    return row.gaps
+
+
 class Slopes(NamedTuple):
     """The tally of the columns, and their derivatives, of which the parameter runs fastest."""
 
@@ -160,21 +164,25 @@ def mean_slopes(
 ) -> Slopes:
     size = moving.task.columns.layout.size
     sampler = _Derivatives(moving, directions, np.zeros(size))
-    found = _steps_in(sampler, key) if with_steps else np.empty(0, bool)
+    found = _steps_in(sampler, key) if with_steps else steps.Kinds(*np.empty((2, 0), bool))
+    count = len(found.periodic)
     factor = 1 + min(sampler.parameters, _MOST_FORWARD) / 2
-    workload = Workload(int(workload.width * factor), workload.work * factor + 10 * len(found))
+    workload = Workload(int(workload.width * factor), workload.work * factor + 10 * count)
 
     def batches(sampler: _Derivatives, summary: Any) -> Batches:
         return Batches(key, sampler, workload, n_paths, options, summary)
 
-    if len(found):
-        sampler = dataclasses.replace(sampler, widths=np.zeros(len(found)))
-    if len(found) or moving.task.score is not None:
+    def of_all() -> Tally:
+        return average(batches(sampler, Summary(_gaps)), range(n_paths), lambda _: None)
+
+    if count:
+        sampler = dataclasses.replace(sampler, widths=np.zeros(count))
+    if count or moving.task.score is not None:
         # Other paths than those of the estimate, which the pilot's choices would bias.
         pilot = batches(sampler, None).rows(range(n_paths, n_paths + _PILOT_PATHS))
         with np.errstate(all="ignore"):
             baseline = np.nan_to_num(pilot.columns[:, :size].mean(axis=0), posinf=0, neginf=0)
-            widths = steps.widest(pilot.gaps, found, n_paths) if len(found) else None
+            widths = steps.widest(pilot.gaps, found, n_paths, of_all) if count else None
         sampler = _Derivatives(moving, directions, baseline.astype(float), widths)
     with options.bar(n_paths) as bar:
         tally = average(batches(sampler, Summary(_columns)), range(n_paths), bar.update)
@@ -183,25 +191,28 @@ def mean_slopes(
     values, slopes = tally.columns(slice(size)), tally.columns(slice(size, -1))
     if np.isfinite(values.mean).all():
         values = values._replace(bad_values=0)
-    mean, error = steps.chosen(slopes) if len(found) else (slopes.mean, slopes.standard_error)
+    mean, error = steps.chosen(slopes) if count else (slopes.mean, slopes.standard_error)
     if not report_non_finite(values) and not np.isfinite(mean).all():
         validation.warn(_NOT_FINITE)
     # As for the mean itself, an event that no path saw may have any slope.
-    unseen = np.repeat(values.deviation == 0, sampler.parameters) & (error == 0) & bool(len(found))
+    unseen = np.repeat(values.deviation == 0, sampler.parameters) & (error == 0) & bool(count)
     return Slopes(values, mean, np.where(unseen, np.inf, error))
 
 
-def _steps_in(sampler: _Derivatives, key: Array) -> Bool[np.ndarray, " steps"]:
-    """For each step that the parameters move, whether it recurs."""
+def _steps_in(sampler: _Derivatives, key: Array) -> steps.Kinds:
+    """Of each step that the parameters move."""
     found: list[Any] = []
 
     def read(sampler: _Derivatives, key: Array) -> None:
         reading = Reading(steps_only=True)
         sampler.traced(key).read(reading, jnp.zeros(sampler.parameters), key)
-        found.extend(np.full(step.gap.size, step.periodic) for step in steps.steps_of(reading))
+        found.extend(
+            np.tile([step.periodic, bool(step.mark & CLIPPED)], (step.gap.size, 1))
+            for step in steps.steps_of(reading)
+        )
 
     eqx.filter_eval_shape(read, sampler, key)
-    return np.concatenate([np.empty(0, bool), *found])
+    return steps.Kinds(*np.concatenate([np.empty((0, 2), bool), *found]).T)
 
 
 _NOT_FINITE = (

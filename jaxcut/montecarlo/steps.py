@@ -43,12 +43,32 @@ def gaps_of(reading: Reading) -> Vector:
     return jnp.concatenate([jnp.ravel(step.gap).astype(float) for step in steps_of(reading)])
 
 
-def widest(gaps: Float[np.ndarray, "paths steps"], periodic: Data, n_paths: int) -> Vector:
-    """The first width of each step's bump, from a pilot's gaps. It is 0 if no gap is random."""
+class Kinds(NamedTuple):
+    """For each step, whether it recurs, and whether its gap may have been clipped."""
+
+    periodic: Data
+    clipped: Data
+
+
+def widest(
+    gaps: Float[np.ndarray, "paths steps"], kinds: Kinds, n_paths: int, of_all: Callable[[], Tally]
+) -> Vector:
+    """The first width of each step's bump, from a pilot's gaps. It is 0 if no gap is random.
+
+    It is negative for a gap that stops at 0, as a clipped payoff does. If the pilot cannot rule
+    that out, `of_all` tallies the gaps of all paths.
+    """
     finite = np.ma.masked_invalid(gaps)
     distances = np.ma.masked_equal(abs(finite - np.ma.median(finite, axis=0)), 0)
-    spread = 1.5 * np.ma.median(distances, axis=0).filled(0)
-    return np.minimum(10 * n_paths**-0.2 * spread, np.where(periodic, 0.5, np.inf))
+    spread, sides = 1.5 * np.ma.median(distances, axis=0).filled(0), 1
+    in_doubt = kinds.clipped & ~((finite.min(axis=0) < 0) & (finite.max(axis=0) > 0)).filled(True)
+    if in_doubt.any():
+        every = of_all()
+        sides = np.where(in_doubt & ((every.low == 0) | (every.high == 0)), -1, 1)
+        spread = np.where(
+            in_doubt & (spread == 0), np.nan_to_num(every.high - every.low, posinf=0) / 5, spread
+        )
+    return sides * np.minimum(10 * n_paths**-0.2 * spread, np.where(kinds.periodic, 0.5, np.inf))
 
 
 class Nearby(NamedTuple):
@@ -57,11 +77,13 @@ class Nearby(NamedTuple):
     gaps: Float[Data, " followed"]
     places: Float[Data, " followed"]
     heights: Float[Data, "followed columns"]
+    one_sided: Data
 
     def ladder(self, speeds: Float[Data, "followed parameters"]) -> Float[Data, "widths slopes"]:
         """What they add at each width, given the derivatives of their gaps."""
-        squares = (self.places / WIDTHS[:, None]) ** 2
-        bumps = jnp.where(squares < 1, 15 / 32 * (1 - squares) * (3 - 7 * squares), 0)
+        u = jnp.minimum(abs(self.places) / WIDTHS[:, None], 1)
+        half = 12 * (1 - u) * (1 - 5 * u + 5 * u * u)
+        bumps = jnp.where(self.one_sided, half, 15 / 32 * (1 - u * u) * (3 - 7 * u * u))
         heights = self.heights[..., None]
         flux = jnp.where(heights == 0, 0, heights * speeds[:, None]).reshape(len(speeds), -1)
         return jnp.dot(bumps / WIDTHS[:, None], flux, precision="highest")
@@ -69,7 +91,7 @@ class Nearby(NamedTuple):
 
 def _followed(key: Array, places: Vector) -> tuple[Array, Vector]:
     """Priority sampling: indices, and one over the chance of each, or 0 if it is not near."""
-    weights = jnp.where(abs(places) < 1, 1 / (abs(places) + WIDTHS[4]), 0)
+    weights = jnp.where(abs(places) < 1, 1 / (abs(places) + WIDTHS[4] + (places == 0)), 0)
     if len(places) <= _MOST_FOLLOWED:
         return jnp.arange(len(places)), 1.0 * (weights > 0)
     priorities, chosen = weights / (1 - jax.random.uniform(key, weights.shape)), []
@@ -88,22 +110,31 @@ def nearby(
     """The `first` reading of a trace gave `values`, and `again` gives them after flips."""
     steps, gaps = steps_of(first), gaps_of(first)
     fixed, values = jax.lax.stop_gradient((gaps, values))
+    one_sided, widths = widths < 0, abs(widths)
     places = jnp.where(widths > 0, fixed / widths, jnp.inf)
     index, weights = _followed(key, places)
+    rounding = 200 * max(np.finfo(step.gap.dtype).eps for step in steps) ** 0.9
+
+    def tied(index: Array) -> Array:
+        """Switches with one gap but for rounding, as on a path that stands still, flip together."""
+        is_same = abs(abs(fixed) - abs(fixed[index])) <= rounding * widths[index]
+        return (is_same & ((fixed == 0) == (fixed[index] == 0))) | (jnp.arange(len(fixed)) == index)
 
     def height(index: Array) -> Vector:
-        # Switches with one gap, such as those of a path that stands still, flip together.
-        together = abs(fixed) == abs(fixed[index])
+        together = tied(index)
         masks = jax.lax.split(together, [step.gap.size for step in steps])
-        flips = jax.tree.structure(first.switches, is_switch).unflatten(
-            mask.reshape(step.gap.shape) for mask, step in zip(masks, steps, strict=True)
-        )
+        shaped = [
+            (mask.reshape(step.gap.shape), jax.lax.stop_gradient(step.other))
+            for mask, step in zip(masks, steps, strict=True)
+        ]
+        flips = jax.tree.unflatten(jax.tree.structure(first.switches, is_switch), shaped)
         change = (values - again(flips)) / together.sum()
         # A formula that is not defined beyond its step has been joined to the next without one.
         return jnp.where(jnp.isfinite(change), change, 0) * jnp.where(fixed[index] < 0, -1, 1)
 
     heights = jax.vmap(height)(index) * jnp.where(weights > 0, weights / widths[index], 0)[:, None]
-    return Nearby(gaps[index], places[index], heights)
+    is_half = (jax.vmap(tied)(index) & one_sided).any(axis=1)
+    return Nearby(gaps[index], jnp.nan_to_num(places[index], nan=1.0), heights, is_half)
 
 
 def with_differences(totals: Float[Data, "widths slopes"]) -> Vector:

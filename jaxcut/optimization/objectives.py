@@ -152,7 +152,8 @@ def with_steps(
         return {name: UserFunctional(name, function, rule) for name, function in functions.items()}
 
     own, edges = on(grid), grid._geometry().edges
-    known, found = grid._known_times() if is_traced(edges) else tuple(edges.tolist()), ()
+    known = grid._known_times() if is_traced(edges) else tuple(edges.tolist())
+    found: tuple[float, ...] = ()
     for functional in own.values():
         weight = _AtOneTime(functional.finite, grid.size)
         found += breakpoints_of(weight, edges[0], edges[-1], known + found, alike=grid.size)

@@ -20,16 +20,18 @@ from .base import building
 from .equation import Coefficient, Coefficients, Equation
 
 _PARTIAL = frozenset({"sqrt", "rsqrt", "log", "log1p", "pow", "asin", "acos", "acosh", "atanh"})
+_DIVIDING = frozenset({"div", "pow", "integer_pow", "rsqrt"})
 _FEWEST_STEPS, _TIME_SAMPLES = 8, 2**16
-_MOST_AXES = 8
+_MOST_AXES, _SLANTS = 8, 12
 
 STEP_IN_A_LOOP = (
     "the gradient would be biased: {} has a step in its state or its jump, and paths that cross it "
     "earlier or later are left out. Smooth it, as with jnp.tanh, or take differences with one key"
 )
 _ROOT = (
-    "the gradient of these paths has no finite variance: they reach a point where the noise "
-    "vanishes like a root, as when Feller's condition fails. Take differences with one key"
+    "the gradient of these paths may have no finite variance: they reach a point where the noise "
+    "vanishes like a root, as when Feller's condition fails. Take differences with one key, or if "
+    "no parameter moves that entry, use sensitivities(check=False)"
 )
 
 
@@ -73,17 +75,24 @@ def checked_equation(
     jump, _ = _checked("jump", given.jump, x0, shapes.__contains__, wanted)
     effect, _ = _checked("effect", given.effect, x0, x0.shape.__eq__, like_x)
     intensity, _ = _checked("intensity", given.intensity, x0, ().__eq__, "(), one number")
-    coefficients, domain = Coefficients(drift, diffusion, jump, effect, intensity), None
-    if any(each.operations & _PARTIAL for each in _given(coefficients)):
-        arguments = primal((coefficients, x0, np.asarray(0.52 * horizon, x0.dtype)))
+    coefficients = Coefficients(drift, diffusion, jump, effect, intensity)
+    operations = frozenset().union(*(each.operations for each in _given(coefficients)))
+
+    def found(function: Callable[..., Any], *others: Any) -> Any:
+        arguments = primal((coefficients, x0, np.asarray(0.52 * horizon, x0.dtype), *others))
         if is_traced(arguments):
-            domain = _domain(*jax.lax.stop_gradient(arguments))
-        else:
-            with building("SDE"), jax.enable_x64(x0.dtype == np.float64):
-                domain = to_numpy(_domain(*arguments))
-            domain = domain if np.isfinite(domain).any() else None
+            return function(*jax.lax.stop_gradient(arguments))
+        with building("SDE"), jax.enable_x64(x0.dtype == np.float64):
+            return to_numpy(function(*arguments))
+
+    # An exponential overflows early, and its NaN is no edge.
+    reach = np.asarray(2 if operations & {"exp", "cosh", "sinh"} else 1e5, x0.dtype)
+    domain = found(_domain, reach) if operations & _PARTIAL else None
+    poles = found(_poles) if drift is not None and operations & _DIVIDING else None
+    domain = domain if is_traced(domain) or (domain and np.isfinite(domain).any()) else None
+    poles = poles if is_traced(poles) or np.any(poles) else None
     brownian = None if diffusion is None else shape[-1:]
-    return Equation(x0, coefficients, domain, None, brownian, on_grid)
+    return Equation(x0, coefficients, domain, poles, None, brownian, on_grid)
 
 
 def _given(coefficients: Coefficients) -> list[Any]:
@@ -98,7 +107,9 @@ def _all_values(coefficients: Coefficients, t: Scalar, x: Values, size: Any = 0.
 
 
 @lightly_compiled
-def _domain(coefficients: Coefficients, x0: Values, t: Scalar) -> tuple[Values, Values]:
+def _domain(
+    coefficients: Coefficients, x0: Values, t: Scalar, reach: Scalar
+) -> tuple[Values, Values]:
     """How far each entry can go from x0, by itself, before a coefficient is NaN."""
     # An effect may be defined for the jumps of one side only.
     coefficients, flat = coefficients._replace(effect=None), x0.ravel()
@@ -114,10 +125,9 @@ def _domain(coefficients: Coefficients, x0: Values, t: Scalar) -> tuple[Values, 
             bad = fails(middle)
             return jnp.where(bad, ends[0], middle), jnp.where(bad, middle, ends[1])
 
-        # Much further out, a NaN is more likely an overflow than an edge.
         start = flat[index]
-        ladder = start + side * (2 * abs(start) + 10) * 0.5 ** jnp.arange(
-            15, -1, -1, dtype=x0.dtype
+        ladder = start + side * reach * (abs(start) + 5) * 0.5 ** jnp.arange(
+            31, -1, -1, dtype=x0.dtype
         )
         failing = jax.vmap(fails)(ladder)
         good, _ = jax.lax.fori_loop(0, 80, halve, (start, ladder[failing.argmax()]))
@@ -127,6 +137,24 @@ def _domain(coefficients: Coefficients, x0: Values, t: Scalar) -> tuple[Values, 
     edges = jax.vmap(jax.vmap(edge, (0, None)), (None, 0))
     low, high = edges(jnp.arange(x0.size), jnp.array([-1, 1], x0.dtype))
     return low.reshape(x0.shape), high.reshape(x0.shape)
+
+
+@lightly_compiled
+def _poles(coefficients: Coefficients, x0: Values, t: Scalar) -> Values:
+    """Whether an entry's drift pushes it away from 0 at least as hard as 1 / x does."""
+
+    def strength(index: Scalar, size: float) -> Scalar:
+        near = jnp.where(x0.ravel()[index] < 0, -size, size).astype(x0.dtype)
+        drift: Any = coefficients.drift
+        return (
+            near
+            * jnp.ravel(jnp.asarray(drift(t, x0.ravel().at[index].set(near).reshape(x0.shape))))[
+                index
+            ]
+        )
+
+    near, nearer = (jax.vmap(strength, (0, None))(jnp.arange(x0.size), x) for x in (1e-9, 1e-12))
+    return ((near > 0) & (nearer > near / 2)).reshape(x0.shape)
 
 
 def _beside(x: Values) -> Values:
@@ -190,12 +218,14 @@ class Line(eqx.Module):
 
 
 def lines_through(function: Any, point: Vector) -> list[Line]:
-    """Along each axis, or for many along a few other directions, through it and beside it."""
-    points, axes = (point, _beside(point)), np.eye(len(point))
-    if len(point) > _MOST_AXES:
-        directions = np.random.default_rng(0).normal(size=(_MOST_AXES // 2, len(point)))
-        return [Line(function, *each) for each in itertools.product(points, directions)]
-    return [Line(function, x * (1 - axis), axis) for x, axis in itertools.product(points, axes)]
+    """Along the axes through it and beside it, and slanted ones for steps that need two entries."""
+    points, axes = (point, _beside(point)), np.eye(len(point))[:_MOST_AXES]
+    lines = [Line(function, x * (1 - axis), axis) for x, axis in itertools.product(points, axes)]
+    shifts, slants = np.random.default_rng(0).normal(size=(2, _SLANTS, len(point))) * (
+        1 + abs(point)
+    )
+    slanted = [Line(function, point + x / 3, y) for x, y in zip(shifts, slants, strict=True)]
+    return lines + slanted * (len(point) > 1)
 
 
 def refuse_cliffs(function: Any, point: Vector, name: str) -> None:

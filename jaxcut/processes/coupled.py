@@ -62,7 +62,8 @@ class Coupled(AbstractWalk):
         if not any(isinstance(a, kind) and isinstance(b, kind) for kind in (AbstractIntegral, SDE)):
             raise TypeError(f"Coupled takes two integrals or two SDEs, got {a!r:.80} and {b!r:.80}")
         self.a, self.b, self.dtype = a, b, a.dtype
-        noises, cutoffs, schemes, paces = zip(_sides(a), _sides(b), strict=True)
+        sides: Any = zip(_sides(a), _sides(b), strict=True)
+        noises, cutoffs, schemes, paces = sides
         if is_traced(noises):
             raise TypeError("Coupled has no gradient in its noise, and that cannot be traced")
         if len(noises[0]) != len(noises[1]) or not all(map(_same_model, *noises)):

@@ -69,7 +69,7 @@ class SmallJumps(eqx.Module):
         sign = jnp.where(move.place.read(track.sign_less_one) < -1, -1, 1)
         top = sign * jnp.exp(move.place.read(track.log_kernel) + level)
 
-        means, squares, plain, leaning = [], [], [], None
+        means, squares, plain, leanings = [], [], [], []
         for index, depth in enumerate(_DEPTHS):
             share, (up, down) = float(np.exp(-depth)), weights[index :: len(_DEPTHS)]
             # A side with no jumps is not looked at, as the effect may not be defined there.
@@ -80,11 +80,11 @@ class SmallJumps(eqx.Module):
             means.append(up * above + down * below - (up - down) * share * slope)
             squares.append(up * above**2 + down * below**2)
             plain.append((up + down) * share**2)
-            leaning = up * above - down * below if leaning is None else leaning
+            leanings.append(up * above - down * below)
         [variance], unit = move.over.variance, _integral(plain, 0)
         felt = (variance > 0) & (unit > 0)
         mean = _integral(means, 0) / (unit * top) * variance * (1 - brownian)
         small = _integral(squares, np.nan) / unit * (1 - brownian) if self.gaussian else 0
         square = jnp.where(felt, small, 0) + brownian * slope**2
         factor = jnp.where(jnp.isnan(square), jnp.nan, root(square))
-        return jnp.where(felt, mean, 0), jnp.where(leaning < 0, -factor, factor)
+        return jnp.where(felt, mean, 0), jnp.where(leanings[0] < 0, -factor, factor)

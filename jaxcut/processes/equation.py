@@ -97,11 +97,13 @@ class Equation(AbstractScheme):
         domain: the box in which the coefficients are defined. They are read at its nearest point,
             which is also the path's value, while the state itself may stray: a state that was put
             back would gain a drift.
+        poles: the entries whose drift repels them from a pole at 0, which only a jump can cross.
     """
 
     x0: Values
     coefficients: Coefficients = Coefficients()
     domain: tuple[Values, Values] | None = None
+    poles: Values | None = None
     small_jumps: SmallJumps | None = None
     brownian: tuple[int, ...] | None = eqx.field(static=True, default=None)
     on_grid: bool = eqx.field(static=True, default=False)
@@ -170,13 +172,19 @@ class Equation(AbstractScheme):
                 sums = pair[0].sum(axis=1), root((pair[1] ** 2).sum(axis=1))
                 terms += [(sums[0].reshape(x.shape), sums[1].reshape(x.shape)), (zero, zero)]
         if len(terms) < 2:
-            return _Local(push, *(terms[0] if terms else (zero, zero)), True)
+            noise, deviation = terms[0] if terms else (zero, zero)
+            return _Local(push, noise, deviation, True)
         noise, variance = sum(noise for noise, _ in terms), sum(each**2 for _, each in terms)
         return _Local(push, noise, root(variance), False)
 
     def _drifted(self, t: Scalar, x: Values) -> Callable[[Scalar], Any]:
         drift = self.coefficients.drift
         return (lambda _: 0) if drift is None else _flow(lambda y: self.at(drift, t, y), x)
+
+    def _reflected(self, x: Values, change: Values) -> Values:
+        if self.poles is None:
+            return change
+        return jnp.where(self.poles & (x * (x + change) < 0), -2 * x - change, change)
 
     def _held(self, state: State) -> tuple[Scalar, Values]:
         assert state.held is not None
@@ -189,13 +197,15 @@ class Equation(AbstractScheme):
             (t, x), since = self._held(state), state.held[0]
             here, flow = self._local(t, x, move, stream), self._drifted(t, x)
             change = flow(move.end - since) - flow(move.start - since) + here.push + here.noise
-            return state.moved(change), here.deviation**2
+            return state.moved(self._reflected(state.x, change)), here.deviation**2
 
         # The middle time keeps the order, and is safe from a switch or a pole at either end.
         t, x, duration = (move.start + move.end) / 2, state.x, move.over.duration
         here = self._local(t, x, move, stream)
         push = self._drifted(t, x)(duration) + here.push
-        end, above, below = (x + push + y for y in (here.noise, here.deviation, -here.deviation))
+        end, above, below = (
+            x + self._reflected(x, push + y) for y in (here.noise, here.deviation, -here.deviation)
+        )
         later = self._drifted(t, end)(duration) + self._local(t, end, move, stream).push
         noise = here.noise
         if self.coefficients[1:4] != (None, None, None):
@@ -208,7 +218,7 @@ class Equation(AbstractScheme):
                 as_one = (up.deviation + down.deviation + 2 * here.deviation) / 4 * draw
                 noise = jnp.where(felt, as_one, noise)
             noise += (up.deviation - down.deviation) * (draw**2 - 1) / 4
-        return state.moved((push + later) / 2 + noise), here.deviation**2
+        return state.moved(self._reflected(x, (push + later) / 2 + noise)), here.deviation**2
 
     def leap(self, before: State, move: Move) -> State:
         """The state after the step's jump."""
@@ -224,9 +234,8 @@ class Equation(AbstractScheme):
         if self.domain is not None and not self.on_grid:
             # Unlike a step's error, a jump out of the domain is the equation's own.
             landing = self.inside(x) + change
-            change = jnp.where(
-                abs(self.inside(landing) - landing) > 1e-6 * abs(change), jnp.nan, change
-            )
+            slack = 1e-6 * (abs(change) + abs(landing)) + 1e-25
+            change = jnp.where(abs(self.inside(landing) - landing) > slack, jnp.nan, change)
         state = before.moved(change)
         return state._replace(
             held=state.held and select(move.at_stop, (move.end, state.x), state.held)

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from .._numerics.compilation import lightly_compiled
 from .._numerics.types import Data, Float, Values, Vector
@@ -26,7 +26,7 @@ Paths = Float[Data, "paths times entries"]
 
 
 @lightly_compiled
-def _batch(walk: Walk, number: Array) -> tuple[Values, Values]:
+def _batch(walk: Walk, number: Any) -> tuple[Values, Values]:
     return jax.vmap(walk)(jax.random.split(jax.random.fold_in(jax.random.key(0), number), _BATCH))
 
 

@@ -197,7 +197,7 @@ class Walk(eqx.Module):
             fastest = functools.reduce(jnp.fmax, speeds, jnp.zeros((), dtype))
             arrival = cursor.position + candidate / fastest
         at_stop, position = ~(arrival < stop), jnp.fmin(arrival, stop)
-        if speeds is not None:
+        if cursor.position is not None:
             used = fastest * (position - cursor.position)
             candidate = jnp.where(at_stop, jnp.maximum(candidate - used, 0), 0)
         # Candidates are numbered apart from the stops, so the jumps do not depend on the step.

@@ -68,8 +68,18 @@ def default_small_jumps(measure: AbstractMeasure) -> str:
 
 def quickest_small_jumps(measure: AbstractMeasure, steps: Vector) -> str:
     """For an automatic cutoff, and increments over these lengths of time."""
-    if direction(measure) or measure._parts().cut is None or not steps.any():
+    if measure._parts().cut is None or is_finite(measure) or not steps.any():
         return default_small_jumps(measure)
+    if direction(measure):
+        # A Gaussian cannot turn a path under a drift of a thousand deviations a step, and the
+        # stand-ins would then be millions.
+        log_step, primitives = (
+            np.log(steps[steps > 0].min(keepdims=True)),
+            measure._parts().primitives(),
+        )
+        level = LOG_SIZES[_resolving_levels(measure, log_step, "gaussian", np.log(2))[0]]
+        log_ratio = primitives.drift(level).log + (log_step - primitives.log_variance(level)) / 2
+        return "gaussian" if log_ratio[0] > np.log(1e3) else "moments"
 
     def jumps(method: str) -> float:
         index, log_tail = _resolving_levels(measure, np.log(steps[steps > 0]), method, np.log(2))
