@@ -227,7 +227,8 @@ class Reading:
             piece = gap > 0 if name in (*_COMPARISONS, "sign") else piece
             self.switches.append(Switch(gap, piece, mark, True, periodic, other.astype(out.dtype)))
             if self._flips is not None:
-                results[0] = jnp.where(*next(self._flips), out)
+                is_flipped, flipped = next(self._flips)
+                results[0] = jnp.where(is_flipped, flipped, out)
             return Mark.STEPPED
         if not self.steps_only:
             self.switches += [Switch(gap, gap > 0, mark, False) for gap in _kinks(equation, x)]

@@ -60,7 +60,8 @@ def widest(
     """
     finite = np.ma.masked_invalid(gaps)
     distances = np.ma.masked_equal(abs(finite - np.ma.median(finite, axis=0)), 0)
-    spread, sides = 1.5 * np.ma.median(distances, axis=0).filled(0), 1
+    spread = 1.5 * np.ma.median(distances, axis=0).filled(0)
+    sides = np.ones_like(spread)
     in_doubt = kinds.clipped & ~((finite.min(axis=0) < 0) & (finite.max(axis=0) > 0)).filled(True)
     if in_doubt.any():
         every = of_all()

@@ -65,7 +65,7 @@ def _graded(stream: OrderedStream, cutoff: int, positions: Vector, count: float)
 def _own_stops(stream: OrderedStream, times: Vector, pace: Pace, cutoff: int) -> Vector:
     marks = np.array([mark for mark in pace.marks if mark < times[-1]])
     edges, fixed = np.union1d(times, marks), np.union1d(marks, [0, times[-1]])
-    widths, longest = np.diff(edges, prepend=0), pace.max_step
+    widths, longest = np.diff(edges, prepend=0), np.full(len(edges), pace.max_step)
     if len(marks):
         stretch = np.diff(fixed)[np.maximum(np.searchsorted(fixed, edges) - 1, 0)]
         longest = np.minimum(longest, stretch / pace.per_mark)
