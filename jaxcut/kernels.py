@@ -83,7 +83,7 @@ def _value_at(kernel: AbstractKernel, times: Values) -> Values:
 
 
 class PowerKernel(AbstractKernel):
-    """g(t) = t^-sigma, for sigma >= 0. With sigma = 0 the integral is the Lévy process itself.
+    """g(t) = t^-sigma, for any sigma. With sigma = 0 the integral is the Lévy process itself.
 
     >>> float(PowerKernel(sigma=0.5)(0.25))
     2.0
@@ -92,7 +92,7 @@ class PowerKernel(AbstractKernel):
     sigma: Scalar
 
     def __init__(self, sigma: ArrayLike):
-        self.sigma = validation.scalar("sigma", sigma, 0, ends="[)")
+        self.sigma = validation.scalar("sigma", sigma)
 
     def log_value(self, log_t: Values) -> Values:
         return -self.sigma * log_t

@@ -20,7 +20,7 @@ def test_small_jumps_are_replaced():
     assert_allclose(np.diff(jc.Law(grid, measure, cutoff).cdf([-1, 1])), exact, atol=1e-4)
 
 
-@pytest.mark.parametrize("beta, method", [(1.0, "drop"), (0.5, "gaussian")])
+@pytest.mark.parametrize("beta, method", [(1.0, "moments"), (0.5, "gaussian")])
 def test_a_traced_law_has_the_same_default(beta, method, x64):
     def wave(beta, **options):
         grid, measure = jc.Grid(jc.PowerKernel(0)), jc.Stable(0.5, beta=beta)
@@ -88,8 +88,13 @@ def test_times_in_any_order():
     assert process.times.tolist() == times
     in_order = jc.simulate(0, jc.LevyProcess(measure, [0.0, 0.5, 1.0]), 8)
     assert_array_equal(jc.simulate(0, process, 8), in_order[:, [2, 1, 2, 0]])
-    with pytest.raises(ValueError, match="increase"):
-        jc.SDE(process, 0.0)
+    rough = [
+        jc.Volterra(jc.VolterraGrid(jc.PowerKernel(0.2), x), measure) for x in (times, [0, 0.5, 1])
+    ]
+    order = [2, 1, 2, 0]
+    assert_array_equal(jc.simulate(0, rough[0], 8), jc.simulate(0, rough[1], 8)[:, order])
+    assert_array_equal(rough[0].covariance, rough[1].covariance[np.ix_(order, order)])
+    assert_array_equal(rough[0].residual_variance, rough[1].residual_variance[order])
 
 
 def test_times_in_any_order_to_a_tolerance():

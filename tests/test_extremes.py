@@ -105,7 +105,7 @@ def test_a_start_outside_and_a_path_with_no_noise():
     ("options", "message"),
     [
         ({"lower": 1, "upper": 1}, "lower must be below upper"),
-        ({"lower": -1e-5, "upper": 1e-5}, "over a shorter time"),
+        ({"lower": -1e-5, "upper": 1e-5}, "watch a shorter time"),
         ({"upper": np.nan}, "upper must be in"),
         ({"lower": [0, 1]}, "must be a number or have the shape of X"),
     ],

@@ -197,7 +197,7 @@ def test_complex_arguments(name):
 
 def test_complex_arguments_with_a_cutoff_or_a_singular_kernel():
     u = np.array([0.5 - 1.5j, 30 + 2j, 9j])
-    w, law = 1j * u, Law(LEVY, jc.Gamma(3, 2), jc.ConstantCutoff(0.4))
+    w, law = 1j * u, Law(LEVY, jc.Gamma(3, 2), jc.ConstantCutoff(0.4), small_jumps="drop")
     exact = -1.5 * w * np.expm1(-0.8) + 3 * (special.exp1((2 - w) * 0.4) - special.exp1(0.8))
     assert_allclose(law.characteristic_function(u), np.exp(exact), 1e-9)
     for alpha in 0.5, 1.02, 1.5:

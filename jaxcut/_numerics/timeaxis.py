@@ -163,6 +163,18 @@ class Geometry(InternalModule):
         return xp.where(native, own, other), xp.where(inside, xp.maximum(depth, 0), xp.nan)
 
 
+def interval_at(times: Any, nodes: Nodes) -> Any:
+    """The index of the first of `times` that does not precede each node, or that of the last.
+
+    A node that rounding puts on one of them stays on the side of its own arm.
+    """
+    times, lag = xp.asarray(times), nodes.direction * xp.exp(nodes.log_lag) * (1 - 1e-12)
+    index = xp.searchsorted(times[:-1], nodes.times - 1e-14 * (abs(nodes.anchor) + abs(lag)))
+    ahead = nodes.anchor - times[index]
+    is_after = (ahead + lag > 0) | ((ahead == 0) & (nodes.direction > 0))
+    return xp.minimum(index + is_after, len(times) - 1)
+
+
 def split_arms(geometry: Geometry, times: np.ndarray, end: float) -> tuple[Spans, np.ndarray]:
     """Cut a concrete geometry at `times`, and drop what lies after `end`.
 
@@ -171,19 +183,20 @@ def split_arms(geometry: Geometry, times: np.ndarray, end: float) -> tuple[Spans
     """
     edges, direction = np.asarray(geometry.edges), np.asarray(geometry.direction)
     ladder = np.concatenate([[0.0], 2.0 ** np.arange(-1, 13)])
-    cuts = np.append(times, end)
-    pieces = []
-    for left, right, sign in zip(edges[:-1], edges[1:], direction, strict=True):
-        anchor = left if sign > 0 else right
-        inside = np.unique(cuts[(cuts > left) & (cuts < right)])
-        marks = np.log((right - left) / np.abs(inside - anchor))[:: -int(sign)]
-        depths = np.unique(np.concatenate([ladder, marks]))
-        # Counting the cuts passed, rather than comparing times, is exact next to the anchor.
-        passed = np.searchsorted(marks, depths, side="right")
-        stop = np.append(inside, right)[len(inside) - passed if sign > 0 else passed]
-        log_length = np.log(right - left) - depths
-        width = np.diff(depths, append=np.inf)
-        columns = np.broadcast_arrays(anchor, sign, log_length, width, stop)
-        pieces.append(np.stack(columns)[:, stop <= end])
-    *spans, stop = np.concatenate(pieces, axis=1)
+    cuts = np.setdiff1d(np.append(times, end), edges)
+    cuts = cuts[(cuts > edges[0]) & (cuts < edges[-1])]
+    anchors, lengths = np.where(direction > 0, edges[:-1], edges[1:]), np.diff(edges)
+    home, firsts = np.searchsorted(edges, cuts) - 1, np.searchsorted(cuts, edges)
+    arm = np.append(np.repeat(np.arange(len(anchors)), len(ladder)), home)
+    marks = np.log(lengths[home] / np.abs(cuts - anchors[home]))
+    depth = np.append(np.tile(ladder, len(anchors)), marks)
+    order = np.lexsort((depth, arm))
+    arm, depth = arm[order], depth[order]
+    # Counting the cuts passed, rather than comparing times, is exact next to the anchor.
+    passed = np.cumsum(order >= len(order) - len(cuts)) - firsts[arm]
+    width = np.where(np.diff(arm, append=-1) == 0, np.diff(depth, append=0), np.inf)
+    following = np.where(direction[arm] > 0, firsts[arm + 1] - passed, firsts[arm] + passed)
+    stop = np.where(following < firsts[arm + 1], np.append(cuts, 0)[following], edges[arm + 1])
+    columns = anchors[arm], direction[arm], np.log(lengths[arm]) - depth, width, stop
+    *spans, stop = (column[(width > 0) & (stop <= end)] for column in columns)
     return Spans(*spans), np.asarray(np.searchsorted(times, stop))

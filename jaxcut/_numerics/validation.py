@@ -73,19 +73,14 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
     return int(number)
 
 
-def list_of_times(times: Any, limit: int) -> np.ndarray:
-    array = np.atleast_1d(in_range("times", times))
-    if array.ndim != 1 or not 1 <= array.size <= limit:
-        raise ValueError(f"times must be a list of 1 to {limit:,} numbers, got shape {array.shape}")
-    return array
-
-
-def increasing_times(times: Any, limit: int) -> np.ndarray:
-    array = list_of_times(times, limit)
-    stalls = np.flatnonzero(np.diff(array) <= 0)
-    if stalls.size:
-        raise ValueError(f"times must increase, got {array[stalls[0]]} then {array[stalls[0] + 1]}")
-    return array
+def sorted_times(times: Any, limit: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """The distinct times in order, and where each given one is among them, unless that is plain."""
+    given = np.atleast_1d(in_range("times", times))
+    if given.ndim != 1 or not 1 <= given.size <= limit:
+        raise ValueError(f"times must be a list of 1 to {limit:,} numbers, got shape {given.shape}")
+    if (np.diff(given) > 0).all():
+        return given.copy(), None
+    return np.unique(given, return_inverse=True)
 
 
 def choice(name: str, value: Any, options: tuple[str, ...]) -> str:

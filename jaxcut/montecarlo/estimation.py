@@ -14,15 +14,12 @@ from .batches import MAX_PATHS, Options, check_process, checked_key
 from .controls import controlled
 from .devices import check_hosts_agree, on_the_host
 from .gradients import differentiable_estimate
-from .heavy_tails import has_infinite_variance
+from .heavy_tails import heavy_columns
 from .levels import checked_tolerance, to_tolerance
 from .moments import Summary, average, report_non_finite
 from .results import Estimate
 from .sobol import sobol_estimate
 from .tasks import Task
-
-# While a variance is known this well, no few paths make it, and it cannot be far from finite.
-_SURE_VARIANCE = 1e-3
 
 
 def estimate(
@@ -95,7 +92,7 @@ def estimate(
             if is_sobol or control is not None:
                 raise TypeError("an estimate with a control or Sobol points has no gradient")
             process._check_gradient()
-            return differentiable_estimate(key, task, process._workload(), n_paths, options)
+            return differentiable_estimate(key, task, primal(process), n_paths, options)
         with on_the_host():
             bounds = None if n_paths else checked_tolerance(tolerance, task.columns.layout)
             limit = float(validation.scalar("max_work", max_work, 0, ends="(]"))
@@ -113,8 +110,7 @@ def estimate(
                 with options.bar(n_paths) as bar:
                     tally = average(batches, range(n_paths), bar.update)
                 errors = tally.standard_error
-            if tally.doubt.max() > _SURE_VARIANCE:
-                errors = np.where(has_infinite_variance(process, task.columns), np.inf, errors)
+            errors = np.where(heavy_columns(tally, process, task.columns), np.inf, errors)
     unravel = task.columns.layout.unravel
     # One value on every path says nothing of an event that none of them saw.
     errors = jax.tree.map(lambda x: np.where(x == 0, np.inf, x)[()], unravel(errors, np.hypot))

@@ -14,11 +14,12 @@ from .._numerics.backend import refuse_gradient
 from .._numerics.internals import is_traced, primal
 from .._numerics.types import Data, Float, Scalar, Vector
 from .._user.switches import CLIPPED, NO_EXIT_GRADIENT, Mark, Reading, Traced
-from ..processes.base import Reversible, Workload, draw
+from ..processes.base import AbstractProcess, Reversible, Workload, draw
 from . import steps
 from .batches import Batches, Options
 from .columns import Layout
 from .devices import on_the_host
+from .heavy_tails import heavy_columns
 from .moments import Summary, Tally, average, report_non_finite
 from .results import Estimate
 from .tasks import Task
@@ -149,6 +150,7 @@ class Slopes(NamedTuple):
     """The tally of the columns, and their derivatives, of which the parameter runs fastest."""
 
     values: Tally
+    value_error: Vector
     mean: Vector
     standard_error: Vector
 
@@ -157,7 +159,7 @@ def mean_slopes(
     key: Array,
     moving: Moving,
     directions: Float[np.ndarray, "traced parameters"] | None,
-    workload: Workload,
+    process: AbstractProcess,
     n_paths: int,
     options: Options,
     with_steps: bool = True,
@@ -166,7 +168,7 @@ def mean_slopes(
     sampler = _Derivatives(moving, directions, np.zeros(size))
     found = _steps_in(sampler, key) if with_steps else steps.Kinds(*np.empty((2, 0), bool))
     count = len(found.periodic)
-    factor = 1 + min(sampler.parameters, _MOST_FORWARD) / 2
+    workload, factor = process._workload(), 1 + min(sampler.parameters, _MOST_FORWARD) / 2
     workload = Workload(int(workload.width * factor), workload.work * factor + 10 * count)
 
     def batches(sampler: _Derivatives, summary: Any) -> Batches:
@@ -196,7 +198,9 @@ def mean_slopes(
         validation.warn(_NOT_FINITE)
     # As for the mean itself, an event that no path saw may have any slope.
     unseen = np.repeat(values.deviation == 0, sampler.parameters) & (error == 0) & bool(count)
-    return Slopes(values, mean, np.where(unseen, np.inf, error))
+    heavy = heavy_columns(values, process, moving.task.columns)
+    error = np.where(unseen | np.repeat(heavy, sampler.parameters), np.inf, error)
+    return Slopes(values, np.where(heavy, np.inf, values.standard_error), mean, error)
 
 
 def _steps_in(sampler: _Derivatives, key: Array) -> steps.Kinds:
@@ -236,7 +240,7 @@ def _with_jacobian_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def differentiable_estimate(
-    key: Array, task: Task, workload: Workload, n_paths: int, options: Options
+    key: Array, task: Task, process: AbstractProcess, n_paths: int, options: Options
 ) -> Estimate:
     """For `grad` and `jacfwd`, which have concrete values: the paths are drawn as in a direct call.
 
@@ -244,7 +248,7 @@ def differentiable_estimate(
     """
     moving, unravel = Moving(task), task.columns.layout.unravel
     with on_the_host():
-        values, slopes, _ = mean_slopes(key, moving, None, workload, n_paths, options)
+        values, errors, slopes, _ = mean_slopes(key, moving, None, process, n_paths, options)
     point = moving.layout.ravel(moving.chosen(task))
     mean = jax.tree.map(
         lambda value, jacobian: _with_jacobian(point, jnp.asarray(value), jnp.asarray(jacobian)),
@@ -252,4 +256,4 @@ def differentiable_estimate(
         unravel(slopes.reshape(len(values.mean), -1)),
     )
     non_finite = values.bad_values + values.bad_paths
-    return Estimate(mean, unravel(values.standard_error, np.hypot), n_paths, non_finite)
+    return Estimate(mean, unravel(errors, np.hypot), n_paths, non_finite)

@@ -14,7 +14,10 @@ from .._numerics.compilation import compiled
 from .._numerics.logspace import LOG_LIMIT
 from .._numerics.types import Bool, Data, Vector
 from ..processes.base import AbstractProcess
+from .moments import Tally
 
+# While a variance is known this well, no few paths make it, and it cannot be far from finite.
+_SURE_VARIANCE = 1e-3
 _LOG_SIZES = np.arange(-30, 130, 0.25)
 # The statistic is followed up to this size, at which no exponential tail has left its tables.
 _LARGEST = 1e50
@@ -25,6 +28,14 @@ _SPAN = 4
 @compiled
 def _rows(columns: Callable[[Any], Vector], path: Callable[..., Any], *jumps: Vector) -> Data:
     return jax.vmap(lambda *jump: columns(path(*jump)))(*jumps)
+
+
+def heavy_columns(
+    tally: Tally, process: AbstractProcess, columns: Callable[[Any], Vector]
+) -> Bool[Data, " columns"]:
+    """`has_infinite_variance`, which is asked only if the paths leave a doubt."""
+    in_doubt = tally.doubt.max() > _SURE_VARIANCE
+    return np.broadcast_to(in_doubt and has_infinite_variance(process, columns), tally.mean.shape)
 
 
 def has_infinite_variance(

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from .._numerics import validation
-from .._numerics.internals import is_tracing
+from .._numerics.internals import is_tracing, primal
 from .._numerics.pytrees import Printable
 from .._numerics.types import Float, Vector
-from ..processes.base import AbstractProcess, Workload
+from ..processes.base import AbstractProcess
 from .batches import MAX_PATHS, Options, checked_key
 from .columns import Layout
 from .devices import on_the_host
@@ -39,7 +39,7 @@ class Sensitivities(Printable):
         return f"Sensitivities(\n  value={self.value!r},\n  gradient={self.gradient!r},\n)"
 
 
-def _task(key: Array, model: Model, parameters: Any, check: bool) -> tuple[Task, Workload]:
+def _task(key: Array, model: Model, parameters: Any, check: bool) -> tuple[Task, AbstractProcess]:
     built = model(parameters)
     if not (isinstance(built, tuple | list) and len(built) == 2):
         raise TypeError(f"model must return the pair (process, statistic), got {built!r:.80}")
@@ -47,29 +47,29 @@ def _task(key: Array, model: Model, parameters: Any, check: bool) -> tuple[Task,
     validation.instance("the first of model's pair", process, AbstractProcess, "a process")
     if check:
         process._check_gradient()
-    return Task.of(key, process, statistic), process._workload()
+    return Task.of(key, process, statistic), primal(process)
 
 
 def _linearised(
     key: Array, model: Model, parameters: Any, layout: Layout, check: bool
-) -> tuple[Moving, Float[np.ndarray, "traced parameters"], Workload]:
+) -> tuple[Moving, Float[np.ndarray, "traced parameters"], AbstractProcess]:
     """The model's task, and the derivatives of its traced numbers in the parameters."""
     built = []
 
     def traced_leaves(parameters: Any) -> list[Array]:
-        task, workload = _task(key, model, parameters, check)
-        built.append((Moving(task), workload))
+        task, process = _task(key, model, parameters, check)
+        built.append((Moving(task), process))
         return built[0][0].chosen(task)
 
     def along(direction: Any) -> list[Array]:
         return jax.jvp(traced_leaves, (parameters,), (direction,))[1]
 
     tangents = jax.device_get(jax.vmap(along, in_axes=-1)(layout.unravel(np.eye(layout.size))))
-    [(moving, workload)] = built
+    [(moving, process)] = built
     if not moving.positions:
         raise ValueError("neither the process nor the statistic of model depends on the parameters")
     columns = [moving.layout.ravel([x[i] for x in tangents], np) for i in range(layout.size)]
-    return moving, np.transpose(columns), workload
+    return moving, np.transpose(columns), process
 
 
 def sensitivities(
@@ -124,9 +124,9 @@ def sensitivities(
 
     with on_the_host(), jax.enable_x64(True):
         key, point = checked_key(key), jax.tree.map(jnp.asarray, parameters)
-        moving, directions, workload = _linearised(key, model, point, layout, check)
-        values, mean, error = mean_slopes(
-            key, moving, directions, workload, n_paths, options, check
+        moving, directions, process = _linearised(key, model, point, layout, check)
+        values, value_error, mean, error = mean_slopes(
+            key, moving, directions, process, n_paths, options, check
         )
         non_finite = values.bad_values + values.bad_paths
 
@@ -137,8 +137,6 @@ def sensitivities(
         return jax.tree.map(lambda part: unravel(np.moveaxis(part, -1, 0), *join), parts)
 
     return Sensitivities(
-        Estimate(
-            unravel(values.mean), unravel(values.standard_error, np.hypot), n_paths, non_finite
-        ),
+        Estimate(unravel(values.mean), unravel(value_error, np.hypot), n_paths, non_finite),
         Estimate(by_parameter(mean), by_parameter(error, np.hypot), n_paths, non_finite),
     )

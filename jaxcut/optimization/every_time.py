@@ -274,6 +274,8 @@ def _checked_targets(request: Request, targets: ArrayLike) -> PerTime:
             "target_variance must be one number, or an array for the times of a VolterraGrid; use "
             "jax.vmap for several problems"
         )
+    if grid._order is not None:
+        raise ValueError("for a bound at every time, the times of the grid must increase")
     array, count = validation.real_array("target_variance", targets), len(grid.times)
     if array.shape != (count,):
         raise ValueError(

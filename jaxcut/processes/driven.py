@@ -2,27 +2,33 @@
 
 import abc
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
+from .._numerics.backend import to_numpy
 from .._numerics.internals import is_traced
+from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, safe_log
 from .._numerics.types import Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, as_cutoff
 from ..grid import AbstractGrid
-from ..measures.base import AbstractMeasure, check_measure
+from ..measures.base import AbstractMeasure, check_measure, primitives_of
 from ..measures.compound import atoms_of
+from ..model import DEEP
 from ..sampling.arrivals import Arrivals
 from ..sampling.chunks import AbstractStream, Jumps
 from ..sampling.paths import Score
 from ..sampling.randomness import typed_key
 from ..sampling.resolution import default_small_jumps, is_finite, quickest_small_jumps
 from ..sampling.tangents import Tangents, separate
-from .base import AbstractJumpProcess, building, checked_dtype, checked_small_jumps
+from .base import AbstractJumpProcess, LargeJumps, building, checked_dtype, checked_small_jumps
 from .samplers import Sampler
 
 
@@ -30,6 +36,10 @@ def _least_chance(sizes: AbstractMeasure) -> float:
     """That of the rarest atom among the sizes of a compound Poisson part, or 1."""
     atoms = atoms_of(sizes)
     return 1.0 if atoms is None else float(atoms.weights[atoms.weights > 0].min())
+
+
+def _one_jump(is_last: Array, effect: Array, comes_last: Array) -> Array:
+    return jnp.where(comes_last & (is_last == 0), 0, effect).astype(is_last.dtype)
 
 
 class AbstractDrivenProcess(AbstractJumpProcess):
@@ -57,6 +67,32 @@ class AbstractDrivenProcess(AbstractJumpProcess):
     def _automatic_cutoff(self, grid: Any, measure: AbstractMeasure) -> AbstractCutoff:
         """For a process that may be built with none."""
         raise NotImplementedError
+
+    def _observed(self) -> Values:
+        """The times as they were given, or the horizon."""
+        return np.asarray(self.grid.horizon if self.times is None else self.times)
+
+    def _large_jumps(self) -> LargeJumps | None:
+        parts, times = self.measure._parts(), self._observed()
+        if parts.cut is None and not parts.arrivals:
+            return None
+        path = Partial(_one_jump, np.asarray(times == times.max(), self.dtype))
+        return LargeJumps(path, functools.partial(self._log_effect_tails, times.max()))
+
+    def _log_effect_tails(self, end: float, log_size: Vector) -> Values:
+        """Those of Z's jumps under the largest gain of each sign, and of the kernel's pole."""
+        with building("The tails"):
+            grid, measure = to_numpy((self.grid, self.measure))
+            primitives, tails = primitives_of(measure), []
+            has_jumps = primitives.log_tails(np.array([LOG_ZERO])) > -LOG_LIMIT
+            logs = grid._log_weight()(grid._geometry().arms.nodes(DEEP))
+            pole = (np.diff(logs, axis=0) / np.diff(DEEP, axis=0)).max()
+            for sides, gain in zip(([1, 0], [0, 1]), grid._extreme_gains(end), strict=True):
+                log_z = log_size - safe_log(abs(gain))
+                power = np.where(has_jumps & (pole > 1e-6), -log_z / pole, LOG_ZERO)
+                both = np.logaddexp(primitives.log_tails(log_z), power)
+                tails.append(both[sides] if gain else np.full_like(both, LOG_ZERO))
+        return np.maximum(*tails)
 
     def _steps(self, grid: Any) -> Vector:
         """The lengths of the intervals that end at its times."""

@@ -5,7 +5,6 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -17,7 +16,7 @@ from .._numerics.types import Data, Float, Int, Values, Vector
 from ..cutoffs import AbstractCutoff, CutoffLike
 from ..functionals import interval_integrals, refuse_nan
 from ..grid import Grid, check_plain_grid
-from ..measures.base import AbstractMeasure, primitives_of
+from ..measures.base import AbstractMeasure
 from ..sampling.arrivals import arrivals_of
 from ..sampling.cells import sampled_model
 from ..sampling.chunks import AbstractStream
@@ -34,7 +33,6 @@ from .base import (
     EXACT,
     AbstractProcess,
     FromUniforms,
-    LargeJumps,
     Levels,
     Workload,
     building,
@@ -48,20 +46,8 @@ from .walks import noise_levels
 MAX_TIMES = 1_000_000
 
 
-def sorted_times(times: ArrayLike) -> tuple[Vector, Int[Data, " times"] | None]:
-    """The distinct times in order, and where each given one is among them, unless that is plain."""
-    given = validation.list_of_times(times, MAX_TIMES)
-    if (np.diff(given) > 0).all():
-        return given.copy(), None
-    return np.unique(given, return_inverse=True)
-
-
 def _in_order(order: Array, path: Any) -> Any:
     return path[order]
-
-
-def _one_jump(is_last: Array, effect: Array, comes_last: Array) -> Array:
-    return jnp.where(comes_last & (is_last == 0), 0, effect).astype(is_last.dtype)
 
 
 def _within_horizon(array: Vector, horizon: float) -> Vector:
@@ -111,10 +97,6 @@ class AbstractIntegral(AbstractDrivenProcess):
         """The distinct times, in order."""
         return np.unique(self.grid.horizon if self.times is None else self.times)
 
-    def _observed(self) -> Values:
-        """The times as they were given, or the horizon."""
-        return np.asarray(self.grid.horizon if self.times is None else self.times)
-
     @abc.abstractmethod
     def _cutoff_with(self, jumps: float | None, method: str) -> AbstractCutoff:
         """The automatic cutoff, with only this many jumps if its increments need no more."""
@@ -133,20 +115,6 @@ class AbstractIntegral(AbstractDrivenProcess):
         if self._order is not None:
             path = Composed(Partial(_in_order, self._order), path)
         return FromUniforms(len(self._ends()), path)
-
-    def _large_jumps(self) -> LargeJumps | None:
-        parts, last = self.measure._parts(), self._ends()[-1]
-        if parts.cut is None and not parts.arrivals:
-            return None
-        times = last if self.times is None else self.times
-        nodes = self.grid._geometry().nodes()
-        log_gain = np.max(self.grid._log_weight()(nodes), where=nodes.times <= last, initial=-700)
-
-        def log_tails(log_z: Vector) -> Values:
-            with building("The tails"):
-                return primitives_of(self.measure).log_tails(log_z - log_gain)
-
-        return LargeJumps(Partial(_one_jump, np.asarray(times == last, self.dtype)), log_tails)
 
     def _plan(
         self,
@@ -266,7 +234,9 @@ class LevyIntegral(AbstractIntegral):
         check_plain_grid(grid, "LevyIntegral")
         with building("LevyIntegral", times, primal(grid.horizon)):
             horizon = float(primal(grid.horizon))
-            ends, self._order = sorted_times(horizon if times is None else times)
+            ends, self._order = validation.sorted_times(
+                horizon if times is None else times, MAX_TIMES
+            )
             ends = _within_horizon(ends, horizon)
         self.times = None if times is None else ends
         with self._building(grid, measure, cutoff, small_jumps, dtype) as (grid, measure, level):

@@ -21,7 +21,7 @@ from ..sampling.increment_law import Unresolved
 from ..sampling.increments import Increments, step_lengths
 from ..sampling.resolution import cutoff_for, is_finite, quickest_small_jumps, resolving_cutoff
 from .base import EXACT, Levels, building, checked_small_jumps
-from .integral import AbstractIntegral, sorted_times
+from .integral import MAX_TIMES, AbstractIntegral
 
 
 def _at_midpoints(times: Vector, rate: Integrand) -> Values:
@@ -89,7 +89,7 @@ class LevyProcess(AbstractIntegral):
         check_measure(measure)
         known = to_numpy(primal(measure))
         with building("LevyProcess", known, times, budget):
-            ends, self._order = sorted_times(times)
+            ends, self._order = validation.sorted_times(times, MAX_TIMES)
             validation.in_range("times", ends, 0, ends="[)")
             grid = Grid(PowerKernel(0), validation.positive("the last time", ends[-1]))
             if validation.has_nan(known):

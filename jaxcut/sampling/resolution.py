@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from .._numerics.backend import xp
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_LIMIT, LOG_NO_CAP, LOG_ZERO
-from .._numerics.timeaxis import Nodes
+from .._numerics.timeaxis import Nodes, interval_at
 from .._numerics.types import Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, KernelCutoff, level_of_effect
 from ..grid import AbstractGrid, LogFunction
@@ -114,8 +114,10 @@ def cutoff_for(grid: AbstractGrid, measure: AbstractMeasure, budget: float) -> A
 def _level_on_interval(
     cutoff: "StepCutoff", log_weight: LogFunction | None, nodes: Nodes
 ) -> Values:
-    level = xp.asarray(cutoff.log_levels)[xp.searchsorted(cutoff.times[:-1], nodes.times)]
-    return level if log_weight is None else level_of_effect(log_weight, level, LOG_NO_CAP, nodes)
+    interval = interval_at(cutoff.times, nodes)
+    level = xp.asarray(cutoff.log_levels)[interval]
+    log_cap = LOG_NO_CAP if cutoff.log_caps is None else xp.asarray(cutoff.log_caps)[interval]
+    return level if log_weight is None else level_of_effect(log_weight, level, log_cap, nodes)
 
 
 class StepCutoff(AbstractCutoff):
@@ -124,10 +126,12 @@ class StepCutoff(AbstractCutoff):
     times: Vector
     log_levels: Vector
     grid: AbstractGrid | None = None
+    log_caps: Vector | None = None
 
     def _log_level(self) -> LogFunction:
         log_weight = None if self.grid is None else self.grid._log_weight()
-        return Partial(_level_on_interval, StepCutoff(self.times, self.log_levels), log_weight)
+        levels = StepCutoff(self.times, self.log_levels, None, self.log_caps)
+        return Partial(_level_on_interval, levels, log_weight)
 
     def _pieces(self) -> int:
         return len(self.times)
@@ -210,12 +214,14 @@ def resolving_effects(
     method: str,
     own_gain: Callable[[Vector, Vector], Vector] | None = None,
     spare: float | None = None,
+    with_driver: bool = False,
 ) -> AbstractCutoff:
     """The same for an integral, with the optimal shape c / |g| on each interval.
 
     An increment holds a Lévy increment over the time for which |g| exceeds any level, times that
     level, and it is enough to resolve the best of these. `own_gain(s, end)` is the weight of a jump
-    at s in the increment that it falls in, if that is not the grid's.
+    at s in the increment that it falls in, if that is not the grid's. `with_driver` resolves the
+    increments of Z too.
     """
     geometry = grid._geometry()
     edges = np.union1d(np.append(times, geometry.edges), geometry.nodes().times)
@@ -239,18 +245,26 @@ def resolving_effects(
     best = np.maximum.reduceat(log_gains[order] + LOG_SIZES[index], firsts)
     best += np.fmin.reduceat(log_weights - log_gains, firsts)
 
-    spare = spare or np.clip(_SPARE_RATE * geometry.length, *_SPARE_JUMPS)
-    least: Any = cutoff_for(grid, measure, spare / (_STAND_INS if method == "moments" else 1))
-    levels = np.full(len(times), float(least.log_c))
-    # An interval on which the kernel is 0 asks for nothing.
-    levels[interval[firsts]] = np.where(best > -5e3, np.minimum(best, least.log_c), least.log_c)
-
     def jumps(log_c: Values) -> float:
         return np.exp(np.interp(log_c - log_weights, LOG_SIZES, log_tail)) @ widths
 
-    if jumps(levels.min()) > _MOST_WASTE * jumps(levels[interval]):
-        return StepCutoff(times, levels, grid)
-    return KernelCutoff(grid, levels.min(), np.inf)
+    spare = spare or np.clip(_SPARE_RATE * geometry.length, *_SPARE_JUMPS)
+    spare /= _STAND_INS if method == "moments" else 1
+    # With many times the increments ask for far more than that, and its level takes long to find.
+    top = best.max(where=best > -5e3, initial=-np.inf)
+    if top < -5e3 or jumps(top) < 2 * spare:
+        top = float(cutoff_for(grid, measure, spare).log_c)  # type: ignore[attr-defined]
+    levels = np.full(len(times), top)
+    # An interval on which the kernel is 0 asks for nothing.
+    levels[interval[firsts]] = np.where(best > -5e3, np.minimum(best, top), top)
+
+    is_stepped = jumps(levels.min()) > _MOST_WASTE * jumps(levels[interval])
+    if with_driver:
+        caps = LOG_SIZES[_resolving_levels(measure, np.log(steps), method, np.log(2))[0]]
+        return StepCutoff(times, levels if is_stepped else 0 * levels + levels.min(), grid, caps)
+    return (
+        StepCutoff(times, levels, grid) if is_stepped else KernelCutoff(grid, levels.min(), np.inf)
+    )
 
 
 def with_effects_below(

@@ -123,7 +123,8 @@ class JumpStream(AbstractStream):
         edges = model.geometry.edges
         # A path seen only at its start has no interval, and so no jumps.
         empty = times[-1] <= edges[0]
-        waste = min(1e-4, 2e-3 / (len(edges) - 1))
+        # With very many arms, the size of the tables costs more than the masked candidates.
+        waste = np.clip(2e-3 / (len(edges) - 1), min(2e-6, 5e-2 / (len(edges) - 1)), 1e-4)
         tangent = tangents.log_kernel if tangents and tangents.grid.moves else None
         cells = time_cells(
             effect_model(grid, model), edges[-1:] if empty else times, waste, tangent

@@ -48,6 +48,10 @@ class _Moving(eqx.Module):
     table: Array
     derivative: Array
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.table.shape
+
 
 def moving(table: Values, derivative: Derivative | None, dtype: DTypeLike) -> Any:
     """A table for the device. With a derivative, it can be read only inside `Tangents.follow`."""
@@ -131,8 +135,11 @@ class Tangents(eqx.Module):
     def _nudged(self) -> tuple[dict[int, Nudge], Differences]:
         return _nudged(self.measure, float(self.grid.tree._geometry().length))
 
+    def nudges(self) -> dict[int, Nudge]:
+        return self._nudged()[0]
+
     def differences(self, prepare: Prepare) -> Differences:
-        return Differences(prepare, self.measure, self._nudged()[0])
+        return Differences(prepare, self.measure, self.nudges())
 
     def terms(self, log_size: Vector) -> Scaled:
         """The derivatives of `measure_terms`, as (5, n, parameters)."""

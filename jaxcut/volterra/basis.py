@@ -14,6 +14,7 @@ from .._numerics.types import Bool, Data, Float, Values, Vector
 from .cells import LagCells
 from .expansion import Expansion, expand
 from .grid import FEW_TIMES, VolterraGrid
+from .recursion import Recursion
 from .tree import Indices, Tree, plan_tree
 from .weight import Response
 
@@ -33,12 +34,10 @@ Products: TypeAlias = Float[Data, "groups features features"]
 class PlainBasis:
     """One feature for each time: right for any kernel, at a cubic cost."""
 
-    scale_of = slice(None)
-
     def __init__(self, response: Response, *, by_interval: bool = False):
         self.response, self.cuts = response, response.times
         self.size = self.probe_count = len(self.cuts)
-        self.groups = self.size if by_interval else 1
+        self.groups, self.scale_of = self.size if by_interval else 1, np.arange(self.size)
 
     def group(self, piece: Indices) -> Indices:
         return np.minimum(piece, self.groups - 1)
@@ -53,7 +52,7 @@ class PlainBasis:
 
     def add_products(self, products: Products, group: Indices, roots: Values) -> None:
         for own in np.unique(group):
-            rows = roots[group == own].reshape(-1, self.size)[:, own:]
+            rows = roots[group == own].reshape(-1, roots.shape[-1])[:, own:]
             products[own, own:, own:] += rows.T @ rows
 
     def reached(self, flagged: Bool[Data, "groups probes"]) -> Bool[Data, " times"]:
@@ -70,7 +69,7 @@ class SeriesBasis:
 
     probe_count = 2
 
-    def __init__(self, cells: LagCells, expansion: Expansion, tree: Tree | None = None):
+    def __init__(self, cells: LagCells, expansion: Expansion, tree: Tree | Recursion | None = None):
         self.cells, self.expansion, self.tree = cells, expansion, tree
         self.times = expansion.response.times
         self.cuts = self.times[cells.interval] - cells.near

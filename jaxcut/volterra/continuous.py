@@ -1,9 +1,12 @@
 """What a path gains beside its jumps: a drift, and a Gaussian vector.
 
-With few times the Gaussian vector comes from a root of its covariance matrix. With many, or with a
-modulation, each cell draws the moments of its own white noise, and the tree takes them to the times
-as it does those of the jumps. That takes about seven normal numbers for each cell.
+With few times the Gaussian vector comes from a root of its covariance matrix. Otherwise each cell
+draws the moments of its own white noise, and the tree takes them to the times as it does those of
+the jumps. That takes about seven normal numbers for each cell.
 """
+
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,31 +20,37 @@ from ..processes.base import check_drift_and_variance
 from ..sampling.randomness import gaussians
 from ..sampling.summation import any_number, staged
 from ..sampling.tables import on_device
+from ..sampling.tangents import moving
 from .basis import Basis, PlainBasis, SeriesBasis, basis_of
 from .grid import VolterraGrid
-from .moments import Matrix, integrals
+from .moments import Matrix, kernel_integrals
 from .quadrature import KernelIntegrals
+from .slopes import Nearby, Slopes
 from .tree import TOLERANCE, TreePlan, products
 
 # Up to this many times, one matrix is quicker than the tree.
 MOST_DENSE = 512
-# Without a tree, a modulation needs a covariance matrix for each interval.
-MAX_MODULATED_ROUGH = 400
+# Without a tree, a modulation or a driver needs a covariance matrix for each interval.
+MAX_ROUGH_BY_INTERVAL = 400
 
 
-class Continuous(eqx.Module):
-    """A row for each stretch of time. Its entries are those of a cell's row, or are the times."""
+class ContinuousRows(eqx.Module):
+    """A row for each stretch of time: a cell's entries or the times, and then any for Z."""
 
     drift: Float[Array, "stretches entries"]
     root: Float[Array, "stretches rank entries"] | None
     interval: Int[Array, " stretches"]
     by_cell: bool = eqx.field(static=True)
+    with_driver: bool = eqx.field(static=True)
 
     def __call__(
         self, key: Array, modulation: Float[Array, " times"] | None
     ) -> Float[Array, "stretches entries"]:
         rows = self.drift if self.root is None else self.drift + self._noise(key, self.root)
-        return rows if modulation is None else rows * modulation[self.interval, None]
+        if modulation is None:
+            return rows
+        of_y = np.arange(rows.shape[1]) < rows.shape[1] - self.with_driver
+        return rows * jnp.where(of_y, modulation[self.interval, None], 1)
 
     def _noise(self, key: Array, root: Array) -> Float[Array, "stretches entries"]:
         if not self.by_cell:
@@ -51,7 +60,14 @@ class Continuous(eqx.Module):
         return jnp.asarray(sum(normals[:, k, None] * root[:, k] for k in range(root.shape[1])))
 
     def work(self) -> float:
-        return 0.0 if self.root is None else self.root[..., 0].size / 2 + self.root.size / 200
+        if self.root is None:
+            return 0.0
+        return np.prod(self.root.shape[:2]) * (1 / 2 + self.root.shape[2] / 200)
+
+
+def _scales(covariance: Values, importance: Values) -> Values:
+    deviation = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0.0)) / importance
+    return np.where(deviation > 0, deviation, np.inf)
 
 
 def covariance_root(
@@ -65,16 +81,17 @@ def covariance_root(
     """
     from scipy.linalg.lapack import dpstrf
 
-    deviation = np.sqrt(np.maximum(np.diagonal(covariance), 0.0)) / importance
-    scale = np.where(deviation > 0, deviation, 1.0)
+    scale = _scales(covariance, importance)
     tolerance = max(tolerance, 4 * np.finfo(float).eps * np.sqrt(len(scale)))
     factor, order, rank, _ = dpstrf(covariance / scale / scale[:, None], tol=tolerance)
     root = np.zeros((max(rank, 1), len(scale)))
     root[:rank, order - 1] = np.triu(factor[:rank])
-    return root * deviation
+    return root * np.where(scale < np.inf, scale, 0.0)
 
 
 def _roots(covariances: Values, importance: Values, tolerance: float) -> Values:
+    if covariances.shape[-1] == 1:
+        return np.sqrt(np.maximum(covariances, 0.0))
     roots = [covariance_root(each, importance, tolerance) for each in covariances]
     stacked = np.zeros((len(roots), max(map(len, roots)), covariances.shape[-1]))
     for row, root in zip(stacked, roots, strict=True):
@@ -82,63 +99,105 @@ def _roots(covariances: Values, importance: Values, tolerance: float) -> Values:
     return stacked
 
 
-def _basis(grid: VolterraGrid, plan: TreePlan | None, modulated: bool) -> Basis:
-    """With a plan, one whose first features are the entries of the tree's rows."""
-    if plan is not None:
-        basis, wanted = basis_of(grid), plan.expansion
-        fits = isinstance(basis, SeriesBasis) and basis.expansion.extends(wanted)
-        return basis if fits else SeriesBasis(*plan)
-    if not modulated:
-        return basis_of(grid)
-    if len(grid._live) > MAX_MODULATED_ROUGH:
-        raise ValueError(
-            f"a modulation takes at most {MAX_MODULATED_ROUGH} times with a kernel that has "
-            f"breakpoints or that polynomials cannot follow, got {len(grid._live):,}"
-        )
-    return PlainBasis(grid._response(), by_interval=True)
+def _root_slopes(
+    roots: Values, scales: Values, slopes: Float[Data, "stretches n n parameters"]
+) -> Float[Data, "stretches rank n parameters"]:
+    """The least R' with R'^T R + R^T R' = C', which is bounded however singular C is.
+
+    Its noise is no larger than that of the path's own derivative.
+    """
+    across = scales[:, None, :]
+    left, sizes, right = np.linalg.svd(roots / across)
+    slopes = np.moveaxis(slopes, -1, 0) / across / scales[:, :, None]
+    rank, sizes = sizes.shape[1], np.where(sizes > 1e-9, sizes, 0.0)
+    squares = np.pad(sizes**2, ((0, 0), (0, right.shape[1] - rank)))
+    shares = sizes[..., None] / np.maximum(sizes[..., None] ** 2 + squares[:, None], 1e-300)
+    found = left @ (shares * (right[:, :rank] @ slopes @ right.swapaxes(1, 2))) @ right
+    return np.moveaxis(found * np.where(across < np.inf, across, 0.0), 0, -1)
 
 
-def _by_cell(found: KernelIntegrals, plan: TreePlan, random: bool, dtype: np.dtype) -> list[Values]:
-    importance = np.append(1.0, np.maximum(plan.expansion.envelope, 1e-20))
-    size = len(importance)
-    covariances, tolerance = found.second[:, :size, :size], TOLERANCE[dtype] / 100
-    root = _roots(covariances, importance, tolerance) if random else None
-    return [found.first[:, :size], root, plan.cells.interval]
+class Arrangement(NamedTuple):
+    """How the rows divide time: by the cells of a plan, by interval, or not at all."""
+
+    plan: TreePlan | None
+    by_interval: bool
+    with_driver: bool
+
+    def basis(self, grid: VolterraGrid) -> Basis:
+        if self.plan is not None:
+            return SeriesBasis(self.plan.cells, self.plan.expansion.of(grid._response()))
+        if not self.by_interval:
+            return basis_of(grid)
+        if len(grid._live) > MAX_ROUGH_BY_INTERVAL:
+            raise ValueError(
+                f"a modulation or with_driver takes at most {MAX_ROUGH_BY_INTERVAL} times with a "
+                "kernel that has breakpoints or that polynomials cannot follow, got "
+                f"{len(grid._live):,}"
+            )
+        return PlainBasis(grid._response(), by_interval=True)
+
+    def columns(self, size: int) -> Int[Data, " entries"]:
+        """The features that the rows keep."""
+        own = size - self.with_driver if self.plan is None else self.plan.tree.entries
+        return np.append(np.arange(own), np.arange(size - self.with_driver, size))
+
+    def moments(self, found: KernelIntegrals, random: bool) -> list[Values]:
+        """The rows' means and, if they are random, their covariances."""
+        if self.plan is None and not self.by_interval:
+            return [x[None] for x in found.at_times(matrix=random)[: 1 + random]]
+        kept = self.columns(found.first.shape[1])
+        return [found.first[:, kept], found.second[:, kept[:, None], kept]][: 1 + random]
+
+    def importance(self) -> Values:
+        if self.plan is None:
+            return 1.0
+        weights = np.concatenate([[1.0], self.plan.expansion.envelope, [1.0] * self.with_driver])
+        return np.maximum(weights, 1e-20)[self.columns(len(weights))]
 
 
-def continuous_part(
+def continuous_rows(
     grid: VolterraGrid,
     model: Model,
-    plan: TreePlan | None,
+    rows: Arrangement,
     dtype: np.dtype,
-    *,
     small_jumps: str | None,
-    modulated: bool,
-) -> tuple[Continuous, Vector]:
-    """That part, and the variance of the dropped jumps. `small_jumps` is None if none can be."""
-    gaussian, count = small_jumps == "gaussian", len(grid._live)
+    slopes: Slopes | None,
+) -> tuple[ContinuousRows, Vector]:
+    """Those rows, and the variance of the dropped jumps. `small_jumps` is None if none can be."""
+    gaussian, plan = small_jumps == "gaussian", rows.plan
     random = gaussian or model.sigma is not None
-    if not (modulated or (random and count > MOST_DENSE)):
-        plan = None
-    basis, residual = _basis(grid, plan, modulated), np.zeros(count)
-    if small_jumps is not None or model.sigma is None:
-        found = integrals(grid, basis, model)
-        drift, residual = found.at_times(matrix=False)
-        check_drift_and_variance(drift, residual, small_jumps or "drop")
-        if isinstance(model.primitives, Matched):
-            residual = integrals(grid, basis, model.unmatched()).at_times(matrix=False)[1]
-    if model.sigma is not None:
-        found = integrals(grid, basis, model, dropped=gaussian, sigma=model.sigma)
-        drift, variance = found.at_times(matrix=False)
-        check_drift_and_variance(drift, variance, "gaussian")
+    basis = rows.basis(grid) if plan is None else SeriesBasis(*plan)
+    integrals = functools.partial(kernel_integrals, with_driver=rows.with_driver)
 
-    if plan is not None:
-        drift, root, interval = _by_cell(found, plan, random, dtype)
-    elif modulated:
-        drift, interval = found.first, np.arange(count)
-        root = _roots(found.second, 1.0, 1e-13) if random else None
-    else:
-        drift, interval = drift[None], np.zeros(1)
-        root = covariance_root(found.at_times(matrix=True)[1])[None] if random else None
-    tables = on_device(drift, dtype), None if root is None else on_device(root, dtype)
-    return Continuous(*tables, on_device(interval, np.int32), plan is not None), residual
+    # With no Gaussian part, the second integrals are free for the dropped jumps.
+    is_residual = model.sigma is None and not isinstance(model.primitives, Matched)
+    parts: dict[str, Any] = {"dropped": gaussian or is_residual, "sigma": model.sigma or 0.0}
+    found = integrals(grid, basis, model, **parts)
+    drift, variance = found.at_times(matrix=False)
+    check_drift_and_variance(drift, variance, "gaussian" if random else "drop")
+    residual = variance
+    if not is_residual:
+        residual = np.zeros_like(variance)
+        if small_jumps is not None:
+            residual = integrals(grid, basis, model.unmatched()).at_times(matrix=False)[1]
+            check_drift_and_variance(drift, residual, small_jumps)
+
+    def moments_nearby(near: Nearby) -> list[Values]:
+        own, change = rows.basis(near.grid) if near.moves_kernel else basis, None
+        if slopes is not None and near.shift is not None:
+            change = functools.partial(slopes.change_of_rates, model, gaussian, near.shift)
+        return rows.moments(integrals(near.grid, own, model, change=change, **parts), random)
+
+    moments, root = rows.moments(found, random), None
+    changes: Any = [None, None] if slopes is None else slopes.of(moments_nearby)
+    if slopes is not None and not all(np.isfinite(x).all() for x in changes):
+        raise ValueError("the drift or the covariance has no derivative in these parameters")
+    if random:
+        tolerance = TOLERANCE[dtype] / 100 if plan else 1e-13 * rows.by_interval
+        roots, turned = _roots(moments[1], rows.importance(), tolerance), None
+        if slopes is not None:
+            turned = _root_slopes(roots, _scales(moments[1], rows.importance()), changes[1])
+        root = moving(roots, turned, dtype)
+    interval = on_device(plan.cells.interval if plan else np.arange(len(moments[0])), np.int32)
+    tables = moving(moments[0], changes[0], dtype), root, interval
+    return ContinuousRows(*tables, plan is not None, rows.with_driver), residual

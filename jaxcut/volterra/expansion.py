@@ -54,9 +54,10 @@ class Expansion(NamedTuple):
     def order(self) -> int:
         return len(self.envelope)
 
-    def extends(self, other: "Expansion") -> bool:
-        """Whether its first terms are all those of another."""
-        return self.rate == other.rate and self.order >= other.order
+    def of(self, response: Response) -> "Expansion":
+        """The same number of terms, for a kernel close to this one."""
+        rate = self.rate if response.power_and_rate is None else float(response.power_and_rate[1])
+        return Expansion(response, rate, self.envelope)
 
     def terms(self, lag: Values, width: Values) -> Series:
         """The functions that the coefficients multiply, along a new last axis."""
@@ -105,12 +106,13 @@ def expand(
     tolerance: float,
     *,
     pointwise: bool,
+    rate: float | None = None,
 ) -> Expansion | None:
     """The shortest series within a relative `tolerance`, or None if the kernel is too rough.
 
     `pairs()` yields the distances and widths to be used, with no width beyond SLACK times its
     distance. A user's kernel is tried on them all. The error is relative to the least |g| on a
-    stretch if `pointwise`, and else to the largest.
+    stretch if `pointwise`, and else to the largest. `rate` fixes the decay of a user's kernel.
     """
     if (response.breakpoints < response.span).any():
         return None
@@ -126,7 +128,8 @@ def expand(
         return shortest(rate, *_envelope(np.exp(logs - logs.max())[None], 0.0, pointwise))
 
     points = chebyshev_rule(_CUSTOM_ORDER)[0]
-    for rate in dict.fromkeys([_far_rate(response), 0.0]):
+    rates = dict.fromkeys([_far_rate(response), 0.0]) if rate is None else [rate]
+    for rate in rates:
         worst = np.zeros((2, _CUSTOM_ORDER))
         for distance, width in pairs():
             distance, width = np.broadcast_arrays(distance, width)

@@ -5,35 +5,33 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import double_precision, xp
-from .._numerics.internals import is_traced, is_tracing
-from .._numerics.logspace import snapped
+from .._numerics.backend import double_precision, to_numpy
+from .._numerics.internals import eval_context, is_traced, is_tracing, primal
 from .._numerics.pytrees import cached_by_value
 from .._numerics.timeaxis import Geometry
 from .._numerics.types import Data, Float, Int, Scalar, Vector
 from .._user.breakpoints import breakpoints_of
-from .._user.continuation import Continued
-from .._user.functions import call_elementwise, scalar_function
-from .._user.tabulation import on_times
+from .._user.functions import call_elementwise
 from ..grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid, LogFunction, check_function
 from ..kernels import AbstractKernel
 from .cells import LagCells
+from .volatility import Volatility, checked_volatility, on_nodes
 from .weight import Response, TabulatedSquares, Weight, rounding, table_cells
 
-MAX_TIMES = 10_000
-MAX_ARMS = 30_000
+MAX_TIMES = 100_000
+MAX_ARMS = 300_000
 # Without a table, each node costs a term for every time.
 MAX_ARMS_BY_TIMES = 4_000_000
 # Up to this many times a plain sum over them beats any table.
 FEW_TIMES = 12
 _TABLE_ERROR = 1e-9
 
-_Layout = tuple[LagCells, LagCells | None]
 # The grid, its cutoff and its process all need the same table.
 _tabulated = cached_by_value(TabulatedSquares)
 
@@ -47,14 +45,16 @@ class VolterraGrid(AbstractGrid):
 
     Args:
         kernel: g.
-        times: up to 10,000 increasing observation times, none before `start`.
-        volatility: a(s), a function or a number. The default is 1.
+        times: up to 100,000 observation times in any order, none before `start`. One that is
+            repeated counts once in w.
+        volatility: a(s): a function, a number, or an array with a value for each interval that
+            ends at one of the times, which must then increase. The default is 1.
         start: when the driver starts. A negative one lets the process reach its stationary law.
         breakpoints: the times s of the volatility's steps, zeros and singularities. The grid is
             graded on both sides of each, and of the narrow windows and the singularities that a
             scan of the kernel and the volatility finds, in steps of 3e-5 of the interval.
         size: the number of nodes, which carry a free-form cutoff. The default is 64 to 512 for
-            each observation time and for each side of a breakpoint.
+            each observation time and for each side of a breakpoint, up to 2,000,000 in all.
 
     >>> import jaxcut as jc
     >>> VolterraGrid(jc.GammaKernel(beta=-0.3, rate=1), [0.5, 1.0], start=-10)
@@ -63,16 +63,19 @@ class VolterraGrid(AbstractGrid):
 
     kernel: AbstractKernel
     times: Float[Data, " times"]
-    volatility: Callable[[Scalar], Scalar] | None
+    volatility: Callable[[Scalar], Scalar] | Vector | None
     start: Scalar
     size: int = eqx.field(static=True)
     # The kernel's breakpoints, with those that its scan found.
     _lags: tuple[float, ...] = eqx.field(static=True)
+    # The distinct times in order, and where each of `times` is among them unless that is plain.
+    _ends: Vector
+    _order: Int[Data, " times"] | None
     _edges: Vector
     _direction: Float[Data, " arms"]
     _arm_interval: Int[Data, " arms"]
     # The cells of the weight's table, or None if the weight is summed term by term.
-    _cells: _Layout | None
+    _cells: tuple[LagCells, ...] | None
     # 1 if the first time is `start`, where Y is 0 and no interval ends.
     _idle: int = eqx.field(static=True)
 
@@ -90,11 +93,12 @@ class VolterraGrid(AbstractGrid):
         if is_traced((times, start, breakpoints)):
             raise TypeError("times, start and breakpoints shape the grid, so they cannot be traced")
         self.start = validation.scalar("start", start)
-        self.times = _checked_times(times, self.start, np.asarray(start).dtype)
-        self._idle = int(self.times[0] == self.start)
-        live, end = self._live, self.times[-1]
+        self._ends, self._order = _checked_times(times, self.start, np.asarray(start).dtype)
+        self.times = self._ends if self._order is None else self._ends[self._order]
+        self._idle = int(self._ends[0] == self.start)
+        live, end = self._live, self._ends[-1]
         self.kernel = kernel._on(end - self.start)
-        self.volatility = _checked_volatility(volatility, self.start, end)
+        self.volatility = checked_volatility(volatility, self.start, self.times)
 
         # Each costs two pieces of the axis for every time, so of many times only windows get one.
         found = self.kernel._features(end - self.start, FEW_TIMES // len(live))
@@ -113,7 +117,7 @@ class VolterraGrid(AbstractGrid):
                 f"limit is {MAX_ARMS:,}: each breakpoint of the kernel, listed or found by its "
                 "scan, adds two for every time"
             )
-        size = arms * min(max(16_384 // arms, 64), 512) if size is None else size
+        size = arms * min(max(16_384 // arms, 64), 512, MAX_SIZE // arms) if size is None else size
         # A size that suits the listed breakpoints is raised to suit those that were found.
         least = MIN_NODES_PER_ARM * (len(live) if found else arms)
         self.size = max(validation.integer("size", size, least, MAX_SIZE), MIN_NODES_PER_ARM * arms)
@@ -135,12 +139,12 @@ class VolterraGrid(AbstractGrid):
         response = self._response()
         from_zero = Geometry(np.array([0.0, response.span]), np.ones(1), 4096)
         check_function("the kernel", response.kernel, from_zero)
-        if (volatility := self._volatility()) is not None:
+        if callable(self.volatility) and (volatility := self._volatility()) is not None:
             # As a plain function, since it need not be a power law at every observation time.
             check_function("volatility", volatility.__call__, self._geometry())
 
     def _volatility_features(self, known: tuple[float, ...]) -> tuple[float, ...]:
-        function, (first, last) = Partial(call_elementwise, self.volatility), self.times[[0, -1]]
+        function, (first, last) = Partial(call_elementwise, self.volatility), self._ends[[0, -1]]
         found = breakpoints_of(function, self.start, last, known)
         # A long past must not make the scan coarse among the times.
         if 0 < last - first < first - self.start:
@@ -157,20 +161,19 @@ class VolterraGrid(AbstractGrid):
         vars(marked).update(_edges=edges, _direction=direction, _arm_interval=interval, size=size)
         return marked
 
-    def _smooth_cells(self) -> _Layout | None:
+    def _smooth_cells(self) -> tuple[LagCells, ...] | None:
         """The cells on which the weight can be tabulated, if it is smooth enough."""
-        if any(point < self.times[-1] - self.start for point in self._lags):
+        if any(point < self._ends[-1] - self.start for point in self._lags):
             return None
-        cells, shape = table_cells(self.start, self._live), self.kernel._power_and_rate()
-        if is_tracing():
-            return None if shape is None else cells
-        # Only a steep power can bring a complex zero of the sum close to a cell.
-        mild = shape is not None and abs(shape[0]) <= 1
-        return cells if mild or self._table_error(cells) < _TABLE_ERROR else None
-
-    @double_precision
-    def _table_error(self, cells: _Layout) -> Scalar:
-        return _tabulated(self._response(), *cells).errors.max()
+        cells, kernel = table_cells(self.start, self._live), primal(self.kernel)
+        if is_traced(kernel):
+            return None if kernel._power_and_rate() is None else cells
+        with eval_context(), jax.enable_x64(True), np.errstate(all="ignore"):
+            response = self._response(to_numpy(kernel))
+            # Only a steep power can bring a complex zero of the sum close to a cell.
+            mild = response.power_and_rate is not None and abs(response.power_and_rate[0]) <= 1
+            is_smooth = mild or _tabulated(response, *cells).errors.max() < _TABLE_ERROR
+        return cells if is_smooth else None
 
     def _shown(self) -> dict[str, Any]:
         return {name: value for name, value in super()._shown().items() if value is not None}
@@ -181,23 +184,29 @@ class VolterraGrid(AbstractGrid):
     @property
     def _live(self) -> Vector:
         """The times after the start."""
-        return self.times[self._idle :]
+        return self._ends[self._idle :]
 
-    def _response(self) -> Response:
-        function, shape = self.kernel._function(self._lags), self.kernel._power_and_rate()
+    def _response(self, kernel: AbstractKernel | None = None) -> Response:
+        kernel = self.kernel if kernel is None else kernel
+        function, shape = kernel._function(self._lags), kernel._power_and_rate()
         return Response(function, shape, np.array(self._lags), self.start, self._live)
 
-    def _volatility(self) -> Continued | None:
-        """a on nodes. Where a lag is lost in rounding, it is the limit from its side."""
-        if self.volatility is None:
-            return None
-        function = Partial(call_elementwise, self.volatility)
-        continued = Continued("volatility", function, xp.asarray(self._edges))
-        # Far from time 0, the plain derivative of a smooth function looks like a faint power law.
-        return eqx.tree_at(lambda c: c.slope, continued, snapped(continued.slope, 1e-4))
+    def _volatility(self) -> Volatility | None:
+        return (
+            None if self.volatility is None else on_nodes(self.volatility, self._edges, self._live)
+        )
+
+    def _extreme_gains(self, end: float) -> tuple[float, float]:
+        response, volatility = self._response(), self._volatility()
+        lags = Geometry(np.array([0.0, response.span]), np.ones(1), 512).nodes()
+        gains, scales = response.kernel(lags).value, np.ones(1)
+        if volatility is not None:
+            scales = volatility(self._geometry().nodes()).value
+        products = np.outer(gains, [scales.min(), scales.max()])
+        return products.min(initial=0), products.max(initial=0)
 
     def _weight(self, squares: Response | TabulatedSquares) -> Weight:
-        geometry, count = self._geometry(), len(self.times)
+        geometry, count = self._geometry(), len(self._ends)
         return Weight(geometry, self._arm_interval, squares, self._volatility(), count)
 
     def _kernel(self) -> Weight:
@@ -208,8 +217,8 @@ class VolterraGrid(AbstractGrid):
         return Partial(Weight.log_at_each_time, self._weight(self._response()))
 
 
-def _checked_times(times: ArrayLike, start: float, start_type: np.dtype) -> Vector:
-    array = validation.increasing_times(times, MAX_TIMES)
+def _checked_times(times: ArrayLike, start: float, start_type: np.dtype) -> tuple[Vector, Any]:
+    array, order = validation.sorted_times(times, MAX_TIMES)
     # One number that was given once in float32 and once in float64 is still the same time.
     single = np.float32 in (np.ravel(times)[0].dtype, start_type)
     if single and len(array) > 1 and abs(array[0] - start) <= 2.0**-22 * abs(start):
@@ -219,21 +228,7 @@ def _checked_times(times: ArrayLike, start: float, start_type: np.dtype) -> Vect
             f"times must come after start = {start:g} (the first of several may equal it), "
             f"got {array[0]:g}"
         )
-    return array
-
-
-def _constant(level: Scalar, _time: Scalar) -> Scalar:
-    return level
-
-
-def _checked_volatility(volatility: Any, start: float, end: float) -> Callable[..., Any] | None:
-    if volatility is None:
-        return None
-    if callable(volatility):
-        return scalar_function("volatility", volatility, lambda it: on_times(it, start, end))
-    if np.ndim(volatility) != 0 or isinstance(volatility, str):
-        raise TypeError(f"volatility must be a function of s or one number, got {volatility!r:.80}")
-    return Partial(_constant, validation.scalar("volatility", volatility))
+    return array, order
 
 
 def _arms(start: float, times: Vector, marks: Vector) -> tuple[Vector, Vector, Int[Data, " arms"]]:

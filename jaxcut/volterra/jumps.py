@@ -12,16 +12,20 @@ from jax import Array
 
 from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Geometry, Nodes
-from .._numerics.types import Float
+from .._numerics.types import Float, Values
 from .._user.continuation import Continued
 from ..processes.base import Workload
 from ..sampling.chunks import AbstractStream, Chunk
-from ..sampling.summation import Compensated, add, staged
+from ..sampling.summation import Compensated, add, add_at, staged
 from ..sampling.tables import lookup, on_device
+from ..sampling.tangents import moving
 from .cells import LagCells
 from .expansion import polynomials
 from .grid import VolterraGrid
+from .recursion import Recursion
+from .slopes import Nearby, Slopes, functions
 from .tree import Tree, TreePlan
+from .volatility import ByInterval, Volatility
 from .weight import lags_before, rounding
 
 T = TypeVar("T")
@@ -30,17 +34,26 @@ T = TypeVar("T")
 _PLAIN_SUM = 64
 
 
-def _cast(tree: T, dtype: np.dtype) -> T:
-    """Tables from the host, on the device and in the sampler's precision."""
+def _cast(tree: T, dtype: np.dtype, slopes: list[Values] | None = None) -> T:
+    """Tables from the host, on the device and in the sampler's precision.
+
+    `slopes` are the derivatives of the floating-point leaves, in their order.
+    """
+    rest = iter(slopes or ())
 
     def cast(part: Any) -> Any:
         if isinstance(part, Continued):
             return jax.tree.map(cast, part.for_float32() if dtype == np.float32 else part)
         if eqx.is_inexact_array(part):
-            return on_device(part, dtype)
+            slope = next(rest, None)
+            return moving(part, slope if np.any(slope) else None, dtype)
         return on_device(part, np.int32) if isinstance(part, np.ndarray) else part
 
     return jax.tree.map(cast, tree, is_leaf=lambda part: isinstance(part, Continued))
+
+
+def _tree_and_rate(plan: TreePlan) -> tuple[Tree | Recursion, Values]:
+    return plan.tree, np.asarray(plan.expansion.rate)
 
 
 class _Clock(eqx.Module):
@@ -81,7 +94,8 @@ class JumpSum(eqx.Module):
     """The sum of g(t_i - s) a(s) sigma_s z over the jumps before each time t_i.
 
     With a tree, each jump adds one row to its cell: its exact effect on its own time, and its
-    moments for the later ones. Without, it is evaluated at every time.
+    moments for the later ones. Without, it is evaluated at every time. `with_driver` adds a last
+    column, with the sizes z of each cell's or each interval's jumps.
     """
 
     streams: tuple[AbstractStream, ...]
@@ -89,15 +103,16 @@ class JumpSum(eqx.Module):
     kernel: Callable[[Nodes], Scaled]
     breakpoints: Array
     tolerance: Array
-    volatility: Continued | None
+    volatility: Volatility | None
     # For each interval, the row of `volatility` for its end, if the others are at the start.
     volatility_row: Array | None
-    tree: Tree | None
+    tree: Tree | Recursion | None
     cells: LagCells | None
     rate: Array
     # A number that the compiler cannot know, for `staged`.
     zero: Array
-    shape: tuple[int, ...] = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)
+    with_driver: bool = eqx.field(static=True)
     compensated: bool = eqx.field(static=True)
 
     def __init__(
@@ -106,18 +121,31 @@ class JumpSum(eqx.Module):
         streams: tuple[AbstractStream, ...],
         plan: TreePlan | None,
         dtype: np.dtype,
+        with_driver: bool,
+        slopes: Slopes | None,
     ):
         """Needs concrete arguments, and x64 on."""
         response, times = grid._response(), grid._live
-        self.streams, self.zero = streams, on_device(0, np.int32)
-        self.tree, self.cells = _cast((plan.tree, plan.cells), dtype) if plan else (None, None)
-        self.rate = on_device(plan.expansion.rate if plan else 0.0, dtype)
-        self.shape = (plan.tree.boxes, 1 + plan.expansion.order) if plan else (len(times),)
+        self.streams, self.zero, self.with_driver = streams, on_device(0, np.int32), with_driver
+        self.tree, self.cells, self.rate = None, None, on_device(0.0, dtype)
+        self.shape = len(times), 1 + with_driver
+        if plan is not None:
+
+            def tables(near: Nearby) -> list[Values]:
+                moved = _tree_and_rate(plan.of(near.grid._response()))
+                return jax.tree.leaves(eqx.filter(moved, eqx.is_inexact_array))
+
+            changes = slopes.of(tables, only_kernel=True) if slopes else None
+            self.tree, self.rate = _cast(_tree_and_rate(plan), dtype, changes)
+            self.cells = _cast(plan.cells, dtype)
+            self.shape = plan.tree.boxes, plan.tree.entries + with_driver
         busy = plan is None or self._mean_count() > _PLAIN_SUM * len(plan.cells)
         self.compensated = dtype == np.float32 and busy
 
         self.clock = _cast(_Clock(grid, dtype), dtype)
-        self.kernel, self.volatility = _cast((response.kernel, grid._volatility()), dtype)
+        self.kernel, self.volatility = _cast(
+            functions(grid), dtype, slopes.of_functions if slopes else None
+        )
         points = response.breakpoints[response.breakpoints <= 2 * response.span]
         tolerance = rounding(grid.start, times[-1]) + np.finfo(dtype).eps * points.max(initial=0)
         self.breakpoints, self.tolerance = _cast((points, 2 * tolerance), dtype)
@@ -126,7 +154,7 @@ class JumpSum(eqx.Module):
         self.volatility_row = rows if only_start else None
 
     def __call__(self, key: Array, modulation: Float[Array, " times"] | None) -> Array:
-        """The rows for the tree or, if there is none, the sum at each time."""
+        """The rows for the tree or, if there is none, for the times."""
         zeros = jnp.zeros(self.shape, self.rate.dtype)
         add_chunk = self._add_everywhere if self.tree is None else self._add_rows
         step = functools.partial(add_chunk, modulation)
@@ -155,7 +183,9 @@ class JumpSum(eqx.Module):
         sign, log_size, nodes = chunk.sign, chunk.log_size, chunk.nodes
         if self.volatility is not None:
             row = None
-            if self.volatility_row is not None:
+            if isinstance(self.volatility, ByInterval):
+                row = chunk.interval
+            elif self.volatility_row is not None:
                 row = jnp.where(nodes.direction > 0, 0, lookup(self.volatility_row, chunk.interval))
             scale = self.volatility(nodes, row)
             sign, log_size = sign * scale.factor, log_size + scale.log_scale
@@ -167,7 +197,7 @@ class JumpSum(eqx.Module):
         lags = lags_before(distance, nodes, self.breakpoints, self.tolerance)
         sign, log_kernel = self.kernel(lags)
         effect = size.factor * sign * jnp.exp(size.log_scale + log_kernel)
-        return jnp.where(size.factor == 0, 0, effect).astype(distance.dtype)
+        return jnp.where(size.factor * sign == 0, 0, effect).astype(distance.dtype)
 
     def _add_everywhere(self, modulation: Array | None, sums: Array, chunk: Chunk) -> Array:
         own = self.clock.to_own_time(chunk)
@@ -180,7 +210,10 @@ class JumpSum(eqx.Module):
         effects = jnp.where(felt, self._effect(size, distance, nodes), 0)
         if modulation is not None:
             effects *= lookup(modulation, interval)[:, None]
-        return sums + effects.sum(axis=0)
+        columns = [effects.sum(axis=0)]
+        if self.with_driver:
+            columns.append(add_at(jnp.zeros_like(columns[0]), interval, chunk.effect))
+        return sums + jnp.stack(columns, axis=1)
 
     def _add_rows(self, modulation: Array | None, sums: Array, chunk: Chunk) -> Array:
         cells: Any = self.cells
@@ -198,4 +231,6 @@ class JumpSum(eqx.Module):
         entry = np.arange(self.shape[1], dtype=np.int32)
         moments = polynomials(position, scale, np.maximum(entry - 1, 0))
         rows = jnp.where(entry == 0, effect[:, None], moments)
+        if self.with_driver:
+            rows = jnp.where(entry == entry[-1], chunk.effect[:, None], rows)
         return sums.at[cell].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)

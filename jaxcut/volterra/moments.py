@@ -3,12 +3,14 @@
 Everything must be concrete, and x64 on. Results cover the times after the start.
 """
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
 import numpy as np
 
-from .._numerics.logspace import LOG_LIMIT, LOG_ZERO
+from .._numerics import scaled
+from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, Scaled
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Bool, Data, Float, Values, Vector
 from ..measures.base import AbstractMeasure, primitives_of
@@ -20,35 +22,43 @@ from .quadrature import KernelIntegrals
 Matrix: TypeAlias = Float[Data, "times times"]
 Sides: TypeAlias = Bool[Data, " 2"]
 
+MAX_MATRIX = 10_000
 # Two log sizes so large that any tail has long been a power law, or nothing.
 _FAR = np.array([1e12, 2e12])
 
 
-def integrals(
+def kernel_integrals(
     grid: VolterraGrid,
     basis: Basis,
     model: Model | None = None,
     *,
     dropped: bool = True,
     sigma: float = 0.0,
+    with_driver: bool = False,
+    change: Callable[[Nodes], Scaled] | None = None,
 ) -> KernelIntegrals:
-    """Those of a and a^2; with a model, of a b(r) and a^2 (sigma^2 + V(r) if `dropped`)."""
-    volatility = grid._volatility()
+    """Against 1 and 1; with a model, against b(r) and sigma^2 + V(r), with V only if `dropped`.
+
+    `change` is a small one of both, along a first axis.
+    """
 
     def densities(nodes: Nodes) -> tuple[Values, ...]:
         shape, flat = nodes.log_lag.shape, jax.tree.map(np.ravel, nodes)
         zeros = np.zeros(flat.log_lag.shape)
-        factor, log_drift, log_variance = zeros + 1, zeros, zeros
+        drift, log_variance = Scaled(zeros + 1, zeros), zeros
         if model is not None:
             log_level = model.log_level(flat)
-            factor, log_drift = model.primitives.drift(log_level)
+            drift = model.primitives.drift(log_level)
             log_small = model.primitives.log_variance(log_level) if dropped else zeros + LOG_ZERO
             log_variance = np.logaddexp(log_small, 2 * np.log(sigma))
-        sign, log_scale = (1.0, 0.0) if volatility is None else volatility(flat)
-        columns = sign * factor, log_scale + log_drift, 2 * log_scale + log_variance
-        return tuple(column.reshape(shape) for column in columns)
+        if change is not None:
+            factor, log_scale = change(flat)
+            drift = scaled.add(drift, Scaled(factor[0], log_scale[0]))
+            share = factor[1] * np.exp(np.minimum(log_scale[1] - log_variance, 30))
+            log_variance = log_variance + np.log1p(np.clip(share, -0.5, 0.5))
+        return tuple(column.reshape(shape) for column in (*drift, log_variance))
 
-    return KernelIntegrals(grid._geometry(), basis, densities)
+    return KernelIntegrals(grid, basis, densities, with_driver)
 
 
 def _driver(measure: AbstractMeasure) -> tuple[float, float, Sides, Sides]:
@@ -66,7 +76,7 @@ def _driver(measure: AbstractMeasure) -> tuple[float, float, Sides, Sides]:
 
 def exact_mean(grid: VolterraGrid, measure: AbstractMeasure) -> Vector:
     rate, _, present, heavy = _driver(measure)
-    first, second = integrals(grid, basis_of(grid)).at_times(matrix=False)
+    first, second = kernel_integrals(grid, basis_of(grid)).at_times(matrix=False)
     up, down = (heavy[:, None] | (present[:, None] & ~np.isfinite(first))) & (second > 0)
     if grid.kernel._power_and_rate() is None or grid.volatility is not None:
         # Without the sign of g a, an infinite mean cannot be told from an undefined one.
@@ -76,8 +86,13 @@ def exact_mean(grid: VolterraGrid, measure: AbstractMeasure) -> Vector:
 
 
 def exact_covariance(grid: VolterraGrid, measure: AbstractMeasure) -> Matrix:
+    if len(grid.times) > MAX_MATRIX:
+        raise ValueError(
+            f"a covariance matrix is computed for at most {MAX_MATRIX:,} times, got "
+            f"{len(grid.times):,}: take it from a grid of only the times that you need"
+        )
     rate = _driver(measure)[1]
-    second = integrals(grid, basis_of(grid)).at_times(matrix=True)[1]
+    second = kernel_integrals(grid, basis_of(grid)).at_times(matrix=True)[1]
     if np.isfinite(rate):
         return rate * second if rate else np.zeros_like(second)
     moves = np.diagonal(second) > 0

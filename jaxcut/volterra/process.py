@@ -13,16 +13,17 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from .._numerics import validation
-from .._numerics.backend import to_numpy
+from .._numerics.backend import double_precision, to_numpy
+from .._numerics.timeaxis import Nodes
 from .._numerics.types import Float, Values, Vector
-from .._user.functions import call_elementwise
-from ..cutoffs import AbstractCutoff, CutoffLike
-from ..measures.base import AbstractMeasure
+from ..cutoffs import AbstractCutoff, CutoffLike, KernelCutoff
+from ..measures.base import AbstractMeasure, primitives_of
 from ..processes.base import (
     EXACT,
     REFINEMENT,
     AbstractBuiltInProcess,
     AbstractProcess,
+    LargeJumps,
     Levels,
     Workload,
     building,
@@ -34,28 +35,29 @@ from ..sampling.cells import sampled_model
 from ..sampling.chunks import AbstractStream
 from ..sampling.randomness import Stream, stream_key
 from ..sampling.resolution import StandIn, cutoff_for, direction, is_finite, resolving_effects
+from ..sampling.smoothness import check_smoothness
 from ..sampling.stream import effect_model
-from .continuous import MOST_DENSE, Continuous, continuous_part
+from ..sampling.summation import running_sum
+from ..sampling.tables import on_device
+from .continuous import MOST_DENSE, Arrangement, ContinuousRows, continuous_rows
 from .grid import FEW_TIMES, VolterraGrid
 from .jumps import JumpSum
 from .moments import Matrix, exact_covariance, exact_mean
+from .slopes import Slopes
 from .stream import SegmentedStream
 from .tree import TOLERANCE, plan_tree
+from .volatility import check_by_interval
 
 # Level 0 has this many jumps for each time.
 _FIRST_JUMPS = 2
-_NO_GRADIENT = (
-    "a Volterra sample has no gradient in the parameters of its kernel, its volatility or its "
-    "measure: it draws from tables that do not follow them, so the gradient would be biased. It "
-    "has one in the parameters of its modulation, and of a function given to map"
-)
 
 
 class _Sampler(eqx.Module):
-    """Jumps, drift and Gaussian part. They know only the times after the start."""
+    """Jumps, drift and Gaussian part. They know only the distinct times after the start."""
 
     jumps: JumpSum
-    continuous: Continuous
+    continuous: ContinuousRows
+    order: Array | None
     idle: int = eqx.field(static=True)
     modulation: Sampler | None = None
 
@@ -63,14 +65,22 @@ class _Sampler(eqx.Module):
     def streams(self) -> tuple[AbstractStream, ...]:
         return self.jumps.streams
 
-    def __call__(self, key: Array) -> Float[Array, " times"]:
-        sigma, tree = self._sigma(key), self.jumps.tree
+    def __call__(self, key: Array) -> Any:
+        sigma, tree, cells = self._sigma(key), self.jumps.tree, self.jumps.cells
         sums, rest = self.jumps(key, sigma), self.continuous(key, sigma)
+        own = slice(-1 if self.jumps.with_driver else None)
         if tree is not None and self.continuous.by_cell:
-            path = tree(sums + jnp.pad(rest, ((0, len(sums) - len(rest)), (0, 0))))
+            path = tree((sums + jnp.pad(rest, ((0, len(sums) - len(rest)), (0, 0))))[:, own])
         else:
-            path = (sums if tree is None else tree(sums)) + rest.sum(axis=0)
-        return jnp.pad(path, (self.idle, 0))
+            path = (sums[:, 0] if tree is None else tree(sums)) + rest[:, own].sum(axis=0)
+        if not self.jumps.with_driver:
+            return self._at_times(path)
+        driver = running_sum(sums[: len(rest), -1] + rest[:, -1])
+        return self._at_times(path), self._at_times(driver if cells is None else driver[cells.last])
+
+    def _at_times(self, path: Array) -> Float[Array, " times"]:
+        path = jnp.pad(path, (self.idle, 0))
+        return path if self.order is None else path[self.order]
 
     def _sigma(self, key: Array) -> Float[Array, " times"] | None:
         if self.modulation is None:
@@ -94,6 +104,9 @@ class Volterra(AbstractDrivenProcess):
     jump's effect at each time is within a relative 1e-8 (1e-6 in float32, before rounding). A
     `CustomKernel` with breakpoints, or one that polynomials cannot follow, costs jumps * times.
 
+    Samples have first derivatives in the parameters of the kernel, the volatility, the measure and
+    the modulation, if the process is built inside the function that is differentiated.
+
     Args:
         grid: the kernel g, the times, the volatility a and the start.
         measure: the Lévy measure of Z.
@@ -101,7 +114,9 @@ class Volterra(AbstractDrivenProcess):
             and keeps each value and increment within about 2e-4 in Kolmogorov distance.
         modulation: a process, drawn independently of Z, whose sample is σ on each interval that
             ends at an observation time, or one σ for them all. Its key is `fold_in(key, 0)`.
-            Samples have a gradient in its parameters, and in no others. The default is σ = 1.
+            The default is σ = 1.
+        with_driver: makes a sample the pair (Y, Z - Z_start), from the same jumps and the same
+            Brownian motion. The default cutoff then resolves the increments of Z too.
         small_jumps: what stands in for the jumps below the cutoff, as in `LevyIntegral`.
         dtype: float64 or float32.
 
@@ -117,10 +132,12 @@ class Volterra(AbstractDrivenProcess):
     >>> rough = Volterra(grid, jc.Brownian())
     >>> Volterra(grid, jc.Brownian(), modulation=rough.map(jnp.exp)).sample(0).shape
     (3,)
+    >>> y, z = Volterra(grid, jc.Brownian(), with_driver=True).sample(0)
     """
 
     times: Vector
     modulation: AbstractProcess | None
+    with_driver: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -129,38 +146,68 @@ class Volterra(AbstractDrivenProcess):
         cutoff: CutoffLike | None = None,
         *,
         modulation: AbstractProcess | None = None,
+        with_driver: bool = False,
         small_jumps: str | None = None,
         dtype: DTypeLike = np.float64,
     ):
         example = "a VolterraGrid (a Grid is for LevyIntegral)"
         validation.instance("grid", grid, VolterraGrid, example)
-        self.times, self.modulation, modulated = grid.times, modulation, modulation is not None
+        validation.instance("with_driver", with_driver, bool, "True or False")
+        self.times, self.modulation, self.with_driver = grid.times, modulation, with_driver
         if modulation is not None:
             _check_modulation(modulation, grid)
         with self._building(grid, measure, cutoff, small_jumps, dtype) as (grid, measure, level):
-            if self._tangents is not None:
-                raise TypeError(_NO_GRADIENT)
-            grid = to_numpy(grid)._marked(level._breakpoints())
-            model, times, dtype = sampled_model(grid, measure, level), grid._live, self.dtype
-            cut = measure._parts().cut is not None
-            gaussian, order = StandIn.of(self.small_jumps if cut else "drop", measure)
-            kept = [SegmentedStream(grid, measure, level, times, dtype, order)] if cut else []
-            streams = (*kept, *arrivals_of(effect_model(grid, model), measure, times, dtype))
-            wanted = len(times) > (FEW_TIMES if streams or modulated else MOST_DENSE)
-            plan = plan_tree(grid._response(), TOLERANCE[dtype]) if wanted else None
-            dropping = ("gaussian" if gaussian else "drop") if cut else None
-            continuous, residual = continuous_part(
-                grid, model.matched(order), plan, dtype, small_jumps=dropping, modulated=modulated
-            )
-            self.residual_variance = np.pad(residual, (grid._idle, 0))
-            self._tables = _Sampler(JumpSum(grid, streams, plan, dtype), continuous, grid._idle)
+            self._plan(to_numpy(grid)._marked(level._breakpoints()), measure, level)
+
+    def _plan(self, grid: VolterraGrid, measure: AbstractMeasure, cutoff: AbstractCutoff) -> None:
+        model, times, dtype = sampled_model(grid, measure, cutoff), grid._live, self.dtype
+        slopes = None if self._tangents is None else Slopes(self._tangents)
+        tangents, cut = slopes.tangents if slopes else None, measure._parts().cut is not None
+        gaussian, order = StandIn.of(self.small_jumps if cut else "drop", measure)
+        kept = (
+            [SegmentedStream(grid, measure, cutoff, times, dtype, tangents, order)] if cut else []
+        )
+        streams = (*kept, *arrivals_of(effect_model(grid, model), measure, times, dtype, tangents))
+        if tangents is not None:
+            check_smoothness(tangents, model.log_level(model.geometry.nodes()).min(), times)
+
+        by_interval, plan = self.modulation is not None or self.with_driver, None
+        if len(times) > (FEW_TIMES if streams or by_interval else MOST_DENSE):
+            nearby = [other._response() for other in slopes.kernels()] if slopes else []
+            plan = plan_tree(grid._response(), TOLERANCE[dtype], nearby=nearby)
+        by_cell = by_interval or len(times) > MOST_DENSE or (plan and plan.tree.entries == 1)
+        rows = Arrangement(plan if by_cell else None, by_interval, self.with_driver)
+        dropping = ("gaussian" if gaussian else "drop") if cut else None
+        continuous, residual = continuous_rows(
+            grid, model.matched(order), rows, dtype, dropping, slopes
+        )
+        self.residual_variance = _at_times(grid, residual)
+        jumps = JumpSum(grid, streams, plan, dtype, self.with_driver, slopes)
+        shuffle = None if grid._order is None else on_device(grid._order, np.int32)
+        self._tables = _Sampler(jumps, continuous, shuffle, grid._idle)
+
+    def _steps(self, grid: Any) -> Vector:
+        return np.diff(grid._live, prepend=grid.start)
 
     def _automatic_cutoff(self, grid: Any, measure: AbstractMeasure) -> AbstractCutoff:
         def own_gain(s: Vector, end: Vector) -> Vector:
-            volatility = 1.0 if grid.volatility is None else call_elementwise(grid.volatility, s)
-            return grid.kernel(end - s) * volatility
+            gain, volatility = grid.kernel(end - s), grid._volatility()
+            before = Nodes(end, -np.ones_like(end), np.log(end - s))
+            return gain if volatility is None else gain * volatility(before).value
 
-        return resolving_effects(grid, measure, grid._live, self.small_jumps, own_gain)
+        times, method = grid._live, self.small_jumps
+        return resolving_effects(grid, measure, times, method, own_gain, None, self.with_driver)
+
+    def _large_jumps(self) -> LargeJumps | None:
+        jumps = super()._large_jumps()
+        if jumps is None or not self.with_driver:
+            return jumps
+        # A pole gives Y a heavier tail than Z, so the pair follows the sizes of Z's own jumps.
+        with building("The tails"):
+            primitives = primitives_of(to_numpy(self.measure))
+            gain = max(to_numpy(self.grid)._extreme_gains(np.inf), key=abs)
+        path = Partial(_with_driver, jumps.path, np.asarray(gain))
+        return LargeJumps(path, double_precision(primitives.log_tails))
 
     @property
     def mean(self) -> Vector:
@@ -182,20 +229,20 @@ class Volterra(AbstractDrivenProcess):
                 "estimate, or take it from the process without one, where σ is 1"
             )
         with building("Volterra", self.grid, self.measure):
-            return np.pad(moment(*to_numpy((self.grid, self.measure))), (self.grid._idle, 0))
+            return _at_times(self.grid, moment(*to_numpy((self.grid, self.measure))))
 
     def _jump_times(self) -> Vector:
         return self.grid._live
 
     def _sampler(self) -> Sampler:
         if self.modulation is None:
-            return self._tables
+            return super()._sampler()
         sigma = Partial(_on_own_key, self.modulation._checked_sampler())
-        return dataclasses.replace(self._tables, modulation=sigma)
+        return self._followed(dataclasses.replace(self._tables, modulation=sigma))
 
     def _score(self) -> Sampler | None:
-        score = None if self.modulation is None else self.modulation._score()
-        return None if score is None else Partial(_on_own_key, score)
+        own, other = super()._score(), self.modulation and self.modulation._score()
+        return own if other is None else Partial(_with_score, own, Partial(_on_own_key, other))
 
     def _needs_float64(self) -> bool:
         modulated = self.modulation is not None and self.modulation._needs_float64()
@@ -213,9 +260,12 @@ class Volterra(AbstractDrivenProcess):
                 cutoff = (
                     None if is_finite(self.measure) else cutoff_for(self.grid, self.measure, jumps)
                 )
+                if self.with_driver and cutoff is not None:
+                    cutoff = _capped(cutoff)
                 method = "drop" if direction(self.measure) else "gaussian"
             options: Any = {
                 "modulation": self.modulation,
+                "with_driver": self.with_driver,
                 "small_jumps": method,
                 "dtype": self.dtype,
             }
@@ -232,7 +282,28 @@ class Volterra(AbstractDrivenProcess):
 
     def _shown(self) -> dict[str, Any]:
         modulation = {} if self.modulation is None else {"modulation": self.modulation}
-        return super()._shown() | modulation
+        return super()._shown() | modulation | ({"with_driver": True} if self.with_driver else {})
+
+
+def _at_times(grid: VolterraGrid, values: Values) -> Values:
+    """From the distinct times after the start to the grid's own, along every axis."""
+    values = np.pad(values, (grid._idle, 0))
+    return values if grid._order is None else values[np.ix_(*[grid._order] * values.ndim)]
+
+
+def _with_score(own: Sampler | None, other: Sampler, key: Array) -> Array:
+    return other(key) if own is None else own(key) + other(key)
+
+
+def _with_driver(path: Callable[..., Array], gain: Array, size: Array, late: Array) -> Any:
+    return path(gain * size, late), path(size, late)
+
+
+def _capped(cutoff: Any) -> KernelCutoff:
+    """With a cap that falls as c does, so that Z is refined where Y hardly feels it."""
+    edges = cutoff.grid._edges
+    typical = cutoff.grid._log_weight()(Nodes.at((edges[1:] + edges[:-1]) / 2)).max()
+    return KernelCutoff(cutoff.grid, cutoff.log_c, np.exp(cutoff.log_c - typical))
 
 
 def _on_one_key(fine: Sampler, coarse: Sampler, key: Any) -> tuple[Any, Any]:
@@ -267,10 +338,10 @@ def _check_modulation(modulation: AbstractProcess, grid: VolterraGrid) -> None:
     validation.instance("modulation", modulation, AbstractProcess, example)
     with modulation._precision():
         sigma = path_shapes(modulation._checked_sampler(), example_key())
-    # A first time that is the start ends no interval, and may have a value or none.
-    shapes = (), (len(grid.times),), (len(grid._live),)
-    if getattr(sigma, "shape", None) not in shapes or sigma.dtype.kind not in "biuf":
+    if not hasattr(sigma, "shape") or sigma.ndim > 1 or sigma.dtype.kind not in "biuf":
         raise ValueError(
             f"a sample of the modulation must be one real number for each of the grid's "
             f"{len(grid.times):,} times, or one for them all, got {sigma!r:.120}; use its map"
         )
+    if sigma.ndim:
+        check_by_interval("a sample of the modulation", sigma.shape, grid.start, grid.times)

@@ -11,11 +11,12 @@ import numpy as np
 from .._numerics.logspace import LOG_ZERO
 from .._numerics.piecewise import subdivide
 from .._numerics.rules import POINTS, WEIGHTS, roughness
-from .._numerics.timeaxis import Geometry, Nodes, split_arms
+from .._numerics.timeaxis import Nodes, split_arms
 from .._numerics.types import Bool, Data, Values, Vector
 from ..functionals import unless_inexact
 from ..model import DEEP, diverges
 from .basis import Basis
+from .grid import VolterraGrid
 from .tree import Indices
 
 # Maps nodes to the factor of p, the logarithm of its scale, and log q.
@@ -34,17 +35,21 @@ _DEEP_EDGES = 4096 * (4.0 ** np.arange(15) - 1)
 class KernelIntegrals:
     """`first` and `second` hold the integrals of the features and of their products, by group.
 
+    The basis's features are multiplied by the grid's volatility. `with_driver` adds the feature 1.
     Everything must be concrete, and x64 on.
     """
 
-    def __init__(self, geometry: Geometry, basis: Basis, densities: Densities):
-        self.basis, self.densities = basis, densities
+    def __init__(self, grid: VolterraGrid, basis: Basis, densities: Densities, with_driver: bool):
+        self.basis, self.densities, self.with_driver = basis, densities, with_driver
+        geometry, self.volatility = grid._geometry(), grid._volatility()
         self.spans, self.piece = split_arms(geometry, basis.cuts, basis.cuts[-1])
-        self.group = basis.group(self.piece)
-        self.first = np.zeros((basis.groups, basis.size))
-        self.second = np.zeros((basis.groups, basis.size, basis.size))
+        self.group, size = basis.group(self.piece), basis.size + with_driver
+        self.first, self.second = (
+            np.zeros((basis.groups, size)),
+            np.zeros((basis.groups, size, size)),
+        )
         # The checks have a row for p and one for q, by group and probe.
-        checks = 2, basis.groups, basis.probe_count
+        checks = 2, basis.groups, basis.probe_count + with_driver
         self.magnitude, self.error = np.zeros(checks), np.zeros(checks)
         self.up, self.down = np.zeros(checks, dtype=bool), np.zeros(checks, dtype=bool)
         # A narrow window must not fall between a long panel's points.
@@ -61,8 +66,12 @@ class KernelIntegrals:
         The first is infinite or NaN where it diverges. So are the entries of the second for a time
         whose square diverges: infinite on the diagonal, and NaN off it.
         """
-        up, down, infinite = map(self.basis.reached, (self.up[0], self.down[0], self.up[1]))
-        first, second = self.basis.spread(self.first, self.second, matrix)
+        probes, own = self.basis.probe_count, slice(self.basis.size)
+        up, down, infinite = (
+            self.basis.reached(flags[:, :probes]) | flags[:, probes:].any()
+            for flags in (self.up[0], self.down[0], self.up[1])
+        )
+        first, second = self.basis.spread(self.first[:, own], self.second[:, own, own], matrix)
         first = np.select([up & down, up, down], [np.nan, np.inf, -np.inf], first)
         if matrix:
             second[infinite] = second[:, infinite] = np.nan
@@ -73,6 +82,13 @@ class KernelIntegrals:
         """Per unit of depth: the features times p and times sqrt(q), and the probes' integrands."""
         nodes = self.spans.take((span, None)).nodes(depth)
         factor, log = self.basis.features(nodes, self.piece[span, None])
+        probe, own = self.basis.probes(factor), self.basis.scale_of
+        if self.volatility is not None:
+            sign, log_scale = (x[..., None] for x in self.volatility(nodes))
+            factor, probe, log = sign * factor, sign * probe, log + log_scale
+        if self.with_driver:
+            one, own = np.ones_like(log[..., :1]), np.append(own, -1)
+            factor, probe, log = map(np.dstack, ([factor, one], [probe, one], [log, 0 * one]))
         p, log_p, log_q = (x[..., None] for x in self.densities(nodes))
         if any(np.isnan(x).any() for x in (log, p, log_p, log_q)):
             raise ValueError(
@@ -81,8 +97,8 @@ class KernelIntegrals:
             )
         log_lag = nodes.log_lag[..., None]
         log_p, log_q = np.where(p == 0, LOG_ZERO, log_p + log_lag), log_q + log_lag
-        logs, own = np.stack([log + log_p, 2 * log + log_q]), self.basis.scale_of
-        sizes, probe = np.exp(np.minimum(logs, _LOG_HUGE)), self.basis.probes(factor)
+        logs = np.stack([log + log_p, 2 * log + log_q])
+        sizes = np.exp(np.minimum(logs, _LOG_HUGE))
         terms, roots = factor * (p * sizes[0])[..., own], factor * np.sqrt(sizes[1])[..., own]
         return terms, roots, np.stack([probe * p, probe**2]), logs
 
@@ -117,11 +133,12 @@ class KernelIntegrals:
         # Large logarithms carry rounding noise that no splitting removes.
         noise = 1e-14 * np.abs(log_length - width)[:, None] * magnitude
         error = np.maximum(roughness(values.swapaxes(2, 3)) - noise, 0.0)
-        error[(self.up | self.down)[:, group]] = 0.0
-        total = self.magnitude.copy()
-        np.add.at(total, (_CHECKS, group), magnitude)
+        error[self.up[:, group] | self.down[:, group]] = 0.0
+        groups, local = np.unique(group, return_inverse=True)
+        total = self.magnitude[:, groups]
+        np.add.at(total, (_CHECKS, local), magnitude)
 
-        rough = (error > _TOLERANCE * np.maximum(total[:, group], 1e-290)).any(axis=(0, 2))
+        rough = (error > _TOLERANCE * np.maximum(total[:, local], 1e-290)).any(axis=(0, 2))
         rough &= (self.allowance > 0) & (width > 1e-13 * (1 + np.abs(log_length)))
         keep = ~rough & (-np.expm1(-width) * np.exp(log_length) <= self.longest)
         group, weights = group[keep], width[keep, None] * WEIGHTS

@@ -14,6 +14,7 @@ from ..sampling.chunks import Chunk, Jumps
 from ..sampling.randomness import Poisson, Stream, stream_key
 from ..sampling.stream import JumpStream
 from ..sampling.summation import chunk_size, over_chunks
+from ..sampling.tangents import Tangents
 
 T = TypeVar("T")
 
@@ -36,9 +37,10 @@ class SegmentedStream(JumpStream):
         cutoff: AbstractCutoff,
         times: np.ndarray,
         dtype: Any,
+        tangents: Tangents | None,
         order: float,
     ):
-        super().__init__(grid, measure, cutoff, times, dtype, None, order)
+        super().__init__(grid, measure, cutoff, times, dtype, tangents, order)
         mean = float(self.mean_count)
         self.segments = 2 ** int(np.log2(max(min(len(times), mean) / _LEAST, 1)))
         if self.segments > 1:

@@ -5,7 +5,7 @@ from cells, and its far past from the widest boxes that are no wider than their 
 FFT this needs no even spacing, and a huge jump puts no rounding error on the times before it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -17,10 +17,14 @@ from jax import Array
 from .._numerics.types import Data, Float, Int, Values, Vector
 from .cells import SLACK, LagCells
 from .expansion import Expansion, expand, fitting_rule
+from .recursion import Recursion
 from .weight import Response
 
 # The error of a jump's effect at any time, relative to that effect.
 TOLERANCE = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-6}
+
+# A kernel that is a hundred-thousandth away needs this, for a derivative with six digits.
+_NEARBY_TOLERANCE = 1e-11
 
 _RADIX = 4
 _BLOCK = 16
@@ -50,7 +54,11 @@ class Tree(eqx.Module):
     @property
     def boxes(self) -> int:
         """The number of rows: those of the cells, then room for every level of boxes."""
-        return sum(_RADIX * len(merge) for merge in self.merges) + _TOP
+        return sum(_RADIX * merge.shape[0] for merge in self.merges) + _TOP
+
+    @property
+    def entries(self) -> int:
+        return self.weights.shape[1] // self.sources.shape[1]
 
     def __call__(self, rows: Array) -> Array:
         first = 0
@@ -97,7 +105,16 @@ class TreePlan(NamedTuple):
 
     cells: LagCells
     expansion: Expansion
-    tree: Tree
+    tree: Tree | Recursion
+
+    def of(self, response: Response) -> "TreePlan":
+        """The plan with the same shapes, for a kernel close to this one."""
+        expansion = self.expansion.of(response)
+        if isinstance(self.tree, Recursion):
+            tree: Tree | Recursion = Recursion(response.times, self.cells, expansion.rate)
+        else:
+            tree = _Layout(response.times, self.cells).tree(expansion)
+        return TreePlan(self.cells, expansion, tree)
 
 
 def products(vectors: Float[Data, "b i"], matrices: Float[Data, "b i j"]) -> Float[Data, "b j"]:
@@ -155,31 +172,65 @@ def _merge(times: Vector, boxes: _Boxes, parents: _Boxes, expansion: Expansion) 
     return matrix.reshape(len(matrix), -1, expansion.order + 1)
 
 
-def plan_tree(response: Response, tolerance: float, *, pointwise: bool = True) -> TreePlan | None:
-    """A tree that gets each effect to a relative `tolerance`, or None for a rough kernel."""
-    times, cells = response.times, LagCells(response.start, response.times)
-    levels = _levels(times, cells)
-    targets = np.arange(-(-len(times) // _BLOCK) * _BLOCK).reshape(-1, 1, _BLOCK)
-    targets = np.minimum(targets, len(times) - 1)
-    covers = [_cover(times, levels, int(block[0, 0]), int(block[0, -1])) for block in targets]
-    used = np.arange(max(map(len, covers))) < np.array([[len(cover)] for cover in covers])
-    sources = np.zeros(used.shape, dtype=np.int32)
-    sources[used] = np.concatenate(covers)
+class _Layout:
+    """Which boxes each block of times reads, and from how far."""
 
-    padded = [[x[_children(len(x)).ravel()] for x in boxes] for boxes in levels]
-    columns = zip(*padded, strict=True)
-    interval, near, width = (np.concatenate(column)[sources][..., None] for column in columns)
-    later = used[..., None] & (targets > interval)
-    distance = np.where(later, (times[targets] - times[interval]) + near, 0.0)
+    def __init__(self, times: Vector, cells: LagCells):
+        self.times, self.levels = times, _levels(times, cells)
+        targets = np.arange(-(-len(times) // _BLOCK) * _BLOCK).reshape(-1, 1, _BLOCK)
+        self.targets = np.minimum(targets, len(times) - 1)
+        covers = [_cover(times, self.levels, int(x[0, 0]), int(x[0, -1])) for x in self.targets]
+        used = np.arange(max(map(len, covers))) < np.array([[len(cover)] for cover in covers])
+        self.sources = np.zeros(used.shape, dtype=np.int32)
+        self.sources[used] = np.concatenate(covers)
 
-    def pairs() -> Iterator[tuple[Values, Values]]:
-        return ((distance[i : i + 32], width[i : i + 32]) for i in range(0, len(targets), 32))
+        padded = [[x[_children(len(x)).ravel()] for x in boxes] for boxes in self.levels]
+        columns = (np.concatenate(x)[self.sources][..., None] for x in zip(*padded, strict=True))
+        interval, near, self.width = columns
+        later = used[..., None] & (self.targets > interval)
+        self.own = used[..., None] & (self.targets == interval)
+        self.distance = np.where(later, (times[self.targets] - times[interval]) + near, 0.0)
 
-    expansion = expand(response, pairs, tolerance, pointwise=pointwise)
-    if expansion is None:
+    def runs(self) -> list[slice]:
+        return [slice(first, first + 32) for first in range(0, len(self.targets), 32)]
+
+    def pairs(self) -> Iterator[tuple[Values, Values]]:
+        return ((self.distance[run], self.width[run]) for run in self.runs())
+
+    def tree(self, expansion: Expansion) -> Tree:
+        weights = np.empty((*self.sources.shape, 1 + expansion.order, _BLOCK))
+        weights[:, :, 0] = self.own
+        for run, pair in zip(self.runs(), self.pairs(), strict=True):
+            weights[run, :, 1:] = expansion.coefficients(*pair).swapaxes(2, 3)
+        families = zip(self.levels, self.levels[1:], strict=False)
+        merges = tuple(_merge(self.times, *pair, expansion) for pair in families)
+        return Tree(
+            merges, self.sources, weights.reshape(len(weights), -1, _BLOCK), len(self.times)
+        )
+
+
+def _is_exponential(response: Response) -> bool:
+    return response.power_and_rate is not None and response.power_and_rate[0] == 0
+
+
+def plan_tree(
+    response: Response, tolerance: float, *, pointwise: bool = True, nearby: Sequence[Response] = ()
+) -> TreePlan | None:
+    """A tree that gets each effect to a relative `tolerance`, or None for a rough kernel.
+
+    Its series is long enough for the `nearby` kernels too.
+    """
+    cells = LagCells(response.start, response.times)
+    if all(map(_is_exponential, [response, *nearby])):
+        expansion = Expansion(response, 0.0, np.ones(1)).of(response)
+        return TreePlan(cells, expansion, Recursion(response.times, cells, expansion.rate))
+    layout = _Layout(response.times, cells)
+    found = expand(response, layout.pairs, tolerance, pointwise=pointwise)
+    if found is None:
         return None
-    own = used[..., None] & (targets == interval)
-    weights = np.concatenate([own[..., None], expansion.coefficients(distance, width)], axis=-1)
-    weights = weights.swapaxes(2, 3).reshape(len(targets), -1, _BLOCK)
-    merges = (_merge(times, *pair, expansion) for pair in zip(levels, levels[1:], strict=False))
-    return TreePlan(cells, expansion, Tree(tuple(merges), sources, weights, len(times)))
+    for other in nearby:
+        longer = expand(other, layout.pairs, _NEARBY_TOLERANCE, pointwise=False, rate=found.rate)
+        if longer is None:
+            return None
+        found = found._replace(envelope=np.append(found.envelope, longer.envelope[found.order :]))
+    return TreePlan(cells, found, layout.tree(found))

@@ -1,5 +1,6 @@
 """The weight w(s) = a(s)^2 / m * (the sum of g(t_i - s)^2 over t_i > s) of a Volterra process."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -14,11 +15,12 @@ from .._numerics.oscillatory import horner
 from .._numerics.pytrees import InternalModule
 from .._numerics.timeaxis import Geometry, Nodes
 from .._numerics.types import Data, Float, Int, Scalar, Values, Vector
-from .._user.continuation import Continued
 from .cells import LagCells, chebyshev_rule
+from .volatility import Volatility
 
 _TIMES_AT_ONCE = 16
-_RUN = 32
+# Each table of the weight has this many times fewer ends than the one before.
+_RUN = 8
 _POINTS, _TO_COEFFICIENTS = chebyshev_rule(16)
 _TO_POWERS = np.stack([np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, 15 - k)) for k in range(16)])
 
@@ -117,20 +119,24 @@ class _Table(InternalModule):
         return xp.where(interval + 1 < len(self.ends), value, LOG_ZERO)
 
 
-def _run_ends(count: int) -> Int[Data, " runs"]:
-    """The index of the last of each run of _RUN times."""
-    return np.append(np.arange(_RUN - 1, count - 1, _RUN), count - 1)
+def _run_ends(count: int) -> list[Int[Data, " runs"]]:
+    """For each table, the index of the last time of each of its runs. The first has every time."""
+    levels = [np.arange(count)]
+    while len(ends := levels[-1]) > (40 if len(levels) > 1 else 320):
+        levels.append(np.append(ends[_RUN - 1 : -1 : _RUN], ends[-1]))
+    return levels
 
 
-def table_cells(start: float, times: Vector) -> tuple[LagCells, LagCells | None]:
-    """The cells between times and, if there are many, those between runs of them."""
-    many = len(times) > 10 * _RUN
-    return LagCells(start, times), LagCells(start, times[_run_ends(len(times))]) if many else None
+def table_cells(start: float, times: Vector) -> tuple[LagCells, ...]:
+    """The cells between times and, if there are many, those between ever longer runs of them."""
+    return tuple(LagCells(start, times[ends]) for ends in _run_ends(len(times)))
 
 
 class TabulatedSquares(InternalModule):
     """`Response.log_squares` at a constant cost: the first term, and a table of all the others.
 
+    A table over runs holds the times from the end of the next run on. It takes the far ones from
+    the table over longer runs, so that the work is near linear in the times.
     `errors` holds generous bounds on the error in the logarithm, or NaN.
     """
 
@@ -138,28 +144,36 @@ class TabulatedSquares(InternalModule):
     rest: _Table
     errors: Vector
 
-    def __init__(self, response: Response, cells: LagCells, runs: LagCells | None):
+    def __init__(self, response: Response, *cells: LagCells):
         self.response, times = response, xp.asarray(response.times)
-        if runs is None:
-            self.rest = _Table(times, cells, lambda at, own: response.log_squares(at, own + 1))
-            self.errors = self.rest.errors
-            return
-        # The times from the end of the next run on get a coarser table of their own, which
-        # divides the quadratic work by the length of a run.
-        ends = _run_ends(len(times))
-        stop = xp.asarray(np.append(ends[1:], len(times)))
-        far = _Table(times[ends], runs, lambda at, run: response.log_squares(at, stop[run]))
-
-        def rest(nodes: Nodes, own: Values) -> Values:
-            near = response.log_squares(nodes, own + 1, stop[own // _RUN], 2 * _RUN)
-            return log_sum(xp.stack([near, far(nodes, own // _RUN)]))
-
-        self.rest = _Table(times, cells, rest)
-        self.errors = xp.append(self.rest.errors, far.errors)
+        far, errors = None, []
+        for ends, own_cells in zip(_run_ends(len(times))[::-1], cells[::-1], strict=True):
+            first = xp.asarray(np.append(ends[1:], len(times)))
+            later = functools.partial(_later_squares, response, first, int(ends[0]) + 1, far)
+            table = _Table(times[ends], own_cells, later)
+            far = table, first
+            errors.append(table.errors)
+        self.rest, self.errors = table, xp.concatenate(errors)
 
     def log_squares(self, nodes: Nodes, first: Values) -> Values:
         own = 2 * self.response(first, nodes, first).log_scale
         return log_sum(xp.stack([own, self.rest(nodes, first)]))
+
+
+def _later_squares(
+    response: Response,
+    first: Values,
+    length: int,
+    far: tuple[_Table, Values] | None,
+    nodes: Nodes,
+    run: Values,
+) -> Values:
+    """Over the times from `first[run]` on, for runs of this length."""
+    if far is None:
+        return response.log_squares(nodes, first[run])
+    table, stop = far
+    near = response.log_squares(nodes, first[run], stop[run // _RUN], 2 * _RUN * length)
+    return log_sum(xp.stack([near, table(nodes, run // _RUN)]))
 
 
 class Weight(InternalModule):
@@ -168,7 +182,7 @@ class Weight(InternalModule):
     geometry: Geometry
     arm_interval: Int[Data, " arms"]
     squares: Response | TabulatedSquares
-    volatility: Continued | None
+    volatility: Volatility | None
     count: int = eqx.field(static=True)
 
     def __call__(self, nodes: Nodes) -> Scaled:
