@@ -55,6 +55,11 @@ def processes(dtype: type) -> Iterator[tuple[str, jc.AbstractProcess]]:
     yield "Coupled, effect and intensity", jc.Coupled(own, own)
     rough = jc.VolterraGrid(jc.GammaKernel(-0.3, 1), DAYS)
     yield "Volterra", jc.Volterra(rough, nig, jc.ConstantCutoff(1e-3), dtype=dtype)
+    spot = jc.VolterraGrid(jc.GammaKernel(0, 20), DAYS)
+    yield (
+        "Ornstein–Uhlenbeck",
+        jc.Volterra(spot, jc.Merton(1, 9, 1, 1), with_driver=True, dtype=dtype),
+    )
     clock = jc.LevyProcess(jc.Gamma(5, 5), DAYS, dtype=dtype)
     yield "Subordinated", jc.Subordinated(clock, np.eye(2))
 

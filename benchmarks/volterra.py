@@ -1,5 +1,6 @@
 """Volterra paths: speed beside a direct sum, scaling, and error against time beside an FFT."""
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -8,13 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 import peers
-from harness import best_seconds, print_machine, print_table, seconds
+from harness import best_in_turns, best_seconds, print_machine, print_table
 from matplotlib.figure import Figure
-from scipy import fft
+from scipy import fft, signal, stats
 
 import jaxcut as jc
 
-N_TIMES, SIGMA = 256, 0.45
+N_TIMES, SIGMA, HOURS = 256, 0.45, 8760
 CAUCHY, NIG = jc.Stable(alpha=1.0), jc.NIG(alpha=4.0, beta=0.0, delta=1.0)
 SIGMAS, BUDGETS, STEPS = (0.1, 0.25, 0.45), (100, 1000, 10_000), 4 ** np.arange(4, 9)
 KEY = jax.random.key(0)
@@ -74,22 +75,50 @@ def against_direct_sum() -> Iterator[list[Any]]:
 
 
 def scaling() -> Iterator[list[Any]]:
-    before = None
-    for count, budget in ((410, 1000), (4096, 10_000)):
-        time, _ = ours(jc.VolterraGrid(jc.PowerKernel(SIGMA), even(count)), CAUCHY, budget)
-        yield [count, budget, f"{time:.1f}", "" if before is None else time / before]
-        before = time
+    """Hourly times. The modulation is a rough log-volatility."""
 
+    def plain(grid: jc.VolterraGrid) -> jc.Volterra:
+        return jc.Volterra(grid, CAUCHY, jc.ConstantCutoff(1 / HOURS))
 
-def modulated() -> Iterator[list[Any]]:
-    """A rough log-volatility, and a driver with a Brownian part and Gaussian small jumps."""
-    for count in (256, 2048):
-        grid = jc.VolterraGrid(jc.PowerKernel(0.2), even(count))
+    def modulated(grid: jc.VolterraGrid) -> jc.Volterra:
         sigma = jc.Volterra(grid, jc.Brownian(0.3)).map(jax.numpy.exp)
-        driver, cutoff = jc.Brownian() + CAUCHY, jc.ConstantCutoff(1 / count)
-        build = partial(jc.Volterra, grid, driver, cutoff, modulation=sigma, small_jumps="gaussian")
-        time = microseconds(partial(jc.simulate, KEY, build()), 2**20 // count)
-        yield [count, 2 * count, seconds(build), f"{time:.0f}", time / count]
+        return jc.Volterra(grid, jc.Merton(1, 50, 0, 1), modulation=sigma)
+
+    for name, build in (("2 stable jumps an hour", plain), ("Merton, modulated", modulated)):
+        before = None
+        for count in (1000, 10_000, 100_000):
+            start = time.perf_counter()
+            process = build(jc.VolterraGrid(jc.PowerKernel(0.2), np.arange(1, count + 1) / HOURS))
+            built = time.perf_counter() - start
+            path = microseconds(partial(jc.simulate, KEY, process), 6_400_000 // count) / 1000
+            ratios = ["", ""] if before is None else [built / before[0], path / before[1]]
+            yield [name, count, built, path, *ratios]
+            before = built, path
+
+
+def against_a_filter() -> Iterator[list[Any]]:
+    count, rate, spikes = 2 * HOURS, 200.0, 50.0
+    decay = np.exp(-rate / HOURS)
+
+    def filtered(rng: peers.Rng, rows: np.ndarray) -> None:
+        rng.standard_normal(out=rows)
+        rows *= np.sqrt((1 - decay**2) / (2 * rate))
+        jumps = rng.poisson(spikes * rows.size / HOURS)
+        sizes = rng.exponential(size=jumps) * decay ** rng.random(jumps)
+        np.add.at(rows.reshape(-1), rng.integers(rows.size, size=jumps), sizes)
+        rows[:] = signal.lfilter([1], [1, -decay], rows)
+
+    start = time.perf_counter()
+    grid = jc.VolterraGrid(jc.GammaKernel(0, rate), np.arange(1, count + 1) / HOURS)
+    process = jc.Volterra(grid, jc.Brownian() + jc.CompoundPoisson(spikes, stats.expon()))
+    built = time.perf_counter() - start
+    samplers = {
+        "jaxcut": partial(jc.simulate, KEY, process, 2000),
+        "SciPy": partial(peers.in_threads, filtered, count, count, 2000),
+    }
+    assert np.isclose(*(sampler().var() for sampler in samplers.values()), rtol=0.02)
+    times = best_in_turns(samplers)
+    yield [built, 2000 * count / times["jaxcut"] / 1e6, times["SciPy"] / times["jaxcut"]]
 
 
 def cell_means(sigma: float, steps: int) -> np.ndarray:
@@ -148,14 +177,14 @@ def main() -> None:
         against_direct_sum(),
     )
     print_table(
-        "Ten times the times and jumps",
-        ["times", "jumps", "microseconds per path", "over the row above"],
+        "Ten times the times",
+        ["driver", "times", "build, s", "ms per path", "build, over the row above", "a path"],
         scaling(),
     )
     print_table(
-        "With a modulation",
-        ["times", "jumps", "build, s", "microseconds per path", "per time"],
-        modulated(),
+        "Two years of an hourly Ornstein–Uhlenbeck process with spikes",
+        ["build, s", "M steps/s", "× lfilter"],
+        against_a_filter(),
     )
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     print_table(

@@ -108,7 +108,7 @@ def _verify(options: argparse.Namespace) -> int:
     if not 0 <= options.alpha * options.sigma < 1:
         raise ValueError(
             f"sigma must be in [0, 1/alpha) = [0, {1 / options.alpha:.6g}), got {options.sigma:g}: "
-            "from 1/alpha on, the integral does not exist"
+            "the theorem needs a kernel that does not rise, and an integral that exists"
         )
     seed = validation.integer("seed", options.seed, 0, 2**32 - 1)
     paths = options.paths

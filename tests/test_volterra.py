@@ -49,7 +49,7 @@ def season(s):
 @functools.cache
 def seasonal(dtype=np.float64):
     grid = VolterraGrid(jc.GammaKernel(-0.3, 2.0), UNEVEN, volatility=season, start=-15)
-    return Volterra(grid, ONE_SIDED, jc.ConstantCutoff(1e-3), dtype=dtype)
+    return Volterra(grid, ONE_SIDED, jc.ConstantCutoff(1e-3), small_jumps="drop", dtype=dtype)
 
 
 def seasonal_integral(time, power):
@@ -97,7 +97,7 @@ def test_a_custom_kernel_with_a_step_and_a_singularity_after_zero():
 
     times = np.arange(21) / 20
     grid = VolterraGrid(jc.CustomKernel(kernel, breakpoints=[0.25]), times)
-    process = Volterra(grid, ONE_SIDED, jc.ConstantCutoff(1e-4))
+    process = Volterra(grid, ONE_SIDED, jc.ConstantCutoff(1e-4), small_jumps="drop")
     early, late = np.minimum(times, 0.25), np.maximum(times - 0.25, 0)
     drift = 2 * np.sqrt(1e-4) * (late**0.7 / 0.7 - early)
     terms = effects(process, functools.partial(kernel, xp=np))

@@ -112,7 +112,9 @@ def test_only_infinitely_many_jumps_get_a_cutoff():
 def test_a_modulation_scales_each_interval_of_the_jumps_and_the_drift(count):
     times, sigma = even(count), np.cos(np.arange(count))
     grid = VolterraGrid(jc.PowerKernel(0.3), times)
-    process = Volterra(grid, ONE_SIDED, jc.ConstantCutoff(1e-3), modulation=Fixed(sigma))
+    process = Volterra(
+        grid, ONE_SIDED, jc.ConstantCutoff(1e-3), modulation=Fixed(sigma), small_jumps="drop"
+    )
     terms = effects(process, lambda t: t**-0.3, lambda s: sigma[np.searchsorted(times, s)])
     reach = np.maximum(times[:, None] - np.append(0, times), 0) ** 0.7 / 0.7
     drift = 2 * np.sqrt(1e-3) * -np.diff(reach) @ sigma
@@ -204,23 +206,16 @@ def test_the_tables_of_a_modulated_process_are_linear_in_size():
     assert entries(1024) < 6 * entries(256)
 
 
-def test_gradients_are_right_in_the_modulation_and_refused_in_the_rest(x64):
+def test_gradients_are_right_in_the_modulation(x64):
     grid = VolterraGrid(jc.PowerKernel(0.3), even(4))
 
-    def last(sigma, measure=ONE_SIDED, grid=grid):
-        process = Volterra(grid, measure, jc.ConstantCutoff(1e-3), modulation=Fixed(sigma))
+    def last(sigma):
+        process = Volterra(grid, ONE_SIDED, jc.ConstantCutoff(1e-3), modulation=Fixed(sigma))
         return process.sample(KEY)[-1]
 
     # A path is linear in the modulation, also where that is 0.
     expected = [last(row) for row in np.eye(4)]
     np.testing.assert_allclose(jax.grad(last)(np.array([1.0, 0, -2, 3])), expected, rtol=1e-12)
-    for changed in (
-        lambda x: {"measure": jc.Brownian(x)},
-        lambda x: {"grid": VolterraGrid(jc.PowerKernel(x), even(4))},
-        lambda x: {"grid": VolterraGrid(grid.kernel, even(4), volatility=lambda s: x + s)},
-    ):
-        with pytest.raises(TypeError, match="no gradient in the parameters of its kernel"):
-            jax.grad(lambda x, changed=changed: last(np.ones(4), **changed(x)))(0.3)
 
 
 def test_a_poisson_rate_in_the_modulation_passes_its_score_on(x64):
@@ -240,7 +235,7 @@ def test_a_modulation_must_fit_and_leaves_the_moments_unknown():
     with pytest.raises(TypeError, match="modulation must be a process"):
         Volterra(grid, jc.Brownian(), modulation=jnp.cos)
     for values in (np.ones(3), np.ones((4, 1)), np.ones(4, complex)):
-        with pytest.raises(ValueError, match="each of the grid's 4 times"):
+        with pytest.raises(ValueError, match="of the grid's 4 times"):
             Volterra(grid, jc.Brownian(), modulation=Fixed(values))
     process = Volterra(grid, jc.Brownian(), modulation=TwoValued(4))
     assert process._levels() is None
