@@ -1,9 +1,9 @@
 """Volterra paths: speed beside a direct sum, scaling, and error against time beside an FFT."""
 
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import jax
@@ -87,9 +87,9 @@ def scaling() -> Iterator[list[Any]]:
     for name, build in (("2 stable jumps an hour", plain), ("Merton, modulated", modulated)):
         before = None
         for count in (1000, 10_000, 100_000):
-            start = time.perf_counter()
+            start = perf_counter()
             process = build(jc.VolterraGrid(jc.PowerKernel(0.2), np.arange(1, count + 1) / HOURS))
-            built = time.perf_counter() - start
+            built = perf_counter() - start
             path = microseconds(partial(jc.simulate, KEY, process), 6_400_000 // count) / 1000
             ratios = ["", ""] if before is None else [built / before[0], path / before[1]]
             yield [name, count, built, path, *ratios]
@@ -108,10 +108,10 @@ def against_a_filter() -> Iterator[list[Any]]:
         np.add.at(rows.reshape(-1), rng.integers(rows.size, size=jumps), sizes)
         rows[:] = signal.lfilter([1], [1, -decay], rows)
 
-    start = time.perf_counter()
+    start = perf_counter()
     grid = jc.VolterraGrid(jc.GammaKernel(0, rate), np.arange(1, count + 1) / HOURS)
     process = jc.Volterra(grid, jc.Brownian() + jc.CompoundPoisson(spikes, stats.expon()))
-    built = time.perf_counter() - start
+    built = perf_counter() - start
     samplers = {
         "jaxcut": partial(jc.simulate, KEY, process, 2000),
         "SciPy": partial(peers.in_threads, filtered, count, count, 2000),
