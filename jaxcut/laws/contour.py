@@ -1,14 +1,15 @@
 """Densities, tails and option prices of Z_t to a relative accuracy, from a closed-form cumulant.
 
 Each is ∫ e^(t κ(w) - w x) g(w) dw / 2πi up a line in the strip of κ, where g is 1, 1 / w or
-1 / (w (w - 1)). Every x gets its own contour. It starts at the saddle point on the real axis, so
-that nothing cancels however small the answer, and leans to the side on which the integrand dies
-sooner. The trapezoidal rule in the logarithm of the distance then converges exponentially, and is
-refined until two steps agree. Contours carry no derivative, as the integral does not depend on
-them.
+1 / (w (w - 1)). Every x, or row of close ones, gets its own contour. It starts at the saddle point
+on the real axis, so that nothing cancels however small the answer, and leans to the side on which
+the integrand dies sooner. The trapezoidal rule in the logarithm of the distance then converges
+exponentially, and is refined until two steps agree.
+Contours carry no derivative, as the integral does not depend on them.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,12 +18,12 @@ import numpy as np
 from .._numerics.backend import if_any, in_batches, stop_gradient, while_loop, xp
 from .._numerics.internals import is_tracing
 from .._numerics.pytrees import InternalModule
-from .._numerics.types import Bool, Data, Scalar, Values, Vector
+from .._numerics.types import Bool, Data, Float, Scalar, Values, Vector
 from ..measures.algebra import Multiple
 from ..measures.base import AbstractMeasure, is_zero
 from ..measures.sizes import ExponentialSizes, NormalSizes
 from ..measures.stable import Stable
-from ..measures.tempered import TemperedStable
+from ..measures.tempered import AbstractTemperedStable, TemperedStable
 from .normal_mixture import log_mixture
 from .terms import assembled
 
@@ -32,6 +33,7 @@ DENSITY: Poles = ()
 TAIL: Poles = (0.0,)
 OPTION: Poles = (0.0, 1.0)
 Flags = Bool[Data, " n"]
+Rows = Float[Data, "n members"]
 
 # A Gaussian grows beyond π / 4 from the vertical, so half of that leaves most room on both sides.
 _LEAN = 0.4
@@ -82,8 +84,6 @@ class Analytic(InternalModule):
 
     @staticmethod
     def of(measure: AbstractMeasure) -> "Analytic | None":
-        if measure._strip() is None:
-            return None
         parts, bells = measure._parts(), []
         # Jumps that never come must not narrow the strip.
         parts = parts._replace(arrivals=tuple(a for a in parts.arrivals if not is_zero(a.rate)))
@@ -97,16 +97,27 @@ class Analytic(InternalModule):
         finite = parts.cut is None and parts.sigma is None
         rate = xp.asarray(sum(each.rate for each in parts.arrivals), float) if finite else None
         bare = assembled(parts._replace(drift=np.zeros(())))
-        strip: Any = bare._strip()
-        return Analytic(bare, parts.drift, strip, rate, tuple(bells), _no_slope_at_edges(bare))
+        if (strip := bare._strip()) is None:
+            return None
+        # Each call of such a family's formula would build its two sides anew.
+        ready = jax.tree.map(
+            lambda part: part._sides() if isinstance(part, AbstractTemperedStable) else part,
+            bare,
+            is_leaf=lambda part: isinstance(part, AbstractTemperedStable),
+        )
+        return Analytic(ready, parts.drift, strip, rate, tuple(bells), _no_slope_at_edges(bare))
 
     def cumulant(self, w: Values) -> Values:
-        if is_tracing() or w.size < 1000:
-            return self.measure.log_characteristic(-1j * w) + self.zero
-        # Contours come from a lattice, so many points share one.
-        rows = np.ascontiguousarray(w, complex).reshape(-1, w.shape[-1])
-        _, first, which = np.unique(rows.view(f"V{rows.strides[0]}"), True, True)
-        return self.measure.log_characteristic(-1j * rows[first])[which].reshape(w.shape)
+        return self.measure.log_characteristic(-1j * w) + self.zero
+
+
+def _once_each(function: Callable[..., Any], *columns: Vector) -> Any:
+    """A function of each row. Contours come from a lattice, so on the host many rows are equal."""
+    if is_tracing() or len(columns[0]) < 32:
+        return function(*columns)
+    rows = np.column_stack(columns)
+    _, first, which = np.unique(rows.view(f"V{rows.strides[0]}").ravel(), True, True)
+    return tuple(each[which] for each in function(*(column[first] for column in columns)))
 
 
 class _Contour(NamedTuple):
@@ -137,7 +148,8 @@ def _log_weight(poles: Poles, w: Values) -> Values:
 
 def _pick(index: Values, *tables: Values) -> list[Values]:
     """The entry at `index` along the last axis of each table."""
-    return [xp.take_along_axis(table, index[..., None], -1)[..., 0] for table in tables]
+    flat = index + tables[0].shape[-1] * np.arange(index.size).reshape(index.shape)
+    return [table.ravel()[flat] for table in tables]
 
 
 def _saddle(law: Analytic, poles: Poles, t: Vector, x: Vector) -> tuple[Vector, Vector, Flags]:
@@ -153,20 +165,30 @@ def _saddle(law: Analytic, poles: Poles, t: Vector, x: Vector) -> tuple[Vector, 
     length, way = xp.where(heavy, np.inf, length), xp.where(heavy, 1j, way)
     t, x = t[:, None, None], x[:, None, None]
 
-    def step(state: Any) -> Any:
-        spacing, done, kept = state
-        places = kept[0][..., None] + spacing * np.arange(-4, 5)
+    def lattice(spacing: Scalar, *centres: Vector) -> tuple[Values, ...]:
+        places = xp.stack(centres, axis=1)[..., None] + spacing * np.arange(-4, 5)
         size = 1 / (xp.exp(-places) + 1 / length)
         w, log_width = anchor + way * size, 2 * xp.log(size) - places
-        exponent = t * law.cumulant(w)
+        cumulant = law.cumulant(w)
         # Far out, a linear term rounds the real part away, but not the modulus.
-        height = xp.where(heavy, size * xp.abs(x) + xp.abs(exponent), exponent.real - w.real * x)
+        rate, slope = (
+            xp.where(heavy, xp.abs(cumulant), cumulant.real),
+            xp.where(heavy, size, -w.real),
+        )
+        return places, w.real, log_width, _log_weight(poles, w) + 0 * size, rate, slope
+
+    def step(state: Any) -> Any:
+        spacing, done, kept = state
+        places, theta, log_width, log_weight, rate, slope = _once_each(
+            functools.partial(lattice, spacing), *kept[0].T
+        )
+        height = t * rate + slope * xp.where(heavy, xp.abs(x), x)
         height = xp.where(xp.isnan(height) | (length <= 0), np.inf, height)
         # The width is a barrier that keeps the contour off the poles and the edges.
         barred = xp.where(height == np.inf, np.inf, height - log_width)
         best = 1 + xp.argmin(barred[..., 1:-1], axis=-1)
         log_width += xp.log(spacing)
-        found = _pick(best, places, w.real, log_width, height + log_width + _log_weight(poles, w))
+        found = _pick(best, places, theta, log_width, height + log_width + log_weight)
         low, left, right = (_pick(best + move, barred)[0] for move in (0, -1, 1))
         settled = ~(xp.maximum(left, right) - low > 4) | (found[0] > 245) | (spacing < 1e-6)
         return spacing / 4, done | settled & (spacing <= 1), xp.where(done, kept, xp.stack(found))
@@ -183,24 +205,34 @@ def _log_atom(law: Analytic, t: Values, is_small: Values) -> Values:
     return xp.where(is_small, 0.0, _NO_ATOM if law.rate is None else -t * law.rate)
 
 
-def _contour(law: Analytic, poles: Poles, t: Vector, x: Vector) -> _Contour:
+def _ladder(law: Analytic, poles: Poles, *columns: Vector) -> tuple[Values, Values]:
+    """The logarithm of the integrand at x = 0 along a ray to each side, and the real part of w.
+
+    The axes are the point, whether it `is_small`, the side, and the ladder.
+    """
+    t, theta, width, *angles = (each[:, None, None, None] for each in columns)
+    log_r = xp.minimum(xp.log(width) + _LADDER, 330.0)
+    w = theta + xp.exp(log_r) * xp.exp(1j * xp.concatenate(angles, axis=2))
+    exponent, revival = t * law.cumulant(w), 0.0
+    for rate, mean, sd in law.bells:
+        wave = xp.exp(mean * w + (sd * w) ** 2 / 2)
+        revival += t * rate * (xp.abs(wave) - wave.real)
+    log_atom = _log_atom(law, t, np.array([False, True])[:, None, None])
+    gap = xp.log(xp.clip(xp.abs(exponent - log_atom) + revival - 1e-16 * log_atom, 1e-300, 1.0))
+    sizes = xp.maximum(exponent.real + revival, log_atom) + gap
+    return sizes + log_r + _log_weight(poles, w), w.real
+
+
+def _contour(law: Analytic, poles: Poles, t: Vector, x: Vector, spread: Vector) -> _Contour:
+    """For all points within `spread` of x."""
     theta, width, endless = _saddle(law, poles, t, x)
     lean = xp.full(x.shape, _LEAN)
     for _, mean, sd in law.bells:
         lean = xp.minimum(lean, 0.8 * sd / xp.abs(mean + sd**2 * theta))
-    # The axes are the point, whether it `is_small`, the side, and the ladder.
-    angles = np.pi / 2 + lean[:, None, None] * np.array([-1, 1])
-    log_r = xp.minimum(xp.log(width)[:, None, None, None] + _LADDER, 330.0)
-    t4, x4, theta4 = (each[:, None, None, None] for each in (t, x, theta))
-    w = theta4 + xp.exp(log_r) * xp.exp(1j * angles[..., None])
-    exponent, revival = t4 * law.cumulant(w), 0.0
-    for rate, mean, sd in law.bells:
-        wave = xp.exp(mean * w + (sd * w) ** 2 / 2)
-        revival += t4 * rate * (xp.abs(wave) - wave.real)
-    log_atom = _log_atom(law, t4, np.array([False, True])[:, None, None])
-    gap = xp.log(xp.clip(xp.abs(exponent - log_atom) + revival - 1e-16 * log_atom, 1e-300, 1.0))
-    sizes = xp.maximum(exponent.real + revival, log_atom) + gap
-    sizes += log_r - w.real * x4 + _log_weight(poles, w)
+    angles = np.pi / 2 + lean[:, None] * np.array([-1, 1])
+    sizes, real = _once_each(functools.partial(_ladder, law, poles), t, theta, width, *angles.T)
+    x4, theta4, spread4 = (each[:, None, None, None] for each in (x, theta, spread))
+    sizes = sizes - real * x4 + xp.abs(real - theta4) * spread4
     sizes = xp.where(xp.isnan(sizes), np.inf, sizes).reshape(len(x), 4, -1)
 
     peaks = jax.lax.cummax(sizes, 2) if is_tracing() else np.maximum.accumulate(sizes, 2)
@@ -210,7 +242,7 @@ def _contour(law: Analytic, poles: Poles, t: Vector, x: Vector) -> _Contour:
     # Digits lost to cancellation, length, a rest that is cut off, and the price of `is_small`.
     cost = peak + reach / 4 + 3 * xp.maximum(fall, -_NEGLIGIBLE) + np.array([0, 0, 4, 4])
     best = xp.argmin(cost, axis=1)
-    peak, fall, reach, angle = _pick(best, peak, fall, reach, xp.tile(angles[:, 0], 2))
+    peak, fall, reach, angle = _pick(best, peak, fall, reach, xp.tile(angles, 2))
 
     # On the edge of the support a density need not be 0.
     outside = endless & ((x != 0) | (poles != DENSITY) | (peak < -_NEGLIGIBLE))
@@ -222,31 +254,45 @@ def _contour(law: Analytic, poles: Poles, t: Vector, x: Vector) -> _Contour:
     return _Contour(theta, width, angle, first, last, is_small, peak, beyond, is_nothing)
 
 
-def _one_pass(
-    law: Analytic, poles: Poles, points: tuple[Vector, Vector, _Contour], shift: Scalar
-) -> Values:
-    """The trapezoidal sums, and their rounding errors."""
-    t, x, path = jax.tree.map(lambda each: each[:, None], points)
-    step = (path.last - path.first) / _NODES
-    s = path.first + step * (np.arange(_NODES) + shift)
+def _ray(law: Analytic, poles: Poles, shift: Scalar, *columns: Vector) -> tuple[Values, ...]:
+    """The nodes w, and the integrand's exponent and factor at x = 0.
+
+    The rounding of that factor follows: at x = 0, and for each unit of x.
+    """
+    t, theta, width, angle, first, last, is_small = (each[:, None] for each in columns)
+    step = (last - first) / _NODES
+    s = first + step * (np.arange(_NODES) + shift)
     squeeze = xp.exp(-s)
-    ray = xp.exp(s - squeeze) * (path.width * xp.exp(1j * path.angle))
-    w = path.theta + ray
-    exponent, phase = t * law.cumulant(w), w * x
-    weight = functools.reduce(lambda value, pole: value / (w - pole), poles, ray * (1 + squeeze))
-    if is_tracing() or law.rate is not None or path.is_small.any():
-        log_atom = _log_atom(law, t, path.is_small)
+    ray = xp.exp(s - squeeze) * (width * xp.exp(1j * angle))
+    w = theta + ray
+    exponent, weight = t * law.cumulant(w), ray * (1 + squeeze) * (step / np.pi)
+    weight = functools.reduce(lambda value, pole: value / (w - pole), poles, weight)
+    if is_tracing() or law.rate is not None or is_small.any():
+        log_atom = _log_atom(law, t, is_small)
         excess = exponent - log_atom
         sign = xp.where(excess.real > 0, -1.0, 1.0)
         exponent = xp.where(sign < 0, exponent, log_atom)
         weight *= sign * xp.expm1(sign * excess)
-    terms = xp.exp(exponent - phase - path.log_size) * weight
-    sizes = stop_gradient([xp.abs(z.real) + xp.abs(z.imag) for z in (terms, exponent, phase)])
-    rounding = 1e-16 * sizes[0] * (4 + sizes[1] + sizes[2])
-    return xp.stack([terms.imag.sum(axis=1), rounding.sum(axis=1)]) * step[:, 0] / np.pi
+    sizes = stop_gradient([xp.abs(z.real) + xp.abs(z.imag) for z in (weight, exponent, w)])
+    return w, exponent, weight, 1e-16 * sizes[0] * (4 + sizes[1]), 1e-16 * sizes[0] * sizes[2]
 
 
-def _integral(law: Analytic, poles: Poles, points: Any, beside: Vector) -> tuple[Vector, Vector]:
+def _one_pass(
+    law: Analytic, poles: Poles, points: tuple[Vector, Rows, _Contour], shift: Scalar
+) -> Values:
+    """The trapezoidal sums, and their rounding errors."""
+    t, x, path = points
+    found = _once_each(functools.partial(_ray, law, poles, shift), t, *path[:6])
+    w, exponent, weight, rounding, reach = (each[:, None] for each in found)
+    x = x[..., None]
+    size = xp.exp(exponent.real - w.real * x - path.log_size[..., None])
+    turn = exponent.imag - w.imag * x
+    terms = size * (weight.real * xp.sin(turn) + weight.imag * xp.cos(turn))
+    errors = stop_gradient(size * (rounding + reach * xp.abs(x)))
+    return xp.stack([terms.sum(axis=-1), errors.sum(axis=-1)])
+
+
+def _integral(law: Analytic, poles: Poles, points: Any, beside: Rows) -> tuple[Rows, Rows]:
     """The integral and its error, which is made small against the integral plus `beside`."""
 
     def refine(state: Any, count: Scalar, shift: Scalar) -> Any:
@@ -260,13 +306,13 @@ def _integral(law: Analytic, poles: Poles, points: Any, beside: Vector) -> tuple
         is_even = count & (count - 1) == 0
         finer, rounding = sums / count
         change = xp.where(count == 1, np.inf, xp.abs(finer - value))
-        judged = is_even & unsettled
+        judged = is_even & unsettled[:, None]
         rough = change > _AGREEMENT * xp.abs(finer + beside) + rounding
         return (
             sums,
             xp.where(is_even, finer, value),
             stop_gradient(xp.where(judged, change + rounding, error)),
-            xp.where(judged, rough, unsettled),
+            xp.where(judged[:, 0], rough.any(axis=1), unsettled),
         )
 
     def turn(state: Any, row: Any) -> tuple[Any, None]:
@@ -277,13 +323,11 @@ def _integral(law: Analytic, poles: Poles, points: Any, beside: Vector) -> tuple
     if is_tracing():
         return jax.lax.scan(turn, state, (counts, _SHIFTS))[0][1:3]
     for row in zip(counts, _SHIFTS, strict=True):
-        state = turn(state, row)[0]
+        state = refine(state, *row) if state[3].any() else state
     return state[1:3]
 
 
-def _residues(
-    law: Analytic, poles: Poles, t: Vector, x: Vector, upper: Flags, path: _Contour
-) -> Vector:
+def _residues(law: Analytic, poles: Poles, t: Rows, x: Rows, upper: Values, path: _Contour) -> Rows:
     """What the poles on the wrong side of the contour add, and the atom that was taken out."""
     log_atom = _log_atom(law, t, path.is_small)
     atom, rest = xp.exp(log_atom), -xp.expm1(log_atom)
@@ -301,20 +345,21 @@ def _residues(
     return xp.where(upper, call, put)
 
 
-def _log_values(
-    law: Analytic, poles: Poles, t: Vector, x: Vector, upper: Flags
-) -> tuple[Vector, Vector]:
-    path = _contour(stop_gradient(law), poles, stop_gradient(t), stop_gradient(x))
-    known, empty = _residues(law, poles, t, x, upper, path), path.is_nothing
+def _log_values(law: Analytic, poles: Poles, t: Vector, x: Rows, upper: Flags) -> tuple[Rows, Rows]:
+    fixed, steady, low, high = stop_gradient((law, t, x[:, 0], x[:, -1]))
+    path = _contour(fixed, poles, steady, (low + high) / 2, (high - low) / 2)
+    column, upper = _Contour(*(each[:, None] for each in path)), upper[:, None]
+    known, empty = _residues(law, poles, t[:, None], x, upper, column), column.is_nothing
+    log_size = column.log_size - column.theta * (stop_gradient(x) - (low + high)[:, None] / 2)
     log_known = stop_gradient(xp.log(xp.abs(known)))
-    log_unit = xp.maximum(xp.where(empty, _LOG_NOTHING, path.log_size), log_known)
+    log_unit = xp.maximum(xp.where(empty, _LOG_NOTHING, log_size), log_known)
     known *= xp.exp(xp.minimum(-log_unit, 700.0))
-    beyond = xp.where(empty, 0.0, path.beyond * xp.exp(path.log_size - log_unit))
+    beyond = xp.where(empty, 0.0, column.beyond * xp.exp(log_size - log_unit))
     # Where there is nothing to integrate, a harmless ray keeps NaN out of the derivatives.
     path = path._replace(
-        theta=path.theta * ~empty,
-        width=xp.where(empty, 1e-30, path.width),
-        last=xp.where(empty, 0.0, path.last),
+        theta=path.theta * ~path.is_nothing,
+        width=xp.where(path.is_nothing, 1e-30, path.width),
+        last=xp.where(path.is_nothing, 0.0, path.last),
         log_size=xp.where(empty, 0.0, log_unit),
     )
     sign = xp.where(upper | (poles != TAIL), 1.0, -1.0)
@@ -330,17 +375,26 @@ def _log_values(
 
 
 def log_values(
-    law: Analytic, poles: Poles, t: Values, x: Vector, upper: Any = True
-) -> tuple[Vector, Vector]:
+    law: Analytic, poles: Poles, t: Values, x: Values, upper: Any = True
+) -> tuple[Values, Values]:
     """Logarithms at finite x, for Z_t less its drift, and their errors. NaN is a failure.
 
     DENSITY gives that of the continuous part. TAIL gives P(Z > x) where `upper` holds, and
-    P(Z <= x) elsewhere. OPTION gives E (e^(Z - x) - 1)^+ and E (1 - e^(Z - x))^+.
+    P(Z <= x) elsewhere. OPTION gives E (e^(Z - x) - 1)^+ and E (1 - e^(Z - x))^+. If x has
+    two axes, each row increases and shares a contour, and t and `upper` are single values.
     """
-    columns = xp.broadcast_arrays(t, x, upper)
     cut, sigma, _, arrivals = law.measure._parts()
-    function = functools.partial(_log_values, law, poles)
     if cut is None and len(arrivals) == len(law.bells) == 1:
         diffusion = 0.0 if sigma is None else sigma
-        function = functools.partial(log_mixture, diffusion, law.bells[0], len(poles))
-    return in_batches(function, columns, _POINTS_AT_ONCE)
+        mixture = functools.partial(log_mixture, diffusion, law.bells[0], len(poles))
+        found = in_batches(
+            mixture, list(map(xp.ravel, xp.broadcast_arrays(t, x, upper))), _POINTS_AT_ONCE
+        )
+        return jax.tree.map(lambda each: each.reshape(x.shape), found)
+    if x.ndim == 2:
+        return _log_values(law, poles, xp.full(len(x), t), x, xp.full(len(x), upper))
+
+    def each_alone(t: Vector, x: Vector, upper: Flags) -> Any:
+        return tuple(each[:, 0] for each in _log_values(law, poles, t, x[:, None], upper))
+
+    return in_batches(each_alone, xp.broadcast_arrays(t, x, upper), _POINTS_AT_ONCE)

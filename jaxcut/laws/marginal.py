@@ -34,7 +34,7 @@ def _from_table(law: Analytic, poles: Poles, t: Scalar, x: Vector, upper: bool) 
     nodes = centre + unit * xp.sinh(
         start + width * (np.arange(_PANELS)[:, None] + _POINTS / 2 + 0.5)
     )
-    logs, errors = (y.reshape(nodes.shape) for y in log_values(law, poles, t, nodes.ravel(), upper))
+    logs, errors = log_values(law, poles, t, nodes, upper)
     series = xp.where(xp.isfinite(logs), logs, 0.0) @ _TO_SERIES
     misfit = xp.abs(series[:, -2:]).sum(axis=1) / xp.maximum(1.0, -series[:, 0] / 1000)
     holds = (misfit < _TABLE_ERROR) & xp.isfinite(logs).all(axis=1)

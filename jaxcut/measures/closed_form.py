@@ -34,12 +34,17 @@ def exprel(z: Values) -> Values:
     return xp.where(small, horner([1, 1 / 2, 1 / 6, 1 / 24, 1 / 120], z), xp.expm1(far) / far)
 
 
-def log1p(z: Values) -> Values:
-    """log(1 + z) for complex z, where NumPy's loses the digits of a small one."""
-    x, y, small = z.real, z.imag, xp.abs(z) < 0.5
+def log1p(z: Values, total: Values | None = None) -> Values:
+    """log(1 + z) for complex z, where NumPy's loses the digits of a small one.
+
+    `total` is 1 + z, if it is known to more digits than that sum has.
+    """
+    total = 1 + z if total is None else total
+    x, y, size = z.real, z.imag, xp.hypot(total.real, total.imag)
+    small = (size > 0.5) & (size < 1.5)
     square = xp.where(small, x, 0.0) * (2 + x) + xp.where(small, y, 0.0) * y
-    modulus = xp.where(small, xp.log1p(square) / 2, xp.log(xp.hypot(1 + x, y)))
-    return modulus + 1j * xp.arctan2(y, 1 + x)
+    modulus = xp.where(small, xp.log1p(square) / 2, xp.log(size))
+    return modulus + 1j * xp.arctan2(total.imag, total.real)
 
 
 class ClosedForm(InternalModule):

@@ -28,7 +28,7 @@ def _one_side(constant: Scalar, index: Scalar, rate: Scalar, summed: Flag, w: Va
     x = xp.where(edge, 0.5, x)
     # Next to the edge, the difference from the rate is exact, and the ratio is not.
     rest = xp.where(edge | (x == 0), 1 - x, (rate - w) / rate)
-    log_rest = xp.where(xp.abs(rest) < 0.5, xp.log(rest), log1p(-x))
+    log_rest = log1p(-x, rest)
     power = log_rest * exprel(xp.where(low, index, index - 1) * log_rest)
     shape = power * xp.where(low, 1.0, rest) + xp.where(summed & ~apart, 0.0, x)
     shape /= xp.where(low, index - 1, index)
@@ -74,11 +74,13 @@ class TwoSides(AbstractMeasure):
 
     def jumps_exponent(self, summed: Flag, u: Values) -> Values:
         """That of the plain sum of the jumps, or else of the jumps less their mean."""
-        up, down = (
-            _one_side(self.constants[k], self.indices[k], self.rates[k], summed, sign * 1j * u)
-            for k, sign in enumerate(SIDES)
-        )
-        return up + down
+        sides = (SIDES, self.constants, self.indices, self.rates)
+        sign, constants, indices, rates = (xp.reshape(x, (2,) + (1,) * xp.ndim(u)) for x in sides)
+        return _one_side(constants, indices, rates, summed, 1j * u * sign).sum(axis=0)
+
+    def log_characteristic(self, u: Values) -> Values:
+        convention = self._convention()
+        return self.jumps_exponent(convention.summed, u) + 1j * convention.value * u
 
     def tilted_rates(self, theta: Scalar) -> Vector:
         return xp.where(self.constants > 0, self.rates - theta * SIDES, self.rates)
@@ -104,9 +106,7 @@ class AbstractTemperedStable(AbstractMeasure):
         return self._sides().mean
 
     def log_characteristic(self, u: Values) -> Values:
-        sides = self._sides()
-        convention = sides._convention()
-        return sides.jumps_exponent(convention.summed, u) + 1j * convention.value * u
+        return self._sides().log_characteristic(u)
 
     def _closed_form(self) -> ClosedForm:
         sides = self._sides()
