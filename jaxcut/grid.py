@@ -50,12 +50,6 @@ class AbstractGrid(Printable):
     def _kernel(self) -> Callable[[Nodes], Scaled]:
         """g as a pytree. Any tables are built here, once, and not at each evaluation."""
 
-    def _extreme_gains(self, end: float) -> tuple[float, float]:
-        """The least and the largest factor, or 0, by which a jump before `end` enters X."""
-        nodes = self._geometry().nodes()
-        gains = self._kernel()(nodes).value[nodes.times <= end]
-        return gains.min(initial=0), gains.max(initial=0)
-
     def _marked(self, times: tuple[float, ...], nodes: int = 0) -> "AbstractGrid":
         """The grid, graded towards more times, with this many more nodes for each if it can."""
         return self

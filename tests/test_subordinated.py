@@ -6,6 +6,7 @@ import pytest
 from montecarlo import assert_close, assert_estimate, assert_mean
 
 import jaxcut as jc
+from jaxcut.processes.subordinated import _root
 
 COVARIANCE, DRIFT, U = np.array([[1, 0.6], [0.6, 2]]), np.array([0.3, -0.2]), np.array([0.7, -0.4])
 
@@ -54,3 +55,19 @@ def test_refusals():
     for falling in (jc.LevyProcess(jc.Brownian(0.1, 5), 1.0), clock.map(jnp.sin)):
         with pytest.raises(ValueError, match="never fall"):
             jc.Subordinated(falling, COVARIANCE)
+
+
+def test_covariances_that_are_singular_to_rounding():
+    x, rng = np.linspace(0, 1, 20), np.random.default_rng(0)
+    samples = [rng.standard_normal((10, 20)).astype(np.float32) for _ in range(50)]
+    for covariance in [np.exp(-((x - x[:, None]) ** 2) / 2), *(each.T @ each for each in samples)]:
+        root = _root(covariance.astype(float))
+        assert np.abs(root.T @ root - covariance).max() < 2e-5 * covariance.max()
+    with np.errstate(all="ignore"):
+        assert np.isnan(_root(np.array([[1, 1.001], [1.001, 1]]))).all()
+
+
+def test_a_flight_has_no_standard_error():
+    flight = jc.Subordinated(jc.LevyProcess(jc.Stable(0.4, beta=1), 1.0), np.eye(2))
+    found = jc.estimate(0, flight, lambda x: [abs(x[0]), jnp.cos(x[1])], 20_000)
+    assert np.isinf(found.standard_error).tolist() == [True, False]

@@ -200,6 +200,36 @@ def test_an_infinite_variance_has_infinite_errors():
     found = jc.sensitivities(0, model, 0.2, 20_000)
     for errors in found.value.standard_error, found.gradient.standard_error:
         assert errors[0] == np.inf and errors[1] < 0.1
-    pole = jc.Volterra(jc.VolterraGrid(jc.PowerKernel(0.7), [1]), jc.CompoundPoisson(3, 1.0))
-    errors = jc.estimate(0, pole, lambda y: [y[0], jnp.exp(-y[0])], 20_000).standard_error
-    assert errors[0] == np.inf and errors[1] < 0.01
+    pole = jc.VolterraGrid(jc.PowerKernel(0.7), [1])
+    pair = jc.Volterra(pole, jc.CompoundPoisson(3, 1.0), with_driver=True)
+    found = jc.estimate(0, pair, lambda x: [x[0][0], jnp.exp(-x[0][0]), jnp.exp(x[1][0])], 20_000)
+    assert np.isinf(found.standard_error).tolist() == [True, False, False]
+
+
+def test_only_the_gains_that_reach_a_time_can_make_its_variance_infinite():
+    grid = jc.VolterraGrid(jc.GammaKernel(0, 20), [0.5, 1], volatility=[3, 0.1])
+    found = jc.estimate(0, jc.Volterra(grid, jc.NIG(4, 1.5, 1)), jnp.exp, 50_000)
+    assert np.isinf(found.standard_error).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("count", [4, 20])
+def test_a_skewed_variance_gamma_driver_with_defaults(count):
+    grid = jc.VolterraGrid(jc.PowerKernel(0.2), np.arange(1, count + 1) / count)
+
+    def build(theta):
+        return jc.Volterra(grid, jc.VarianceGamma(0.12, 0.2, theta))
+
+    check(build, lambda y: y[-1], lambda theta: theta / 0.8, {"theta": -0.14}, 20_000)
+
+
+def test_a_kernel_in_numpy_with_a_gradient_in_the_measure():
+    grid = jc.VolterraGrid(jc.CustomKernel(lambda t: np.exp(-np.asarray(t))), [0.5, 1])
+    cutoff = jc.KernelCutoff(grid, -3.0)
+    assert_allclose(cutoff(0.75), np.exp(-3 + 0.25) * 2**0.5, rtol=1e-8)
+
+    def build(delta):
+        return jc.Volterra(grid, jc.NIG(5, 3, delta))
+
+    check(
+        build, lambda y: y[-1], lambda delta: 0.75 * delta * (1 - 1 / np.e), {"delta": 1.0}, 20_000
+    )

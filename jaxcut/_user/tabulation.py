@@ -10,7 +10,7 @@ import numpy as np
 from .._numerics import validation
 from .._numerics.backend import xp
 from .._numerics.piecewise import evaluate, fit_polynomials, subdivide
-from .._numerics.pytrees import Frozen
+from .._numerics.pytrees import Frozen, thaw
 from .._numerics.rules import POINTS
 from .._numerics.types import Data, Values, Vector
 from .environments import Globals, changed_since_pickled, detached, globals_of, restored
@@ -116,7 +116,7 @@ def _fitted(source: Source, edges: Vector) -> tuple[Data, ...]:
 class Table(eqx.Module):
     """It is NaN outside its pieces. One with no pieces yet calls its source, on the host only."""
 
-    pieces: Frozen | None
+    pieces: Any
     source: Source | None = eqx.field(static=True, default=None)
 
     def __call__(self, x: Values) -> Values:
@@ -124,7 +124,7 @@ class Table(eqx.Module):
             assert self.source is not None
             return self.source(x)
         x = xp.asarray(x)
-        left, width, sign, logs = (xp.asarray(part, x.dtype) for part in self.pieces.tree)
+        left, width, sign, logs = (xp.asarray(part, x.dtype) for part in thaw(self.pieces))
         piece = xp.searchsorted(left[1:], x, side="right")
         position = xp.clip((x - left[piece]) / xp.maximum(width[piece], _TINY), 0, 1)
         # In float32 the narrowest pieces have no width.
@@ -134,7 +134,9 @@ class Table(eqx.Module):
         return xp.where((x >= left[0] - slack) & (x <= end + slack), value, np.nan)
 
     def covers(self, end: float) -> bool:
-        return self.pieces is not None and end <= self.pieces.tree[0][-1] + self.pieces.tree[1][-1]
+        return (
+            self.pieces is not None and end <= thaw(self.pieces)[0][-1] + thaw(self.pieces)[1][-1]
+        )
 
 
 def tabulated(source: Source, edges: Vector, scan: Vector) -> Table:

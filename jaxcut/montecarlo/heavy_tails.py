@@ -8,12 +8,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.compilation import compiled
 from .._numerics.logspace import LOG_LIMIT
-from .._numerics.types import Bool, Data, Vector
-from ..processes.base import AbstractProcess
+from .._numerics.types import Bool, Data, Scalar, Vector
+from ..processes.base import AbstractProcess, LargeJumps
 from .moments import Tally
 
 # While a variance is known this well, no few paths make it, and it cannot be far from finite.
@@ -26,8 +27,15 @@ _SPAN = 4
 
 
 @compiled
-def _rows(columns: Callable[[Any], Vector], path: Callable[..., Any], *jumps: Vector) -> Data:
-    return jax.vmap(lambda *jump: columns(path(*jump)))(*jumps)
+def _rows(columns: Callable[[Any], Vector], path: Callable[..., Any], gains: Data) -> Data:
+    """The axes are the jump's time, up or down, its size, and the column."""
+
+    def of_size(size: Scalar) -> Data:
+        added = jnp.where(gains == 0, 0, size * gains).astype(gains.dtype)
+        return jax.vmap(lambda each: columns(path(each)))(added)
+
+    sizes = np.append(np.exp(_LOG_SIZES), -np.exp(_LOG_SIZES))
+    return jax.lax.map(of_size, sizes).swapaxes(0, 1).reshape(len(gains), 2, len(_LOG_SIZES), -1)
 
 
 def heavy_columns(
@@ -42,17 +50,18 @@ def has_infinite_variance(
     process: AbstractProcess, columns: Callable[[Any], Vector], side: int = 0
 ) -> Bool[Data, " columns"] | bool:
     """Of each column, or of its positive or negative `side`. False if the process cannot say."""
-    jumps = process._large_jumps()
-    if jumps is None:
-        return False
+    found = [_rises(jumps, columns, side) for jumps in process._large_jumps()]
+    return np.any(found, axis=0)
+
+
+def _rises(
+    jumps: LargeJumps, columns: Callable[[Any], Vector], side: int
+) -> Bool[Data, " columns"]:
+    """Whether the square of each column, times the tail, has stopped falling."""
     log_tails = jumps.log_tails(_LOG_SIZES)
-    # The axes are early or late, up or down, the size, and the column.
-    sizes, is_late = np.broadcast_arrays(
-        np.array([[1], [-1]]) * np.exp(_LOG_SIZES), np.array([False, True])[:, None, None]
-    )
     with np.errstate(all="ignore"):
-        rows = np.asarray(_rows(columns, jumps.path, sizes.ravel(), is_late.ravel()), float)
-        values = (np.maximum(side * rows, 0) if side else np.abs(rows)).reshape(*sizes.shape, -1)
+        rows = np.asarray(_rows(columns, jumps.path, jumps.gains), float)
+        values = np.maximum(side * rows, 0) if side else np.abs(rows)
         followed = values < _LARGEST
         heights = np.maximum.accumulate(np.where(followed, values, 0.0), axis=2)
         shares = np.where(log_tails > -LOG_LIMIT, log_tails, -np.inf)[..., None] + 2 * np.log(

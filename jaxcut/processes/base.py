@@ -63,15 +63,20 @@ class FromUniforms(NamedTuple):
 
 
 class LargeJumps(NamedTuple):
-    """What one jump does alone.
+    """What one jump does alone, if it comes at each of a few times.
 
     Attributes:
-        path: a pytree function from its effect, and whether it comes last or first, to the path.
-        log_tails: from log z to the rates of effects above z and below -z, up to a factor.
+        gains: for each of those times, what a jump of size 1 adds at each observation.
+        log_tails: from log z to the rates of jumps above z and below -z, up to a factor.
+        path: a pytree function from what a jump adds to the process's sample.
     """
 
-    path: Callable[[Array, Array], Any]
+    gains: Any
     log_tails: Callable[[Any], Any]
+    path: Callable[[Any], Any] = Partial(lambda added: added)
+
+    def mapped(self, function: Callable[[Any], Any]) -> "LargeJumps":
+        return self._replace(path=Partial(_after, function, self.path))
 
 
 class AbstractProcess(Printable):
@@ -148,8 +153,8 @@ class AbstractProcess(Printable):
             "and no compound Poisson part, and what map, Independent and Subordinated make of it"
         )
 
-    def _large_jumps(self) -> LargeJumps | None:
-        return None
+    def _large_jumps(self) -> list[LargeJumps]:
+        return []
 
     def _rarest_jumps(self) -> float:
         """The least expected number, in a path, of any kind of compound Poisson jump."""
@@ -273,9 +278,8 @@ class Mapped(AbstractBuiltInProcess):
         dimension, path = self.process._from_uniforms()
         return FromUniforms(dimension, Partial(_after, self.function, path))
 
-    def _large_jumps(self) -> LargeJumps | None:
-        jumps = self.process._large_jumps()
-        return jumps and jumps._replace(path=Partial(_after, self.function, jumps.path))
+    def _large_jumps(self) -> list[LargeJumps]:
+        return [jumps.mapped(self.function) for jumps in self.process._large_jumps()]
 
     def __repr__(self) -> str:
         return f"{self.process!r}.map({short(self.function)})"

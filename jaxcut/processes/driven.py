@@ -7,15 +7,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
-from .._numerics.backend import to_numpy
+from .._numerics.backend import double_precision, to_numpy
 from .._numerics.internals import is_traced
-from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, safe_log
+from .._numerics.logspace import LOG_LIMIT, LOG_ZERO
 from .._numerics.types import Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, as_cutoff
 from ..grid import AbstractGrid
@@ -31,6 +29,9 @@ from ..sampling.tangents import Tangents, separate
 from .base import AbstractJumpProcess, LargeJumps, building, checked_dtype, checked_small_jumps
 from .samplers import Sampler
 
+# A large jump is tried at these shares of a few intervals: fewer of them, the more times there are.
+_PLACES, _JUMP_VALUES = np.array([1e-6, 0.5, 1 - 1e-6]), 4096
+
 
 def _least_chance(sizes: AbstractMeasure) -> float:
     """That of the rarest atom among the sizes of a compound Poisson part, or 1."""
@@ -38,8 +39,8 @@ def _least_chance(sizes: AbstractMeasure) -> float:
     return 1.0 if atoms is None else float(atoms.weights[atoms.weights > 0].min())
 
 
-def _one_jump(is_last: Array, effect: Array, comes_last: Array) -> Array:
-    return jnp.where(comes_last & (is_last == 0), 0, effect).astype(is_last.dtype)
+def _tails_at_a_pole(pole: float, has_jumps: Values, log_size: Vector) -> Values:
+    return np.where(has_jumps, -log_size / pole, LOG_ZERO)
 
 
 class AbstractDrivenProcess(AbstractJumpProcess):
@@ -72,27 +73,36 @@ class AbstractDrivenProcess(AbstractJumpProcess):
         """The times as they were given, or the horizon."""
         return np.asarray(self.grid.horizon if self.times is None else self.times)
 
-    def _large_jumps(self) -> LargeJumps | None:
+    def _large_jumps(self) -> list[LargeJumps]:
+        """Z's own jumps, and then the power tail that any jump has beside a pole of the kernel."""
         parts, times = self.measure._parts(), self._observed()
         if parts.cut is None and not parts.arrivals:
-            return None
-        path = Partial(_one_jump, np.asarray(times == times.max(), self.dtype))
-        return LargeJumps(path, functools.partial(self._log_effect_tails, times.max()))
-
-    def _log_effect_tails(self, end: float, log_size: Vector) -> Values:
-        """Those of Z's jumps under the largest gain of each sign, and of the kernel's pole."""
+            return []
         with building("The tails"):
             grid, measure = to_numpy((self.grid, self.measure))
-            primitives, tails = primitives_of(measure), []
-            has_jumps = primitives.log_tails(np.array([LOG_ZERO])) > -LOG_LIMIT
-            logs = grid._log_weight()(grid._geometry().arms.nodes(DEEP))
-            pole = (np.diff(logs, axis=0) / np.diff(DEEP, axis=0)).max()
-            for sides, gain in zip(([1, 0], [0, 1]), grid._extreme_gains(end), strict=True):
-                log_z = log_size - safe_log(abs(gain))
-                power = np.where(has_jumps & (pole > 1e-6), -log_z / pole, LOG_ZERO)
-                both = np.logaddexp(primitives.log_tails(log_z), power)
-                tails.append(both[sides] if gain else np.full_like(both, LOG_ZERO))
-        return np.maximum(*tails)
+            log_tails = double_precision(primitives_of(measure).log_tails)
+            ends = np.union1d(grid._geometry().edges[0], times)
+            count = int(np.clip(_JUMP_VALUES // times.size, 2, 16))
+            chosen = np.unique(np.linspace(1, len(ends) - 1, count).astype(int))[:, None]
+            when = (ends[chosen] * (1 - _PLACES) + ends[chosen - 1] * _PLACES).ravel()
+            gains = self._gains(grid, when.reshape(-1, *[1] * times.ndim), times)
+            found = [LargeJumps(gains.astype(self.dtype), log_tails)]
+            nodes = grid._geometry().arms.nodes(DEEP)
+            poles = np.diff(grid._log_weight()(nodes), axis=0) / np.diff(DEEP, axis=0)
+            if (pole := poles.max(where=nodes.anchor[:1] <= ends[-1], initial=0)) > 1e-6:
+                has_jumps = log_tails(np.array([LOG_ZERO])) > -LOG_LIMIT
+                tails = functools.partial(_tails_at_a_pole, pole, has_jumps)
+                found.append(LargeJumps(self._beside_a_pole(gains).astype(self.dtype), tails))
+        return found
+
+    def _gains(self, grid: Any, when: Values, times: Values) -> Values:
+        """What a jump of size 1 at each time `when` adds at the `times`."""
+        return np.where(when <= times, grid.kernel(when), 0.0)
+
+    def _beside_a_pole(self, gains: Values) -> Values:
+        """The direction of what a jump adds there, from the `gains` of others."""
+        largest = np.abs(gains).reshape(len(gains), -1).max(axis=1).argmax()
+        return np.sign(gains[largest, None])
 
     def _steps(self, grid: Any) -> Vector:
         """The lengths of the intervals that end at its times."""

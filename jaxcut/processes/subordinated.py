@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import on_host_unless_traced, scan, xp
+from .._numerics.backend import on_host_unless_traced, scan, stop_gradient, xp
 from .._numerics.internals import is_traced, is_tracing, primal
 from .._numerics.types import Data, Float, Vector
 from ..sampling.randomness import gaussians
@@ -24,6 +24,7 @@ from .base import (
     AbstractBuiltInProcess,
     AbstractProcess,
     FromUniforms,
+    LargeJumps,
     Levels,
     Mapped,
     Workload,
@@ -64,17 +65,24 @@ class _Normals(AbstractBuiltInProcess):
 
 
 def _root(covariance: Matrix) -> Matrix:
-    """Cholesky's factor, transposed, with a row of 0 where the matrix is singular."""
+    """Cholesky's factor, transposed, with a row of 0 where the matrix is singular to rounding.
 
-    def eliminate(rest: Matrix, k: Any) -> tuple[Matrix, Vector]:
-        alive = rest[k, k] > 1e-13 * covariance[k, k]
+    It pivots only when it must, so that the paths of a key vary smoothly with most matrices.
+    """
+
+    def eliminate(rest: Matrix, _: Any) -> tuple[Matrix, Vector]:
+        shares = xp.diag(rest) / xp.where(xp.diag(scale) > 0, xp.diag(scale), 1.0)
+        k = xp.argmax(shares >= shares.max() / 10)
+        is_sound = (xp.abs(rest[k]) <= 4 * shares[k] * scale[k]).all()
+        alive = (shares[k] > xp.maximum(1e-13, -10 * shares.min())) & is_sound
         row = alive * rest[k] / xp.sqrt(xp.where(alive, rest[k, k], 1.0))
         return rest - xp.outer(row, row), row
 
     covariance = xp.asarray(covariance + covariance.T) / 2
+    scale = stop_gradient(xp.sqrt(xp.outer(xp.diag(covariance), xp.diag(covariance))))
     rest, root = scan(eliminate, covariance, np.arange(len(covariance)))
-    scale = xp.sqrt(xp.outer(xp.diag(covariance), xp.diag(covariance)))
-    return validation.nan_if(~(xp.abs(rest) <= 1e-6 * scale).all(), root)
+    # A matrix that was computed in float32 is this far from a semi-definite one.
+    return validation.nan_if(~(xp.abs(rest) <= 1e-4 * scale).all(), root)
 
 
 def _steps(clock: Array) -> Array:
@@ -185,6 +193,21 @@ class Subordinated(AbstractBuiltInProcess):
     def _from_uniforms(self) -> FromUniforms:
         return self._composed()._from_uniforms()
 
+    def _large_jumps(self) -> list[LargeJumps]:
+        """The clock's, each with a typical Brownian move and with its opposite."""
+        root = on_host_unless_traced(_root, self.covariance)
+        move = np.cos(np.arange(len(root))) @ root / np.sqrt(len(root))
+        return [
+            jumps.mapped(Partial(_after_a_jump, sign * move, self.drift))
+            for jumps in self.clock._large_jumps()
+            for sign in (1, -1)
+        ]
+
+
+def _after_a_jump(move: Vector, drift: Vector, clock: Array) -> Array:
+    clock = jnp.abs(clock)[..., None]
+    return (drift * clock + jnp.sqrt(clock) * move).astype(clock.dtype)
+
 
 def _check_covariance(covariance: Matrix, is_differentiated: bool) -> None:
     scale = np.sqrt(np.abs(np.outer(np.diag(covariance), np.diag(covariance))))
@@ -196,5 +219,5 @@ def _check_covariance(covariance: Matrix, is_differentiated: bool) -> None:
             "covariance must be positive semi-definite, but has the eigenvalue "
             f"{np.linalg.eigvalsh(covariance)[0]:.3g}"
         )
-    if is_differentiated and not np.diag(root).all():
+    if is_differentiated and not root.any(axis=1).all():
         raise ValueError("samples have no gradient in a singular covariance, whose root has none")

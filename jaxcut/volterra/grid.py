@@ -14,8 +14,8 @@ from .._numerics import validation
 from .._numerics.backend import double_precision, to_numpy
 from .._numerics.internals import eval_context, is_traced, is_tracing, primal
 from .._numerics.pytrees import cached_by_value
-from .._numerics.timeaxis import Geometry
-from .._numerics.types import Data, Float, Int, Scalar, Vector
+from .._numerics.timeaxis import Geometry, Nodes
+from .._numerics.types import Data, Float, Int, Scalar, Values, Vector
 from .._user.breakpoints import breakpoints_of
 from .._user.functions import call_elementwise
 from ..grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid, LogFunction, check_function
@@ -196,14 +196,14 @@ class VolterraGrid(AbstractGrid):
             None if self.volatility is None else on_nodes(self.volatility, self._edges, self._live)
         )
 
-    def _extreme_gains(self, end: float) -> tuple[float, float]:
-        response, volatility = self._response(), self._volatility()
-        lags = Geometry(np.array([0.0, response.span]), np.ones(1), 512).nodes()
-        gains, scales = response.kernel(lags).value, np.ones(1)
-        if volatility is not None:
-            scales = volatility(self._geometry().nodes()).value
-        products = np.outer(gains, [scales.min(), scales.max()])
-        return products.min(initial=0), products.max(initial=0)
+    def _gain(self, s: Values, t: Values) -> Values:
+        """g(t - s) a(s), for s before t."""
+        volatility, gain = self._volatility(), self.kernel(t - s)
+        return (
+            gain
+            if volatility is None
+            else gain * volatility(Nodes(s, 1 + 0 * s, 0 * s - 1e3)).value
+        )
 
     def _weight(self, squares: Response | TabulatedSquares) -> Weight:
         geometry, count = self._geometry(), len(self._ends)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -13,11 +14,11 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from .._numerics import validation
-from .._numerics.backend import double_precision, to_numpy
+from .._numerics.backend import to_numpy
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Float, Values, Vector
 from ..cutoffs import AbstractCutoff, CutoffLike, KernelCutoff
-from ..measures.base import AbstractMeasure, primitives_of
+from ..measures.base import AbstractMeasure
 from ..processes.base import (
     EXACT,
     REFINEMENT,
@@ -190,24 +191,26 @@ class Volterra(AbstractDrivenProcess):
         return np.diff(grid._live, prepend=grid.start)
 
     def _automatic_cutoff(self, grid: Any, measure: AbstractMeasure) -> AbstractCutoff:
-        def own_gain(s: Vector, end: Vector) -> Vector:
-            gain, volatility = grid.kernel(end - s), grid._volatility()
-            before = Nodes(end, -np.ones_like(end), np.log(end - s))
-            return gain if volatility is None else gain * volatility(before).value
-
         times, method = grid._live, self.small_jumps
-        return resolving_effects(grid, measure, times, method, own_gain, None, self.with_driver)
+        return resolving_effects(grid, measure, times, method, grid._gain, None, self.with_driver)
 
-    def _large_jumps(self) -> LargeJumps | None:
-        jumps = super()._large_jumps()
-        if jumps is None or not self.with_driver:
-            return jumps
-        # A pole gives Y a heavier tail than Z, so the pair follows the sizes of Z's own jumps.
-        with building("The tails"):
-            primitives = primitives_of(to_numpy(self.measure))
-            gain = max(to_numpy(self.grid)._extreme_gains(np.inf), key=abs)
-        path = Partial(_with_driver, jumps.path, np.asarray(gain))
-        return LargeJumps(path, double_precision(primitives.log_tails))
+    def _large_jumps(self) -> list[LargeJumps]:
+        sample = Partial(tuple if self.with_driver else operator.itemgetter(0))
+        return [jumps.mapped(sample) for jumps in super()._large_jumps()]
+
+    def _gains(self, grid: Any, when: Values, times: Values) -> Values:
+        """To Y and to Z, along the second axis."""
+        is_felt = when < times
+        gains = np.where(is_felt, grid._gain(when, np.where(is_felt, times, grid._ends[-1])), 0.0)
+        # A modulation may be so small that only a power tail makes a variance infinite.
+        return np.stack([gains * (1.0 if self.modulation is None else 1e-10), is_felt], axis=1)
+
+    def _beside_a_pole(self, gains: Values) -> Values:
+        """Y moves at one time alone, which may be any. Z does not move."""
+        last = self.times == self.times.max()
+        signs = np.unique(np.sign(gains[:, 0]))[:, None, None, None]
+        shapes = signs * np.stack([last, self.times > self.grid.start])[:, None] * [[1], [0]]
+        return shapes.reshape(-1, *gains.shape[1:])
 
     @property
     def mean(self) -> Vector:
@@ -293,10 +296,6 @@ def _at_times(grid: VolterraGrid, values: Values) -> Values:
 
 def _with_score(own: Sampler | None, other: Sampler, key: Array) -> Array:
     return other(key) if own is None else own(key) + other(key)
-
-
-def _with_driver(path: Callable[..., Array], gain: Array, size: Array, late: Array) -> Any:
-    return path(gain * size, late), path(size, late)
 
 
 def _capped(cutoff: Any) -> KernelCutoff:

@@ -111,7 +111,9 @@ class KernelIntegrals:
         depth = self.spans.depth
         finite, endless = np.flatnonzero(np.isfinite(depth)), np.flatnonzero(np.isinf(depth))
         *_, factor, logs = self._at(endless, DEEP.T)
-        self._flag(endless, diverges(logs.swapaxes(2, 3)[..., None]), factor[:, :, 1])
+        # A drift that has cancelled to rounding may be 0 at one depth and not at the other.
+        is_felt = (factor != 0).all(axis=2)
+        self._flag(endless, is_felt & diverges(logs.swapaxes(2, 3)[..., None]), factor[:, :, 1])
         alive = endless[(logs > -_LOG_HUGE).any(axis=(0, 2, 3))]
         deep = np.broadcast_arrays(alive[:, None], _DEEP_EDGES[:-1], np.diff(_DEEP_EDGES))
         shallow = finite, np.zeros(len(finite)), depth[finite]
@@ -128,10 +130,14 @@ class KernelIntegrals:
         terms, roots, factor, logs = self._at(span, left[:, None] + width[:, None] * POINTS)
         self._flag(span, logs.max(axis=2) > _LOG_HUGE, factor.sum(axis=2))
         group, log_length = self.group[span], self.spans.log_length[span] - left
-        values = factor * np.exp(np.minimum(logs, _LOG_HUGE)) * width[:, None, None]
+        scales = np.exp(np.minimum(logs, _LOG_HUGE)) * width[:, None, None]
+        values = factor * scales
         magnitude = WEIGHTS @ np.abs(values)
-        # Large logarithms carry rounding noise that no splitting removes.
-        noise = 1e-14 * np.abs(log_length - width)[:, None] * magnitude
+        # No splitting removes the rounding of large logarithms, or of a drift's two sides.
+        noise = (
+            1e-14 * np.abs(log_length - width)[:, None] * np.maximum(magnitude, WEIGHTS @ scales)
+        )
+        noise[0] += 1e-13 * scales[0].max(axis=1)
         error = np.maximum(roughness(values.swapaxes(2, 3)) - noise, 0.0)
         error[self.up[:, group] | self.down[:, group]] = 0.0
         groups, local = np.unique(group, return_inverse=True)
