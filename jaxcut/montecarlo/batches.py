@@ -119,6 +119,7 @@ def make_plan(workload: Workload, row_bytes: int, n_paths: int, options: Options
         size = _power_of_two_below(
             min(fitting, (4 if where.is_cpu(options.mesh) else 1) * call_work / workload.work)
         )
+        size = max(size, workload.sharing)
         # A smaller batch means a new compilation, which pays only if the padding is costly.
         if size * workload.work > call_work:
             size = min(size, 2 ** (share - 1).bit_length())

@@ -44,15 +44,20 @@ _NO_PATHWISE_GRADIENT = (
 
 
 class Workload(NamedTuple):
-    """Roughly, for one path: the array elements in use at once, and the elements computed."""
+    """Roughly, for one path: the array elements in use at once, and the elements computed.
+
+    `sharing` paths should be drawn together, as each would otherwise read large tables alone.
+    """
 
     width: int
     work: float
+    sharing: int = 1
 
     @staticmethod
     def total(parts: "list[Workload]") -> "Workload":
         """Of processes that are drawn one after another."""
-        return Workload(max(part.width for part in parts), sum(part.work for part in parts))
+        widths, works, sharing = zip(*parts, strict=True)
+        return Workload(max(widths), sum(works), max(sharing))
 
 
 class FromUniforms(NamedTuple):

@@ -185,7 +185,7 @@ class AbstractIntegral(AbstractDrivenProcess):
         parts += [Workload(2 * each.size, float(each.mean_count)) for each in self._tables.streams]
         if isinstance(table, EffectSum):
             parts.append(Workload(table.common_size, float(table.mean_count) / 4 + 10))
-        width, work = Workload.total(parts)
+        width, work, _ = Workload.total(parts)
         # Blocks of more paths than this gain nothing, and small runs would pay for the padding.
         return Workload(max(width, 8), work)
 

@@ -175,8 +175,8 @@ class JumpSum(eqx.Module):
         size = max((stream.size for stream in self.streams), default=1)
         if self.tree is None:
             return Workload(max(size * max(entries, 2), 8), jumps * (1 + entries / 4) + 10)
-        # A batch of 16 paths shares the tree's matrices and still fits the cache.
-        return Workload(max(2 * size, min(entries // 3, 2**11)), jumps + entries / 8)
+        sharing = 16 if isinstance(self.tree, Tree) else 1
+        return Workload(max(2 * size, min(entries // 3, 2**11)), jumps + entries / 8, sharing)
 
     def _size(self, chunk: Chunk) -> Scaled:
         """a(s) z, with the factor 0 for a masked candidate."""

@@ -277,8 +277,8 @@ class Volterra(AbstractDrivenProcess):
         return lambda level: _Level(refined(level), refined(max(level - 1, 0)))
 
     def _workload(self) -> Workload:
-        width, work = self._tables.jumps.workload()
-        own = Workload(width, work + self._tables.continuous.work())
+        own = self._tables.jumps.workload()
+        own = own._replace(work=own.work + self._tables.continuous.work())
         return (
             own if self.modulation is None else Workload.total([own, self.modulation._workload()])
         )
