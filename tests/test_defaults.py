@@ -152,6 +152,57 @@ def test_the_variance_of_an_exponential(measure, infinite):
     assert np.isinf(found.standard_error).tolist() == [infinite, infinite, False]
 
 
+def is_infinite(process, statistic):
+    return np.isinf(jc.estimate(0, process, statistic, 500).standard_error).tolist()
+
+
+def test_heavy_tails_of_independent_parts():
+    parts = {"a": jc.LevyProcess(jc.Stable(1.5), 1.0), "b": jc.LevyProcess(jc.Brownian(), [1, 2])}
+    found = is_infinite(
+        jc.Independent(parts), lambda x: [x["a"] * x["b"][1], jnp.exp(x["b"][0]), jnp.sin(x["a"])]
+    )
+    assert found == [True, False, False]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_heavy_tails_of_an_sde(dtype):
+    """A linear drift keeps the noise's index of 1.5, and a cubic well raises it to 3.5."""
+    noise = jc.LevyProcess(jc.Stable(1.5), [1.0, 0.99, 0.5], budget=20, dtype=dtype)
+    sde = jc.SDE(
+        noise,
+        np.ones(3),
+        drift=lambda t, x: jnp.array([-x[0], -(x[1] ** 3), -x[2]]),
+        diffusion=lambda t, x: jnp.ones(3),
+        jump=lambda t, x: jnp.array([1, 1, t > 0.7]),
+        max_step=1 / 32,
+    )
+    assert is_infinite(sde, lambda x: x) == [[True, False, True]] * 2 + [[True, False, False]]
+
+
+def test_heavy_tails_through_an_effect_and_a_second_noise():
+    light, heavy = (jc.LevyProcess(x, 1.0, budget=10) for x in (jc.NIG(3, 0, 1), jc.Stable(1.5)))
+    both = jc.SDE((light, heavy), np.zeros(2), jump=lambda t, x: jnp.eye(2), max_step=1)
+    assert is_infinite(both, lambda x: x) == [False, True]
+    tamed = jc.SDE(heavy, 0.0, effect=lambda t, x, z: jnp.arcsinh(z), max_step=1)
+    assert is_infinite(tamed, lambda x: [x, jnp.exp(x)]) == [False, True]
+
+
+def test_heavy_tails_of_extremes():
+    rising = jc.Extremes(jc.LevyProcess(jc.Stable(1.5, beta=1), 1.0, budget=10), upper=1)
+    found = is_infinite(rising, lambda x: [x.minimum, x.maximum, x.exit_value, x.exit_time < 1])
+    assert found == [False, True, True, False]
+
+
+def test_heavy_tails_in_the_gradient_of_an_sde():
+    noise = jc.LevyProcess(jc.Stable(1.5), 1.0, budget=10)
+
+    def model(c):
+        return jc.SDE(noise, 0.0, jump=lambda t, x: c, max_step=1), lambda x: [x, jnp.tanh(x)]
+
+    found = jc.sensitivities(0, model, 0.5, 500).gradient
+    assert np.isinf(found.standard_error).tolist() == [True, False]
+
+
 @pytest.mark.parametrize(
     "sizes, mean",
     [

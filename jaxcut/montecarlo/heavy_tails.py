@@ -24,18 +24,26 @@ _LOG_SIZES = np.arange(-30, 130, 0.25)
 _LARGEST = 1e50
 # Growth is measured over these many sizes, which make a factor of e.
 _SPAN = 4
+_NUMBERS_AT_ONCE = 2**18
 
 
 @compiled
 def _rows(columns: Callable[[Any], Vector], path: Callable[..., Any], gains: Data) -> Data:
     """The axes are the jump's time, up or down, its size, and the column."""
 
+    def paths(added: Data) -> Any:
+        return jax.vmap(lambda each: path(each))(added)
+
     def of_size(size: Scalar) -> Data:
         added = jnp.where(gains == 0, 0, size * gains).astype(gains.dtype)
-        return jax.vmap(lambda each: columns(path(each)))(added)
+        return jax.vmap(lambda each: columns(each))(paths(added))
 
     sizes = np.append(np.exp(_LOG_SIZES), -np.exp(_LOG_SIZES))
-    return jax.lax.map(of_size, sizes).swapaxes(0, 1).reshape(len(gains), 2, len(_LOG_SIZES), -1)
+    numbers = sum(each.size for each in jax.tree.leaves(jax.eval_shape(paths, gains)))
+    # A power of 2 divides the sizes, and so leaves no rest to compile.
+    at_once = 2 ** int(np.clip(np.log2(_NUMBERS_AT_ONCE / max(numbers, 1)), 0, 6))
+    rows = jax.lax.map(of_size, sizes, batch_size=at_once)
+    return rows.swapaxes(0, 1).reshape(len(gains), 2, len(_LOG_SIZES), -1)
 
 
 def heavy_columns(

@@ -4,6 +4,7 @@ from typing import Any, cast
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -13,6 +14,7 @@ from .base import (
     AbstractBuiltInProcess,
     AbstractProcess,
     FromUniforms,
+    LargeJumps,
     Levels,
     Mapped,
     Workload,
@@ -50,6 +52,17 @@ class _SideBySide(eqx.Module):
     def __call__(self, levels: Array) -> Any:
         stretches = jax.lax.split(levels, self.sizes)
         return self.structure.unflatten(f(x) for f, x in zip(self.paths, stretches, strict=True))
+
+
+def _among(samples: Any, chosen: Any, sample: Any) -> Any:
+    """One part's sample, in place of the `chosen` one. Parts of one shape share a program."""
+
+    def placed(is_chosen: Any, other: Any) -> Any:
+        if jax.tree.map(np.shape, other) != jax.tree.map(np.shape, sample):
+            return other
+        return jax.tree.map(lambda a, b: jax.numpy.where(is_chosen, a, b), sample, other)
+
+    return jax.tree.map(placed, chosen, samples)
 
 
 def _total(together: _Together, key: Array) -> Any:
@@ -119,6 +132,17 @@ class Independent(AbstractBuiltInProcess):
         parts, structure = self._flat()
         sizes, paths = zip(*(part._from_uniforms() for part in parts), strict=True)
         return FromUniforms(sum(sizes), _SideBySide(paths, sizes, structure))
+
+    def _large_jumps(self) -> list[LargeJumps]:
+        parts, structure = self._flat()
+        if not any(found := [part._large_jumps() for part in parts]):
+            return []
+        samples = self.sample(0)
+        return [
+            jumps.mapped(Partial(_among, samples, structure.unflatten(chosen)))
+            for chosen, each in zip(np.eye(len(parts), dtype=bool), found, strict=True)
+            for jumps in each
+        ]
 
     def _levels(self) -> Levels:
         parts, structure = self._flat()

@@ -19,6 +19,8 @@ Coefficient = Callable[..., Any]
 
 # A step stops this short of where the drift would vanish, so that rounding cannot carry it past.
 _REACH = 0.9999
+# In this many steps a steep well takes X back from any jump.
+_STEPS_AFTER_A_JUMP = 512
 # An intensity that would bring this many jumps by the horizon has exploded.
 MOST_JUMPS_BY_INTENSITY = 1e6
 _NO_INTENSITY_GRADIENT = (
@@ -220,17 +222,21 @@ class Equation(AbstractScheme):
             noise += (up.deviation - down.deviation) * (draw**2 - 1) / 4
         return state.moved(self._reflected(x, (push + later) / 2 + noise)), here.deviation**2
 
+    def _jumped(self, t: Scalar, x: Values, jumps: Any) -> Values:
+        """What a jump of each noise adds to x."""
+        if (effect := self.coefficients.effect) is not None:
+            [jump] = jumps
+            return jnp.where(jump != 0, self.at(effect, t, x, jnp.where(jump != 0, jump, 1)), 0)
+        change = jnp.zeros_like(x)
+        for gain, jump in zip(self.gains(t, x, len(jumps)), jumps, strict=True):
+            # A jump of size 0 still has a derivative.
+            change += jnp.where((jump != 0) | jnp.isfinite(gain), gain, 0) * jump
+        return change
+
     def leap(self, before: State, move: Move) -> State:
         """The state after the step's jump."""
         t, x = (move.end, before.x) if before.held is None else self._held(before)
-        change = jnp.zeros_like(x)
-        if (effect := self.coefficients.effect) is not None:
-            [jump] = move.jump
-            change = jnp.where(jump != 0, self.at(effect, t, x, jnp.where(jump != 0, jump, 1)), 0)
-        else:
-            for gain, jump in zip(self.gains(t, x, len(move.jump)), move.jump, strict=True):
-                # A jump of size 0 still has a derivative.
-                change += jnp.where((jump != 0) | jnp.isfinite(gain), gain, 0) * jump
+        change = self._jumped(t, x, move.jump)
         if self.domain is not None and not self.on_grid:
             # Unlike a step's error, a jump out of the domain is the equation's own.
             landing = self.inside(x) + change
@@ -243,6 +249,32 @@ class Equation(AbstractScheme):
 
     def advance(self, state: State, move: Move, stream: OrderedStream, stage: Stage) -> State:
         return self.leap(self.glide(state, move, stream)[0], move)
+
+    def with_one_jump(self, times: Values, steps: Values, which: Values, added: Values) -> Values:
+        """X at the `times`, if the noises do nothing but one jump, which `which` shares among them.
+
+        `added` is that jump's own path. It comes halfway through its interval.
+        """
+        ends, added = times.ravel(), added.ravel()
+        first = jnp.argmin(jnp.where(added != 0, ends, np.inf))
+        when = (ends[first] + jnp.where(ends < ends[first], ends, 0).max()) / 2
+        places = jnp.concatenate(
+            [jnp.linspace(when, ends[first], _STEPS_AFTER_A_JUMP), steps, ends]
+        )
+        order = jnp.argsort(places)
+
+        def step(x: Values, row: Any) -> tuple[Values, Values]:
+            start, end, jumps = row
+            x += jnp.where(end > start, self._drifted((start + end) / 2, x)(end - start), 0)
+            change = self._jumped(end, x, list(which * added[first]))
+            if (intensity := self.coefficients.intensity) is not None:
+                jumps &= self.at(intensity, end, x) > 0
+            x += jnp.where(jumps, change, 0)
+            return x, self.inside(x)
+
+        rows = jnp.append(0, places[order][:-1]).astype(ends.dtype), places[order], order == 0
+        path = jax.lax.scan(step, self.x0, rows)[1]
+        return path[jnp.argsort(order)[-len(ends) :]].reshape(times.shape + self.x0.shape)
 
     def method_for(self, noise: Any) -> str:
         """For the stream's small jumps. An effect needs their variance, and acts on it itself."""

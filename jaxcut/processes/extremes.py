@@ -13,6 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
@@ -36,7 +37,7 @@ from ..sampling.ordered_walk import (
 )
 from ..sampling.randomness import uniform
 from ..sampling.resolution import with_effects_below
-from .base import EXACT, Levels, building
+from .base import EXACT, LargeJumps, Levels, building
 from .coefficients import variance_at_start
 from .equation import Equation, State
 from .integral import LevyIntegral
@@ -242,6 +243,17 @@ def _walk(process: Any, scheme: _Watch, barriers: Values) -> Walk:
     return make_walk(noises[0]._observed(), process.dtype, stream, [scheme], [pace])
 
 
+def _seen_at(times: Values, x0: Values, lower: Values, upper: Values, value: Values) -> Watched:
+    """What the values at the times alone show of a path."""
+    order = jnp.argsort(jnp.append(0, times))
+    path = jnp.concatenate([x0[None], value.reshape(-1, *x0.shape)])[order]
+    outside = (path <= lower) | (path >= upper)
+    index = jnp.where(outside.any(axis=0), outside.argmax(axis=0), len(path) - 1)
+    when = jnp.where(outside.any(axis=0), jnp.append(0, times)[order][index], np.inf)
+    place = jnp.take_along_axis(path, index[None], axis=0)[0]
+    return Watched(value, path.min(axis=0), path.max(axis=0), when.astype(value.dtype), place)
+
+
 class Extremes(AbstractWalk):
     """A process watched at every instant from 0 to its last time T, with no bias from the dates.
 
@@ -307,6 +319,13 @@ class Extremes(AbstractWalk):
             return sampler
         noise = self.process._noises()[0] if isinstance(self.process, SDE) else self.process
         return Composed(_Survival(self.lower, self.upper, noise._observed()), sampler)
+
+    def _large_jumps(self) -> list[LargeJumps]:
+        is_sde = isinstance(self.process, SDE)
+        times = (self.process._noises()[0] if is_sde else self.process)._observed()
+        x0 = np.asarray(self.process.x0 if is_sde else 0, self.dtype)
+        seen = Partial(_seen_at, times, x0, self.lower, self.upper)
+        return [jumps.mapped(seen) for jumps in self.process._large_jumps()]
 
     def _levels(self) -> Levels:
         process, walk = self.process, self._tables

@@ -61,7 +61,7 @@ class LevyProcess(AbstractIntegral):
 
     Args:
         measure: the Lévy measure of Z.
-        times: up to a million increasing times from 0 on. One number T gives the one number Z_T.
+        times: up to a million, from 0 on and in any order. One number T gives the one number Z_T.
         budget: draw this many jumps per path on average, in place of the choice above.
         small_jumps: what stands in for the jumps below the cutoff, as in `LevyIntegral`.
         dtype: float64 or float32.

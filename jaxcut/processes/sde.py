@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
@@ -20,7 +21,7 @@ from ..sampling.ordered import OrderedStream
 from ..sampling.ordered_stops import Pace
 from ..sampling.ordered_walk import AbstractScheme, Walk
 from ..sampling.resolution import cutoff_for, direction
-from .base import REFINEMENT, Levels, building, without_mesh
+from .base import REFINEMENT, LargeJumps, Levels, building, without_mesh
 from .coefficients import check_gradient, checked_equation, marks_in_time
 from .effect import SmallJumps
 from .equation import Coefficient, Coefficients, Equation
@@ -202,6 +203,19 @@ class SDE(AbstractWalk):
             with building("SDE"):
                 known, variances = to_numpy((known, variances))
                 check_gradient(known, horizon, np.array(self._pace.marks), variances)
+
+    def _large_jumps(self) -> list[LargeJumps]:
+        noises, horizon = self._noises(), horizon_of(self._noises()[0])
+        count = 2 ** int(np.clip(np.ceil(np.log2(1 + horizon / self.max_step)), 6, 12))
+        times, steps, units = (
+            each.astype(self.dtype)
+            for each in (noises[0]._observed(), np.linspace(0, horizon, count), np.eye(len(noises)))
+        )
+        return [
+            jumps.mapped(Partial(Equation.with_one_jump, self._equation, times, steps, which))
+            for noise, which in zip(noises, units, strict=True)
+            for jumps in noise._large_jumps()
+        ]
 
     def _levels(self, scheme: AbstractScheme | None = None, longest: float = math.inf) -> Levels:
         """With another `scheme`, those of a process that watches this one."""
