@@ -8,12 +8,13 @@ the cache.
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
+import stochastic_rs
 
 THREADS = 2
 _BLOCK = 2**15
@@ -165,6 +166,24 @@ def numpy_sparse_merton(
     cells = rng.integers(rows.size, size=rng.poisson(rate * len(rows)))
     np.add.at(rows.reshape(-1), cells, rng.normal(mean, sd, len(cells)))
     np.cumsum(rows, axis=1, out=rows)
+
+
+def rust_nig(alpha: float, beta: float, delta: float, n_times: int) -> Callable[[int], Any]:
+    """From the package stochastic-rs, as are the next two. It has threads of its own."""
+    gamma = np.sqrt(alpha**2 - beta**2)
+    parameters = beta * delta / gamma, np.sqrt(delta / gamma), 1 / (delta * gamma)
+    return stochastic_rs.PyNig(*parameters, n_times + 1, 0.0, 1.0).sample_par
+
+
+def rust_variance_gamma(
+    sigma: float, nu: float, theta: float, n_times: int
+) -> Callable[[int], Any]:
+    return stochastic_rs.PyVg(theta, sigma, nu, n_times + 1, 0.0, 1.0).sample_par
+
+
+def rust_cgmy(C: float, G: float, M: float, Y: float, n_times: int) -> Callable[[int], Any]:
+    """A series of jumps, cut off after 256."""
+    return stochastic_rs.PyCgmy(C, M, G, Y, n_times + 1, 256, 0.0, 1.0).sample_par
 
 
 def jax_nig(alpha: float, beta: float, delta: float, n_times: int, key: jax.Array) -> jax.Array:

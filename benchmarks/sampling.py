@@ -1,4 +1,4 @@
-"""Sampling speed beside NumPy, Numba and a textbook `vmap`, all on the same two cores.
+"""Sampling speed beside NumPy, Numba, stochastic-rs and a textbook `vmap`, on the same cores.
 
 An optional argument scales the number of paths.
 """
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import peers
-from harness import best_in_turns, best_seconds, print_machine, print_table
+from harness import best_in_turns, print_machine, print_table, seconds
 
 import jaxcut as jc
 
@@ -87,24 +87,34 @@ def daily_paths() -> Iterator[list[Any]]:
         (jc.Merton, merton, {"NumPy": peers.numpy_merton, "sparse": peers.numpy_sparse_merton}),
         (jc.CGMY, (1, 5, 8, 0.5), {}),
     ]
+    rust = {
+        jc.NIG: peers.rust_nig,
+        jc.VarianceGamma: peers.rust_variance_gamma,
+        jc.CGMY: peers.rust_cgmy,
+    }
     for family, parameters, recipes in cases:
-        build = partial(jc.LevyProcess, family(*parameters), times)
-        samplers = {"jaxcut": (simulator(build()), 50_000.0)}
+        samplers = {"jaxcut": (simulator(jc.LevyProcess(family(*parameters), times)), 50_000.0)}
+        if family in rust:
+            samplers["stochastic-rs"] = rust[family](*parameters, DATES), 20_000
         for name, recipe in recipes.items():
             sampler = partial(peers.in_threads, partial(recipe, *parameters), DATES, DATES)
             samplers[name] = sampler, 50_000
         if family is jc.NIG:
             samplers["vmap"] = peers.vmapped(partial(peers.jax_nig, *nig, DATES)), 10_000
         rates = paths_per_second(samplers)
-        found = ratios(rates, ["NumPy", "sparse", "vmap"])
-        yield [family.__name__, rates["jaxcut"] * DATES / 1e6, *found, best_seconds(build, 1)]
+        found = ratios(rates, ["NumPy", "sparse", "stochastic-rs", "vmap"])
+        # Each build has new parameters, so that it finds no table in a cache.
+        builds = [family(*(np.array(parameters) * (1 + k / 100))) for k in range(1, 4)]
+        build = min(seconds(partial(jc.LevyProcess, measure, times)) for measure in builds)
+        yield [family.__name__, rates["jaxcut"] * DATES / 1e6, *found, build]
 
 
 def main() -> None:
     print_machine()
     header = ["sample", "driver", "jumps", "M jumps/s", "× fastest", "× NumPy", "× Numba", "× vmap"]
     print_table("Integrals of t^-0.3, at index 1.5", header, integrals())
-    header = ["process", "M steps/s", "× fastest", "× NumPy", "× NumPy, sparse jumps", "× vmap"]
+    header = ["process", "M steps/s", "× fastest", "× NumPy", "× NumPy, sparse jumps"]
+    header += ["× stochastic-rs", "× vmap"]
     print_table(f"Lévy processes at {DATES} dates", [*header, "build, s"], daily_paths())
 
 
