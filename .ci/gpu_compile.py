@@ -15,7 +15,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxcut as jc
-from jaxcut.montecarlo import batches, gradients, moments
+from jaxcut.montecarlo import batches, gradients, tally
 from jaxcut.montecarlo.tasks import Task
 
 H100 = """
@@ -110,10 +110,10 @@ def answers(dtype: type) -> Iterator[bool]:
         jax.jvp(model, (15.0,), (1.0,))
         [(moving, workload)] = built
         yield sampled(
-            "estimate", dtype, moving.task.sampler, workload, moments.Summary(moving.task.columns)
+            "estimate", dtype, moving.task.sampler, workload, tally.Summary(moving.task.columns)
         )
         slopes = gradients._Derivatives(moving, None, np.zeros(1), np.ones(1))
-        yield sampled("gradient", dtype, slopes, workload, moments.Summary(gradients._columns))
+        yield sampled("gradient", dtype, slopes, workload, tally.Summary(gradients._columns))
 
 
 def main() -> Iterator[bool]:

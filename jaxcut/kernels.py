@@ -16,7 +16,7 @@ from ._numerics.timeaxis import Nodes
 from ._numerics.types import Scalar, Values
 from ._user.breakpoints import FEW_SWITCHES, breakpoints_of
 from ._user.functions import call_elementwise, refuse_overrides, scalar_function
-from ._user.tabulation import Table, on_times
+from ._user.tabulation import FunctionTable, on_times
 from ._user.time_functions import TimeFunction
 
 MAX_BREAKPOINTS = 1000
@@ -151,7 +151,7 @@ class CustomKernel(AbstractKernel):
     breakpoints: tuple[float, ...] = eqx.field(static=True)
 
     def __init__(self, fn: Callable[..., Any], *, breakpoints: Sequence[float] = ()):
-        self.fn = scalar_function("fn", fn, lambda source: Table(None, source))
+        self.fn = scalar_function("fn", fn, lambda source: FunctionTable(None, source))
         self.breakpoints = _checked_breakpoints(breakpoints)
 
     def value(self, t: Values) -> Values:
@@ -159,10 +159,12 @@ class CustomKernel(AbstractKernel):
 
     def _on(self, horizon: Scalar) -> AbstractKernel:
         end = primal(horizon)
-        if not isinstance(self.fn, Table) or (not is_traced(end) and self.fn.covers(end)):
+        if not isinstance(self.fn, FunctionTable) or (not is_traced(end) and self.fn.covers(end)):
             return self
         if is_traced(end) or self.fn.source is None:
             raise TypeError("a kernel that is not written with jax.numpy needs a concrete horizon")
         with eval_context():
             table = on_times(self.fn.source, 0.0, float(end))
-        return CustomKernel(Table(table.pieces, self.fn.source), breakpoints=self.breakpoints)
+        return CustomKernel(
+            FunctionTable(table.pieces, self.fn.source), breakpoints=self.breakpoints
+        )

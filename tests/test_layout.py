@@ -4,6 +4,7 @@ import ast
 import graphlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -59,6 +60,15 @@ def test_imports_point_downward(layer):
 
 def test_no_files_import_each_other_in_a_circle():
     graphlib.TopologicalSorter({module: set(imports(module)) for module in MODULES}).prepare()
+
+
+def test_names_are_not_shared():
+    """But for the base of a folder, and files that the public names `stable` and `grid` fix."""
+    files = Counter(module[-1] for module in MODULES)
+    assert {name for name in files if files[name] > 1} == {"__init__", "base", "grid", "stable"}
+    trees = [ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")]
+    classes = Counter(x.name for tree in trees for x in tree.body if isinstance(x, ast.ClassDef))
+    assert not [name for name in classes if classes[name] > 1]
 
 
 def test_monte_carlo_knows_only_the_abstract_process():

@@ -143,7 +143,9 @@ PROBES = {
     "Law.expect": lambda x: jc.Gamma(1, x).law().expect(lambda z: jnp.maximum(z - x, 0)),
     "LevyProcess": lambda x: jc.LevyProcess(jumps(x), 1.0).sample(0),
     "LevyIntegral": lambda x: jc.LevyIntegral(jc.Grid(jc.PowerKernel(0.3 * x)), jumps(x)).sample(0),
-    "Volterra": lambda x: jc.Volterra(jc.VolterraGrid(GRID.kernel, [1]), jc.Brownian(x)).sample(0),
+    "Volterra": lambda x: jc.Volterra(jc.VolterraGrid(GRID.kernel, [1]), jc.Brownian(x)).sample(0)[
+        0
+    ],
     "SDE": lambda x: started(x).sample(0),
     "noise.fold": lambda x: noise().fold(lambda y, step: x * y + step.gaussian, x).sample(0),
     "Extremes": lambda x: jc.Extremes(started(x)).sample(0).maximum,

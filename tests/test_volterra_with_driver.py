@@ -40,7 +40,7 @@ def test_the_joint_law_of_rough_brownian_motion_is_exact(x64, count, monkeypatch
     assert_covariance(rows[:, chosen], expected[np.ix_(chosen, chosen)])
 
     def path(normals):
-        monkeypatch.setattr("jaxcut.volterra.continuous.gaussians", lambda *_: normals)
+        monkeypatch.setattr("jaxcut.volterra.drift_and_gaussian.gaussians", lambda *_: normals)
         return jnp.concatenate(process._tables(KEY))
 
     shape = process._tables.continuous.root.shape[:2]

@@ -149,7 +149,7 @@ def _on_host(integrand: Integrand, spans: Spans, panels: int, allowance: int) ->
     return _Sums._make([*sums, top.T]).integral()
 
 
-class _State(NamedTuple):
+class _Refinement(NamedTuple):
     left: Vector
     width: Vector
     accepted: _Sums
@@ -157,7 +157,7 @@ class _State(NamedTuple):
     done: Flag
 
 
-def _round(integrand: Integrand, span: Spans, state: _State) -> _State:
+def _round(integrand: Integrand, span: Spans, state: _Refinement) -> _Refinement:
     found = _panels(integrand, span, state.left, state.width)
     log_scale = jnp.maximum(state.accepted.log_scale, found.log_scale.max(axis=-1))
     accepted, new = state.accepted.rescaled(log_scale), found.rescaled(log_scale[..., None])
@@ -168,7 +168,7 @@ def _round(integrand: Integrand, span: Spans, state: _State) -> _State:
     left, width, worst = quarters(state.left, state.width, badness, state.left.size // 4)
     keep = jnp.ones(left.shape, dtype=bool).at[worst].set(done)
     sums = (a + jnp.where(keep, b, 0.0).sum(-1) for a, b in zip(accepted, new, strict=True))
-    return _State(left, width, _Sums._make([*sums, log_scale]), state.rounds + 1, done)
+    return _Refinement(left, width, _Sums._make([*sums, log_scale]), state.rounds + 1, done)
 
 
 def _integrate_span(integrand: Integrand, panels: int, reversible: bool, span: Spans) -> Integral:
@@ -176,13 +176,15 @@ def _integrate_span(integrand: Integrand, panels: int, reversible: bool, span: S
     factor, log_value = jax.eval_shape(lambda: integrand(span.nodes(jnp.zeros(17 * panels))))
     zero = jnp.zeros(jnp.broadcast_shapes(factor.shape, log_value.shape)[:-1])
     nothing = zero.astype(jnp.result_type(factor.dtype, float)), zero, zero, zero + 10 * LOG_ZERO
-    state = _State(edges[:-1], jnp.diff(edges), _Sums(*nothing), jnp.array(0), jnp.array(False))
+    state = _Refinement(
+        edges[:-1], jnp.diff(edges), _Sums(*nothing), jnp.array(0), jnp.array(False)
+    )
     step = functools.partial(_round, integrand, span)
     if not reversible:
         return jax.lax.while_loop(lambda state: ~state.done, step, state).accepted.integral()
 
     @jax.checkpoint
-    def guarded(state: _State, _: None) -> tuple[_State, None]:
+    def guarded(state: _Refinement, _: None) -> tuple[_Refinement, None]:
         return jax.lax.cond(state.done, lambda same: same, step, state), None
 
     return jax.lax.scan(guarded, state, length=_MAX_ROUNDS)[0].accepted.integral()

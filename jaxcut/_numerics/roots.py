@@ -28,7 +28,7 @@ class Root(NamedTuple):
     steps: Values
 
 
-class _State(NamedTuple):
+class _RootSearch(NamedTuple):
     root: Root
     next_x: Values
     low: Values
@@ -44,7 +44,7 @@ def decreasing_root(equation: Equation, guess: Values, tolerance: float = 1e-14)
     The caller judges `residual`: the search also ends when the bracket closes or no root is found.
     """
 
-    def step(state: _State) -> _State:
+    def step(state: _RootSearch) -> _RootSearch:
         x, before = state.next_x, state.root
         residual, outputs = equation(x)
         # Zero and infinite integrals give huge residuals, which would stall the secant.
@@ -67,7 +67,7 @@ def decreasing_root(equation: Equation, guess: Values, tolerance: float = 1e-14)
         closed = high - low <= 1e-15 * xp.maximum(1.0, xp.abs(x))
         done = ~(xp.abs(residual) > tolerance) | closed | (xp.abs(x) > _MAX_ROOT)
         done |= state.done
-        return _State(
+        return _RootSearch(
             Root(x, residual, outputs, before.steps + 1),
             xp.where(done, x, xp.where(xp.isfinite(high - low), inward, outward)),
             low,
@@ -79,7 +79,7 @@ def decreasing_root(equation: Equation, guess: Values, tolerance: float = 1e-14)
     outputs = blank_result(lambda x: equation(x)[1], guess)
     infinity = xp.full(xp.shape(guess), xp.inf, dtype=float)
     root = Root(guess, infinity, outputs, xp.array(0))
-    start = _State(root, guess, -infinity, infinity, infinity, infinity < 0)
+    start = _RootSearch(root, guess, -infinity, infinity, infinity, infinity < 0)
     return while_loop(lambda state: ~state.done.all(), step, start).root
 
 

@@ -17,7 +17,7 @@ from .functions import call_elementwise
 from .scan import NARROW, in_windows, scanned
 from .snapshots import Snapshot, with_constants_as_leaves
 from .switches import Mark, Reading, Switch, Traced, is_switch
-from .tabulation import Table
+from .tabulation import FunctionTable
 
 MAX_WINDOW_ENDS = 1000
 # Of more switches than this, only those of narrow windows become breakpoints.
@@ -139,9 +139,9 @@ def _of_time(
     times = start + (end - start) * shares[shares > 0]
     if np.isinf(end):
         times = start + np.geomspace(1 / _FAR, _FAR, 4 * _POINTS)
-    parts = jax.tree.leaves(function, lambda part: isinstance(part, Table | Unknown))
+    parts = jax.tree.leaves(function, lambda part: isinstance(part, FunctionTable | Unknown))
     is_known, points, complete = not any(map(_is_unknown, parts)), np.empty(0), True
-    if not any(isinstance(part, Table) for part in parts):
+    if not any(isinstance(part, FunctionTable) for part in parts):
         points, complete = locate(function, np.unique(times), alike)
     last = end if np.isfinite(end) else 2 * points.max(initial=start) - start
     # Who can afford a point for every switch keeps them all: one may show only at another state.
@@ -189,12 +189,14 @@ def breakpoints_of(
     if is_traced((function, end)):
         start, end = jax.lax.stop_gradient((start, end))
         times = start + (end - start) * np.linspace(1e-9, 1, _POINTS + 1)
-        watched = Watched(known + points, int(NARROW * _POINTS), not found.complete, not alike)
+        watched = SoughtWindows(
+            known + points, int(NARROW * _POINTS), not found.complete, not alike
+        )
         refuse_unseen(function, times, watched, is_blind=is_traced((values, last)))
     return points
 
 
-class Watched(NamedTuple):
+class SoughtWindows(NamedTuple):
     """What `refuse_unseen` looks for.
 
     Attributes:
@@ -250,7 +252,7 @@ def _within(flags: Vector, span: int) -> Vector:
     return total[span + 1 :] - total[: -span - 1]
 
 
-def refuse_unseen(function: Any, x: Vector, watched: Watched, is_blind: bool) -> None:
+def refuse_unseen(function: Any, x: Vector, watched: SoughtWindows, is_blind: bool) -> None:
     """Refuse, when the values are there, a step that has a gradient and a window that is lost.
 
     `is_blind` says that some numbers had no value when the breakpoints were sought.
@@ -317,7 +319,10 @@ def refuse_unseen_sizes(log_density: Any) -> None:
     """The survey of a traced density finds any window that is wider than these steps."""
     if is_traced(log_density) and _is_traceable_users(log_density):
         sizes = jnp.exp(jnp.linspace(-20, 12, 2**15))
-        density, watched = jax.tree_util.Partial(_exp_of, log_density), Watched((), 1, False, False)
+        density, watched = (
+            jax.tree_util.Partial(_exp_of, log_density),
+            SoughtWindows((), 1, False, False),
+        )
         refuse_unseen(density, jnp.append(-sizes[::-1], sizes), watched, is_blind=True)
 
 

@@ -18,7 +18,7 @@ from .._numerics.types import Values
 from .._numerics.validation import real_array
 from . import snapshots
 from .snapshots import Snapshot, with_constants_as_leaves
-from .tabulation import Source, Table
+from .tabulation import FunctionTable, Source
 
 # The host calls a user's function with this shape only, so that it compiles once.
 _CALL_SIZE = 8192
@@ -63,13 +63,13 @@ def snapshot(name: str, function: Any, *arguments: Any) -> Snapshot:
 
 
 def scalar_function(
-    name: str, function: Any, tabulate: Callable[[Source], Table] | None = None
+    name: str, function: Any, tabulate: Callable[[Source], FunctionTable] | None = None
 ) -> Callable[..., Any]:
     """A snapshot of a real function of one number, for float64 and for float32 samplers.
 
     One that JAX cannot trace goes to `tabulate`, if that is given.
     """
-    if isinstance(function, Snapshot | Table):
+    if isinstance(function, Snapshot | FunctionTable):
         return function
     try:
         with jax.enable_x64(True):
@@ -165,7 +165,7 @@ class Hooked(Printable):
 
 def call_elementwise(function: Callable[..., Any], x: Values, at_once: int = _CALL_SIZE) -> Values:
     """A `scalar_function`, applied to every entry of `x`. It may return arrays."""
-    if isinstance(function, Table):
+    if isinstance(function, FunctionTable):
         return function(x)
     if is_tracing():
         found = _on_vector.__wrapped__(function, jnp.ravel(x))  # type: ignore[attr-defined]

@@ -113,7 +113,7 @@ def _fitted(source: Source, edges: Vector) -> tuple[Data, ...]:
     return left, width, sign, logs, error
 
 
-class Table(eqx.Module):
+class FunctionTable(eqx.Module):
     """It is NaN outside its pieces. One with no pieces yet calls its source, on the host only."""
 
     pieces: Any
@@ -139,13 +139,13 @@ class Table(eqx.Module):
         )
 
 
-def tabulated(source: Source, edges: Vector, scan: Vector) -> Table:
+def tabulated(source: Source, edges: Vector, scan: Vector) -> FunctionTable:
     """A table between the first and last of `edges`, that is also right at the points of `scan`."""
     with np.errstate(all="ignore"):
         wanted = source(scan)
         for _ in range(4):
             *pieces, error = _fitted(source, edges)
-            table = Table(Frozen(tuple(pieces)))
+            table = FunctionTable(Frozen(tuple(pieces)))
             noise = error[np.searchsorted(pieces[0][1:], scan, side="right")]
             missed = np.abs(table(scan) - wanted) > (1e-8 + 10 * noise) * np.abs(wanted) + 1e-280
             if not missed.any():
@@ -161,14 +161,14 @@ def tabulated(source: Source, edges: Vector, scan: Vector) -> Table:
     return table
 
 
-def on_times(source: Source, start: float, end: float) -> Table:
+def on_times(source: Source, start: float, end: float) -> FunctionTable:
     """A table of a function of time, which may be singular at the start."""
     graded = start + (end - start) * 0.5 ** np.arange(1, 900)
     edges = np.union1d(np.linspace(start, end, 257), graded)
     return tabulated(source, edges, start + (end - start) * (np.arange(2**16) + 0.5) / 2**16)
 
 
-def on_sizes(source: Source, low: float, high: float) -> Table:
+def on_sizes(source: Source, low: float, high: float) -> FunctionTable:
     """A table of a function of the jump size, for sizes from 1e-70 to 1e70 in a support."""
     sizes, scan = 2.0 ** np.arange(-232, 233), np.exp(np.arange(-40, 40, 2e-4))
     edges = np.unique(np.concatenate([-sizes, sizes]).clip(low, high))

@@ -14,7 +14,7 @@ from .._numerics.logspace import safe_log
 from .._numerics.oscillatory import NODES, TO_LEGENDRE, WEIGHTS, expansion, filon
 from .._numerics.types import Bool, Data, Values, Vector
 from .rates import IMAGINARY, REAL
-from .spectrum import LIGHTEST_ATOM, Sample, Sensitivity, Spectrum, Table
+from .spectrum import LIGHTEST_ATOM, ExponentPanels, ExponentRows, Sensitivity, Spectrum
 
 STEP = 0.7
 # A frequency, in units of a panel's half width, above any that its polynomial holds.
@@ -52,11 +52,11 @@ class Waves(NamedTuple):
     steep: Bool[Data, " n"]
 
 
-def _log_modulus(table: Table, log_s: Values) -> Values:
+def _log_modulus(table: ExponentPanels, log_s: Values) -> Values:
     return table(np.asarray(log_s)).log_modulus()[0]
 
 
-def _waves_on(table: Table, known: Known, edges: Values, log_origin: float) -> Waves:
+def _waves_on(table: ExponentPanels, known: Known, edges: Values, log_origin: float) -> Waves:
     atom, drift, one_jump = known
     middle, half = edges.mean(axis=1), np.diff(edges)[:, 0] / 2
     offset = half[:, None] * NODES
@@ -84,7 +84,7 @@ def _waves_on(table: Table, known: Known, edges: Values, log_origin: float) -> W
     return Waves._make([middle, half, slope, values, *means, steep])
 
 
-def waves(table: Table, known: Known, log_start: float, log_origin: float = 0.0) -> Waves:
+def waves(table: ExponentPanels, known: Known, log_start: float, log_origin: float = 0.0) -> Waves:
     """Panels from s = exp(log_start) up, on each of which the values are a polynomial.
 
     With a `log_origin`, s and |phi| are in units of their values there.
@@ -150,7 +150,7 @@ def _wave_integral(found: Waves, power: float, x: Vector) -> tuple[Vector, Vecto
     return values, errors + found.unresolved @ length
 
 
-def _still_integrals(table: Table, power: float, log_gain: float) -> tuple[Values, Vector]:
+def _still_integrals(table: ExponentPanels, power: float, log_gain: float) -> tuple[Values, Vector]:
     """∫ phi(s) s^-power ds from the first of _FAR_CUTS to each, and the error of the part used."""
     cuts = np.minimum(_FAR_CUTS, table.edges[-1])
     half = np.diff(cuts)[:, None] / 2
@@ -176,7 +176,7 @@ class Inverse:
         self.decays_slowly = spectrum.atom == 0 and self.table.edges[-1] >= _REACH
 
     @functools.cached_property
-    def far(self) -> Table:
+    def far(self) -> ExponentPanels:
         return self.spectrum.table(self._sensitivity, self.spectrum.has_settled, far=True)
 
     def waves_from(self, log_start: float) -> Waves:
@@ -299,7 +299,7 @@ class Inversion:
         return self.unit * np.exp(levels[0]) if bounded and growth < 1e-6 else np.inf
 
 
-def _sensitivity(atom: float, sample: Sample) -> Values:
+def _sensitivity(atom: float, sample: ExponentRows) -> Values:
     """How much each row matters to the distribution function, and to a density if there is one."""
     log_bound = sample.log_modulus()[1]
     log_gap = np.log(np.abs(np.exp(log_bound) - atom))

@@ -30,11 +30,12 @@ from ..grid import Grid, check_plain_grid
 from ..kernels import FlatKernel, PowerKernel
 from ..measures.base import AbstractMeasure, check_measure
 from ..sampling.resolution import StandIn, default_small_jumps
-from . import marginal, moments
+from . import marginal
+from .absolute_moments import MAX_POWER, absolute_moment, raw_moments
 from .contour import DENSITY, TAIL, Analytic
-from .differences import differentiable
 from .distribution import Distribution
 from .expectation import expectation
+from .host_gradients import differentiable
 from .integrals import WARNING_ERROR, Integrals, is_steady
 from .spectrum import Spectrum
 
@@ -212,7 +213,7 @@ class Law(Printable):
     def absolute_moment(self, p: ArrayLike) -> Values:
         """E|X|^p for p in [0, 10], or `inf`."""
         refuse_tracing("Law.absolute_moment")
-        powers = validation.in_range("p", p, 0, moments.MAX_POWER, "[]")
+        powers = validation.in_range("p", p, 0, MAX_POWER, "[]")
         return np.vectorize(self._absolute_moment, otypes=[float])(powers)
 
     def _absolute_moment(self, p: float) -> float:
@@ -222,12 +223,12 @@ class Law(Printable):
         if integrals.heavy_tails(p).any():
             return math.inf
         if p % 2 == 0:
-            return moments.raw_moments(integrals, int(p))[-1]
+            return raw_moments(integrals, int(p))[-1]
         distribution = _distribution_of(self)
         if distribution.is_discrete:
             values, masses, _ = distribution.discrete
             return np.abs(values + distribution.origin) ** p @ masses
-        value, error = moments.absolute_moment(spectrum_of(self), p)
+        value, error = absolute_moment(spectrum_of(self), p)
         return usable(value, error, f"absolute moment of order {p:g}", distribution.atom)
 
 

@@ -35,7 +35,7 @@ _LOG_NOTHING = -1e4
 _LAST = slice(-20, None)
 
 
-class Sample(NamedTuple):
+class ExponentRows(NamedTuple):
     """The rows of the exponent at log s, as factors of exp(log_scale)."""
 
     log_s: Values
@@ -58,7 +58,7 @@ class Sample(NamedTuple):
 
 
 # A sample -> for each row, the log of the derivative of an integrand per unit of log s.
-Sensitivity = Callable[[Sample], Values]
+Sensitivity = Callable[[ExponentRows], Values]
 
 
 class _Panel(NamedTuple):
@@ -73,7 +73,7 @@ class _Panel(NamedTuple):
     noise: Float[Data, " rows"]
 
 
-class Table:
+class ExponentPanels:
     """Panels that cover an interval of log s."""
 
     def __init__(self, panels: list[_Panel], log_half_variance: float):
@@ -82,14 +82,14 @@ class Table:
         self._log_half_variance = log_half_variance
         self.edges = np.append(self._panels.left, self._panels.right[-1])
 
-    def __call__(self, log_s: Values) -> Sample:
+    def __call__(self, log_s: Values) -> ExponentRows:
         index = np.searchsorted(self.edges[1:-1], log_s)
         own = _Panel._make(np.take(part, index, axis=-1) for part in self._panels)
         share = (log_s - own.left) / (own.right - own.left)
         factor = chebyshev.chebval(2 * share - 1, own.coefficients, tensor=False)
         line = (1 - share) * own.log_ends[0] + share * own.log_ends[1]
         log_smoothing = self._log_half_variance + 2 * log_s
-        return Sample(log_s, factor, own.roughness + own.noise, line, log_smoothing)
+        return ExponentRows(log_s, factor, own.roughness + own.noise, line, log_smoothing)
 
     def lattice(self, step: float, low: float = -np.inf, high: float = np.inf) -> Vector:
         """The multiples of `step` within the table, and between `low` and `high`."""
@@ -151,12 +151,12 @@ class Spectrum:
         noise = np.max((error + 1e-15 * np.abs(factor)) * scale, axis=1)
         return _Panel(left, right, allowance, coefficients, log_ends, roughness, noise)
 
-    def _sample(self, panel: _Panel) -> Sample:
+    def _sample(self, panel: _Panel) -> ExponentRows:
         # Finely, since phi can revive in a narrow peak where its logarithm is smooth.
         log_s = np.linspace(panel.left, panel.right, 200)
-        return Table([panel], self._log_half_variance)(log_s)
+        return ExponentPanels([panel], self._log_half_variance)(log_s)
 
-    def has_settled(self, sample: Sample) -> bool:
+    def has_settled(self, sample: ExponentRows) -> bool:
         """Whether |phi| has reached the mass of the atom, or 0, even for a density's integral."""
         log_modulus, log_s = sample.log_modulus()[0][_LAST], sample.log_s[-1]
         if self.atom == 0:
@@ -166,8 +166,11 @@ class Spectrum:
         return bool(gap < max(np.exp(_LOG_NEGLIGIBLE - log_s), noise))
 
     def table(
-        self, sensitivity: Sensitivity, settled: Callable[[Sample], bool] | None, far: bool = False
-    ) -> Table:
+        self,
+        sensitivity: Sensitivity,
+        settled: Callable[[ExponentRows], bool] | None,
+        far: bool = False,
+    ) -> ExponentPanels:
         """A table for one integral. It ends where `settled` holds, or nothing is left to add."""
 
         def log_effects(panel: _Panel) -> Values:
@@ -215,4 +218,4 @@ class Spectrum:
             budget -= 4 if noisy else 1
             panels += [self._panel(*each) for each in plan]
             harms += [log_harm(panel) for panel in panels[len(harms) :]]
-        return Table(panels, self._log_half_variance)
+        return ExponentPanels(panels, self._log_half_variance)

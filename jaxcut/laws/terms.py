@@ -35,7 +35,7 @@ def _parts_of(tree: Any, kind: Any) -> list[Any]:
     return [part for part in found if isinstance(part, kind)]
 
 
-class Term:
+class DriverTerm:
     """One term of a driver, and its own `Model`. Builds each table when it is first needed."""
 
     def __init__(self, measure: AbstractMeasure, model: Model, steady: bool, order: Any = 0):
@@ -95,13 +95,13 @@ class Term:
         return heavy
 
 
-def terms_of(measure: AbstractMeasure, model: Model, steady: bool, order: Any) -> list[Term]:
+def terms_of(measure: AbstractMeasure, model: Model, steady: bool, order: Any) -> list[DriverTerm]:
     """The term that is cut, if there is one, comes first."""
     parts = measure._parts()
     whole = dataclasses.replace(model, level=None)
     if model.level is None or parts.cut is None:
-        return [Term(measure, whole, steady)]
-    terms = [Term(parts.cut, dataclasses.replace(model, sigma=None), steady, order)]
+        return [DriverTerm(measure, whole, steady)]
+    terms = [DriverTerm(parts.cut, dataclasses.replace(model, sigma=None), steady, order)]
     if parts.sigma is not None or parts.arrivals or not is_zero(parts.drift):
-        terms.append(Term(assembled(parts._replace(cut=None)), whole, steady))
+        terms.append(DriverTerm(assembled(parts._replace(cut=None)), whole, steady))
     return terms

@@ -14,9 +14,9 @@ from ..cutoffs import CutoffLike
 from ..grid import Grid, check_plain_grid
 from ..measures.base import AbstractMeasure, Primitives, primitives_of
 from . import rates
+from .absolute_moments import fourier_constant, geometric_rest
 from .law import Law, refuse_tracing, spectrum_of, usable
-from .moments import fourier_constant, geometric_rest
-from .spectrum import Sample, Spectrum
+from .spectrum import ExponentRows, Spectrum
 
 _STEP = 0.25
 
@@ -33,7 +33,7 @@ def _has_drift(primitives: Primitives) -> bool:
     return primitives.drift(one).log > max(log_speed - 20, -1e4)
 
 
-def _integrand(sample: Sample, p: float, gaussian: bool) -> tuple[Values, Values]:
+def _integrand(sample: ExponentRows, p: float, gaussian: bool) -> tuple[Values, Values]:
     """|phi of the approximation - phi of X| / s^p, and the log of its sensitivity to each row.
 
     That is the larger of the two functions times 1 - e^-gap, with a gap that is a row of its own.

@@ -8,7 +8,7 @@ import numpy as np
 from .._numerics.types import Vector
 from ..processes.base import REFINEMENT
 from .batches import MAX_PATHS
-from .moments import Tally
+from .tally import Tally
 
 # The shares of the tolerance: BIAS^2 + VARIANCE = 1.
 BIAS, VARIANCE = 0.5, 0.75
@@ -18,7 +18,7 @@ _DECAY_RANGE, _USUAL_DECAY = (1 / 4, 3 / 4), 1 / 2
 _ROUNDING = 1e-4
 
 
-class Term(NamedTuple):
+class LevelTerm(NamedTuple):
     """One term of the sum, for each column."""
 
     work: float
@@ -27,11 +27,11 @@ class Term(NamedTuple):
     variance: Vector
 
     @staticmethod
-    def of(work: float, tally: Tally, tolerance: Vector, unseen: Vector) -> "Term":
+    def of(work: float, tally: Tally, tolerance: Vector, unseen: Vector) -> "LevelTerm":
         """The variance counts one more extreme path, of size `unseen` if all were alike so far."""
         peak = np.where(tally.peak > 0, tally.peak, unseen)
         variance = (tally.deviation / tolerance) ** 2 + (peak / tolerance) ** 2 / tally.paths
-        return Term(work, tally.paths, tally.mean / tolerance, variance)
+        return LevelTerm(work, tally.paths, tally.mean / tolerance, variance)
 
     @property
     def error(self) -> Vector:
@@ -41,23 +41,23 @@ class Term(NamedTuple):
         return np.maximum(np.abs(self.mean) + margin * self.error, 0)
 
 
-def paths_needed(terms: list[Term]) -> Vector:
+def paths_needed(terms: list[LevelTerm]) -> Vector:
     """The cheapest numbers of paths that give the sum its share of variance."""
     variance, work = np.array([(term.variance.max(), term.work) for term in terms]).T
     return np.sqrt(variance / work) * np.sqrt(variance * work).sum() / VARIANCE
 
 
-def work_needed(terms: list[Term]) -> float:
+def work_needed(terms: list[LevelTerm]) -> float:
     return paths_needed(terms) @ [term.work for term in terms]
 
 
 class Levels(NamedTuple):
     """For each level, its own mean and its correction to the level before."""
 
-    means: list[Term]
-    corrections: list[Term]
+    means: list[LevelTerm]
+    corrections: list[LevelTerm]
 
-    def terms(self, first: int, last: int) -> list[Term]:
+    def terms(self, first: int, last: int) -> list[LevelTerm]:
         return [self.means[first], *self.corrections[first + 1 : last + 1]]
 
     def _decay(self, margin: float) -> Vector:

@@ -16,9 +16,9 @@ from .devices import check_hosts_agree, on_the_host
 from .gradients import differentiable_estimate
 from .heavy_tails import heavy_columns
 from .levels import checked_tolerance, to_tolerance
-from .moments import Summary, average, report_non_finite
 from .results import Estimate
 from .sobol import sobol_estimate
+from .tally import Summary, average, report_non_finite
 from .tasks import Task
 
 

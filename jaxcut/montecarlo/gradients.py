@@ -20,8 +20,8 @@ from .batches import Batches, Options
 from .columns import Layout
 from .devices import on_the_host
 from .heavy_tails import heavy_columns
-from .moments import Summary, Tally, average, report_non_finite
 from .results import Estimate
+from .tally import Summary, Tally, average, report_non_finite
 from .tasks import Task
 
 # Up to this many derivatives go forward, which any loop in a user's code allows.
@@ -98,7 +98,7 @@ class _Derivatives(eqx.Module):
     def traced(self, key: Array) -> Traced:
         return Traced(self._values, (jnp.zeros(self.parameters), key), [Mark.MOVES, Mark.NONE])
 
-    def _with_steps(self, step: Vector, key: Array) -> tuple[_Row, steps.Nearby]:
+    def _with_steps(self, step: Vector, key: Array) -> tuple[_Row, steps.NearSteps]:
         traced, first = self.traced(key), Reading(steps_only=True)
         values, alarm = traced.read(first, step, key)
 
@@ -146,7 +146,7 @@ def _gaps(row: _Row) -> Any:
     return row.gaps
 
 
-class Slopes(NamedTuple):
+class MeanSlopes(NamedTuple):
     """The tally of the columns, and their derivatives, of which the parameter runs fastest."""
 
     values: Tally
@@ -163,7 +163,7 @@ def mean_slopes(
     n_paths: int,
     options: Options,
     with_steps: bool = True,
-) -> Slopes:
+) -> MeanSlopes:
     size = moving.task.columns.layout.size
     sampler = _Derivatives(moving, directions, np.zeros(size))
     found = _steps_in(sampler, key) if with_steps else steps.Kinds(*np.empty((2, 0), bool))
@@ -200,7 +200,7 @@ def mean_slopes(
     unseen = np.repeat(values.deviation == 0, sampler.parameters) & (error == 0) & bool(count)
     heavy = heavy_columns(values, process, moving.task.columns)
     error = np.where(unseen | np.repeat(heavy, sampler.parameters), np.inf, error)
-    return Slopes(values, np.where(heavy, np.inf, values.standard_error), mean, error)
+    return MeanSlopes(values, np.where(heavy, np.inf, values.standard_error), mean, error)
 
 
 def _steps_in(sampler: _Derivatives, key: Array) -> steps.Kinds:

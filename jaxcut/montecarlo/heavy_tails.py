@@ -15,7 +15,7 @@ from .._numerics.compilation import compiled
 from .._numerics.logspace import LOG_LIMIT
 from .._numerics.types import Bool, Data, Scalar, Vector
 from ..processes.base import AbstractProcess, LargeJumps
-from .moments import Tally
+from .tally import Tally
 
 # While a variance is known this well, no few paths make it, and it cannot be far from finite.
 _SURE_VARIANCE = 1e-3

@@ -13,13 +13,13 @@ from tqdm import tqdm
 from .._numerics import validation
 from .._numerics.types import Flag, Vector
 from ..processes.base import EXACT, REFINEMENT, AbstractProcess
-from .allocation import BIAS, Levels, Term, paths_needed
+from .allocation import BIAS, Levels, LevelTerm, paths_needed
 from .batches import MAX_PATHS, Batches, Options
 from .columns import Columns, Layout
 from .devices import is_cpu
 from .heavy_tails import has_infinite_variance
-from .moments import Summary, Tally, average, report_non_finite
 from .results import Estimate, Level
+from .tally import Summary, Tally, average, report_non_finite
 from .tasks import Task
 
 _PILOT_PATHS, _PILOT_WORK = (256, 2048), 2e7
@@ -145,7 +145,7 @@ class Run:
         unseen = np.max([self._mean(level).peak for level in numbers], axis=0)
         means, corrections = (
             [
-                Term.of(self._works[level], tally(level), self._tolerance, unseen)
+                LevelTerm.of(self._works[level], tally(level), self._tolerance, unseen)
                 for level in numbers
             ]
             for tally in (self._mean, self._correction)

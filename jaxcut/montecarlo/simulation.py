@@ -25,7 +25,7 @@ from .batches import (
     make_plan,
     path_bytes,
 )
-from .moments import warn_of_nan_paths
+from .tally import warn_of_nan_paths
 
 _MEMORY_SHARE = 0.8
 

@@ -14,7 +14,7 @@ from .._numerics import validation
 from .._numerics.types import Data, Int, Vector
 from ..processes.base import AbstractProcess
 from .batches import MAX_PATHS, Options
-from .moments import Summary, Tally, average
+from .tally import Summary, Tally, average
 from .tasks import Task
 
 MAX_DIMENSION = 21_201

@@ -15,7 +15,7 @@ from jax import Array
 
 from .._numerics.types import Data, Float, Vector
 from .._user.switches import Reading, Switch, is_switch
-from .moments import Tally
+from .tally import Tally
 
 # Each width is a third of the one before.
 WIDTHS = 3.0 ** -np.arange(8)
@@ -72,7 +72,7 @@ def widest(
     return sides * np.minimum(10 * n_paths**-0.2 * spread, np.where(kinds.periodic, 0.5, np.inf))
 
 
-class Nearby(NamedTuple):
+class NearSteps(NamedTuple):
     """The steps that a path is near: their gaps, those in widths, and weighted heights."""
 
     gaps: Float[Data, " followed"]
@@ -107,7 +107,7 @@ def _followed(key: Array, places: Vector) -> tuple[Array, Vector]:
 
 def nearby(
     key: Array, again: Callable[[Any], Vector], first: Reading, values: Vector, widths: Any
-) -> Nearby:
+) -> NearSteps:
     """The `first` reading of a trace gave `values`, and `again` gives them after flips."""
     steps, gaps = steps_of(first), gaps_of(first)
     fixed, values = jax.lax.stop_gradient((gaps, values))
@@ -135,7 +135,7 @@ def nearby(
 
     heights = jax.vmap(height)(index) * jnp.where(weights > 0, weights / widths[index], 0)[:, None]
     is_half = (jax.vmap(tied)(index) & one_sided).any(axis=1)
-    return Nearby(gaps[index], jnp.nan_to_num(places[index], nan=1.0), heights, is_half)
+    return NearSteps(gaps[index], jnp.nan_to_num(places[index], nan=1.0), heights, is_half)
 
 
 def with_differences(totals: Float[Data, "widths slopes"]) -> Vector:

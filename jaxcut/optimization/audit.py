@@ -11,7 +11,7 @@ import numpy as np
 from .._numerics.backend import scan, xp
 from .._numerics.logspace import LOG_ZERO
 from .._numerics.types import Count, Data, Scalar, Vector
-from .lagrangian import NodalProblem, State
+from .lagrangian import NodalProblem, SearchState
 from .objectives import UserFunctional
 
 # How far the paths go in log r.
@@ -79,7 +79,7 @@ def marginal_shares(functional: UserFunctional, log_r: Vector) -> Vector:
     return gradient / xp.maximum(gradient.sum(), 1e-300)
 
 
-def way_down(nodal: NodalProblem, state: State, shares: Vector) -> Vector:
+def way_down(nodal: NodalProblem, state: SearchState, shares: Vector) -> Vector:
     """A move that keeps the constraint and along which the Lagrangian curves down, or zeros.
 
     Its Hessian is the prices' Jacobian times the nodes' shares. Lanczos' method finds the least

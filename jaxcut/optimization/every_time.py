@@ -174,7 +174,7 @@ def _start(dual: _Dual) -> _Point:
     return _Point(log_m + zero, -_overuse(root.outputs), root.outputs, xp.array(0))
 
 
-class _State(NamedTuple):
+class _DualState(NamedTuple):
     point: _Point
     trail: Trail
     log_totals: Vector
@@ -188,12 +188,12 @@ def _with_mean(log_totals: Vector) -> Vector:
     return xp.stack([log_totals[0], mean, mean])
 
 
-def _minimize(dual: _Dual, sound: Flag, tolerance: Scalar, max_steps: Count) -> _State:
+def _minimize(dual: _Dual, sound: Flag, tolerance: Scalar, max_steps: Count) -> _DualState:
     """The first outer step tries the cap itself. Each later one gains three digits."""
     cost, _ = integrals(dual.bounds.model, dual.variance.nodes, Scaled(xp.ones(()), dual.top))
     capped = xp.full_like(dual.top, dual.bounds.log_cap)
 
-    def outer_step(state: _State) -> _State:
+    def outer_step(state: _DualState) -> _DualState:
         point, is_first = state.point, state.trail.length < 0
         goal = xp.maximum(1e-3 ** (state.trail.length + 1.0), tolerance / 4)
         limit = xp.where(is_first, 0, xp.minimum(point.steps + _NEWTON_STEPS, max_steps))
@@ -207,9 +207,9 @@ def _minimize(dual: _Dual, sound: Flag, tolerance: Scalar, max_steps: Count) -> 
         residual = _residual(point.log_m, usage, log_totals[0])
         residual = xp.where(is_first, xp.where(usage.max() <= 1 + 1e-13, 0.0, 1.0), residual)
         trail = state.trail.after(Row(log_r, _with_mean(log_totals), residual))
-        return _State(point, trail, log_totals, errors.max(), defect)
+        return _DualState(point, trail, log_totals, errors.max(), defect)
 
-    def unfinished(state: _State) -> Flag:
+    def unfinished(state: _DualState) -> Flag:
         rows, last, length = state.trail
         gaining = (length < 6) | (last.residual < 0.9 * rows.residual[length - 2])
         allowed = sound & gaining & (length < MAX_OUTER_STEPS) & (state.point.steps < max_steps)
@@ -217,11 +217,11 @@ def _minimize(dual: _Dual, sound: Flag, tolerance: Scalar, max_steps: Count) -> 
 
     ones = xp.ones_like(dual.bounds.log_units)
     trail = Trail.empty(capped)
-    start = _State(_start(dual), trail, xp.append(ones, 1.0), xp.zeros(()), ones)
+    start = _DualState(_start(dual), trail, xp.append(ones, 1.0), xp.zeros(()), ones)
     return while_loop(unfinished, outer_step, start)
 
 
-def _stationary(bounds: _Bounds, state: _State) -> tuple[PerTime, Vector, Vector]:
+def _stationary(bounds: _Bounds, state: _DualState) -> tuple[PerTime, Vector, Vector]:
     """The solution as a function of the bounds and the model, from which its gradients come."""
     dual, (log_m, slack, *_) = _Dual(bounds), state.point
     matrix = state.defect[:, None] * stop_gradient(dual).response(log_m) + xp.diag(slack)

@@ -242,7 +242,7 @@ def _choose(which: Flag, first: T, second: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(which, a, b), first, second)
 
 
-class State(NamedTuple):
+class SearchState(NamedTuple):
     log_r: Vector
     prices: Prices
     # m, and the optimizer's own state.
@@ -259,7 +259,7 @@ class State(NamedTuple):
 
 @on_device
 def _inner_step(
-    nodal: NodalProblem, optimizer: optax.GradientTransformation, state: State, near: Scalar
+    nodal: NodalProblem, optimizer: optax.GradientTransformation, state: SearchState, near: Scalar
 ) -> tuple[Vector, Scalar, _Run]:
     log_r, prices, log_cap = state.log_r, state.prices, nodal.problem.log_cap
     excess = jnp.clip(nodal.problem.excess(prices.totals), -100, 100)
@@ -273,7 +273,7 @@ def _inner_step(
 
 
 class Result(NamedTuple):
-    state: State
+    state: SearchState
     trail: Trail
     quadrature_error: Scalar
 
@@ -286,7 +286,7 @@ def _start(nodal: NodalProblem, optimizer: optax.GradientTransformation, log_r: 
     mu = xp.where(share.sum() > 0, xp.sum(share * prices.value) / share.sum(), 0.0)
     mu, zero = xp.where(problem.range.at_cap, LOG_INFINITY, mu), xp.zeros(())
     run, violation = _first_run(optimizer, log_r), nodal.violation(log_r, prices, mu)
-    state = State(log_r, prices, mu, run, violation, xp.array(0), mu, zero + _PENALTY, zero)
+    state = SearchState(log_r, prices, mu, run, violation, xp.array(0), mu, zero + _PENALTY, zero)
     return Result(state, Trail.empty(log_r).after(_row(nodal, state, prices.totals)), zero)
 
 
@@ -295,7 +295,7 @@ def _first_run(optimizer: optax.GradientTransformation, log_r: Vector) -> _Run:
     return restarting(optimizer).init(log_r)._replace(age=jnp.zeros((), int))
 
 
-def _row(nodal: NodalProblem, state: State, totals: Totals) -> Row:
+def _row(nodal: NodalProblem, state: SearchState, totals: Totals) -> Row:
     miss = nodal.problem.miss(nodal.problem.excess(totals) + state.defect)
     return Row(state.log_r, totals, xp.maximum(state.violation, miss))
 
@@ -315,10 +315,10 @@ def minimize(
     """
     problem = nodal.problem
 
-    def able(state: State) -> Flag:
+    def able(state: SearchState) -> Flag:
         return (state.run.damping >= _LEAST_DAMPING) & (state.steps < max_steps)
 
-    def inner_step(pair: tuple[State, Scalar]) -> tuple[State, Scalar]:
+    def inner_step(pair: tuple[SearchState, Scalar]) -> tuple[SearchState, Scalar]:
         old, goal = pair
         log_r, multiplier, run = _inner_step(nodal, optimizer, old, xp.maximum(goal, 0.0))
         first = _INNER_REDUCTION * nodal.violation(old.log_r, old.prices, multiplier)
@@ -330,7 +330,9 @@ def minimize(
         run = run._replace(unit=xp.where(lost, np.inf, run.unit), damping=run.damping / (1 + lost))
         violation = nodal.violation(log_r, prices, multiplier)
         report(violation)
-        return State(log_r, prices, multiplier, run, violation, old.steps + 1, *old[-3:]), goal
+        return SearchState(
+            log_r, prices, multiplier, run, violation, old.steps + 1, *old[-3:]
+        ), goal
 
     def outer_step(old: Result) -> Result:
         state = old.state._replace(run=old.state.run._replace(unit=xp.full((), np.inf, float)))

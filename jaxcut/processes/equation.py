@@ -60,7 +60,7 @@ def _flow(drift: Callable[[Values], Values], x: Values) -> Callable[[Scalar], Va
     return after
 
 
-class State(NamedTuple):
+class PathState(NamedTuple):
     """X, which may have strayed past an edge of its domain.
 
     Attributes:
@@ -72,7 +72,7 @@ class State(NamedTuple):
     lost: Values | None
     held: tuple[Scalar, Values] | None
 
-    def moved(self, change: Values) -> "State":
+    def moved(self, change: Values) -> "PathState":
         if self.lost is None:
             return self._replace(x=self.x + change)
         change += self.lost
@@ -110,9 +110,9 @@ class Equation(AbstractScheme):
     brownian: tuple[int, ...] | None = eqx.field(static=True, default=None)
     on_grid: bool = eqx.field(static=True, default=False)
 
-    def start(self) -> State:
+    def start(self) -> PathState:
         lost = np.zeros(self.x0.shape, np.float32) if self.x0.dtype == np.float32 else None
-        return State(
+        return PathState(
             self.x0, lost, (np.zeros((), self.x0.dtype), self.x0) if self.on_grid else None
         )
 
@@ -122,10 +122,10 @@ class Equation(AbstractScheme):
     def inside(self, x: Values) -> Values:
         return x if self.domain is None else jnp.where(jnp.isinf(x), x, jnp.clip(x, *self.domain))
 
-    def value(self, state: State) -> Values:
+    def value(self, state: PathState) -> Values:
         return self.inside(state.x)
 
-    def finish(self, values: Values, state: State, key: Array) -> Values:
+    def finish(self, values: Values, state: PathState, key: Array) -> Values:
         """NaN is the one sign of a path that blew up, which the driver counts."""
         return jnp.where(jnp.isfinite(values), values, jnp.nan)
 
@@ -188,12 +188,14 @@ class Equation(AbstractScheme):
             return change
         return jnp.where(self.poles & (x * (x + change) < 0), -2 * x - change, change)
 
-    def _held(self, state: State) -> tuple[Scalar, Values]:
+    def _held(self, state: PathState) -> tuple[Scalar, Values]:
         assert state.held is not None
         # A step that starts at a switch in time lies after it.
         return state.held[0] * (1 + 16 * np.finfo(state.x.dtype).eps), state.held[1]
 
-    def glide(self, state: State, move: Move, stream: OrderedStream) -> tuple[State, Values]:
+    def glide(
+        self, state: PathState, move: Move, stream: OrderedStream
+    ) -> tuple[PathState, Values]:
         """The state just before the step's jump, and the variance of its way there."""
         if state.held is not None:
             (t, x), since = self._held(state), state.held[0]
@@ -233,7 +235,7 @@ class Equation(AbstractScheme):
             change += jnp.where((jump != 0) | jnp.isfinite(gain), gain, 0) * jump
         return change
 
-    def leap(self, before: State, move: Move) -> State:
+    def leap(self, before: PathState, move: Move) -> PathState:
         """The state after the step's jump."""
         t, x = (move.end, before.x) if before.held is None else self._held(before)
         change = self._jumped(t, x, move.jump)
@@ -247,7 +249,9 @@ class Equation(AbstractScheme):
             held=state.held and select(move.at_stop, (move.end, state.x), state.held)
         )
 
-    def advance(self, state: State, move: Move, stream: OrderedStream, stage: Stage) -> State:
+    def advance(
+        self, state: PathState, move: Move, stream: OrderedStream, stage: Stage
+    ) -> PathState:
         return self.leap(self.glide(state, move, stream)[0], move)
 
     def with_one_jump(self, times: Values, steps: Values, which: Values, added: Values) -> Values:
@@ -284,7 +288,7 @@ class Equation(AbstractScheme):
         return self.coefficients.intensity is not None
 
     def speed(
-        self, state: State, start: Scalar, end: Scalar, rate: Scalar, jumps: Scalar
+        self, state: PathState, start: Scalar, end: Scalar, rate: Scalar, jumps: Scalar
     ) -> Scalar:
         intensity = self.coefficients.intensity
         t, x = (start, state.x) if state.held is None else self._held(state)

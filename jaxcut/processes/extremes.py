@@ -39,7 +39,7 @@ from ..sampling.randomness import uniform
 from ..sampling.resolution import with_effects_below
 from .base import EXACT, LargeJumps, Levels, building
 from .coefficients import variance_at_start
-from .equation import Equation, State
+from .equation import Equation, PathState
 from .integral import LevyIntegral
 from .levy import LevyProcess
 from .samplers import Composed, Sampler
@@ -104,7 +104,7 @@ class _Bridge(NamedTuple):
 class _Watching(NamedTuple):
     """`bridge` is the last step that began inside the barriers."""
 
-    path: State
+    path: PathState
     minimum: Values
     maximum: Values
     bridge: _Bridge | None

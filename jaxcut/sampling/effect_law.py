@@ -7,7 +7,7 @@ from .._numerics.rules import POINTS, WEIGHTS, roughness
 from .._numerics.types import Data, Int, Vector
 from ..model import Model
 from .cells import Cells
-from .sizes import tail_table
+from .inverse_tails import tail_table
 
 # The tail is tabulated down to this share of the jumps, which 64 random bits cannot reach.
 SMALLEST_SHARE = 1e-21

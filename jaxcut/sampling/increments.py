@@ -19,8 +19,8 @@ from .._numerics.piecewise import Piecewise, TooRough
 from .._numerics.rules import POINTS
 from .._numerics.types import Data, Float, Int, Vector
 from ..measures.base import AbstractMeasure
-from .differences import Differences
 from .increment_law import Exponent, IncrementLaw, Unresolved, increment_law
+from .measure_slopes import Differences
 from .randomness import AliasTable, Stream, staged_words
 from .resolution import direction
 from .summation import any_number, staged

@@ -21,9 +21,9 @@ from .._numerics.internals import is_traced
 from .._numerics.rules import WEIGHTS
 from .._numerics.types import Data, Flag, Float, Int, Scalar, Values, Vector
 from .cells import MAX_JUMPS, ceilings, too_many
+from .inverse_tails import InverseTail
 from .ordered_cells import Noise, Profile, SharedCells, cubics, running_cubics, shared_cells
 from .randomness import log_uniform, uniform
-from .sizes import InverseTail
 from .stream import whole_shares
 from .tables import lookup, padded, polynomial
 from .tangents import moving

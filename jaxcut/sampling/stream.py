@@ -26,9 +26,9 @@ from ..measures import AbstractMeasure
 from ..model import Model
 from .cells import Cells, sampled_model, time_cells
 from .chunks import AbstractStream, Chunk
+from .inverse_tails import InverseTail
 from .overflow import warn_of_overflow
 from .randomness import Poisson, Stream, log_uniform, staged_words, uniform
-from .sizes import InverseTail
 from .summation import chunk_size, staged
 from .tables import lookup, on_device, padded, polynomial
 from .tangents import Tangents, fit_derivatives, moving

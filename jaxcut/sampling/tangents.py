@@ -32,7 +32,7 @@ from .._numerics.types import Data, Float, Values, Vector
 from ..measures.base import AbstractMeasure
 from ..measures.matched import Matched
 from ..model import Model
-from .differences import Differences, Movable, Nudge, Prepare, measure_terms, nudges
+from .measure_slopes import Differences, Movable, Nudge, Prepare, measure_terms, nudges
 from .tables import on_device
 
 T = TypeVar("T")

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Bool, Data, Float, Values, Vector
-from .cells import LagCells
 from .expansion import Expansion, expand
 from .grid import FEW_TIMES, VolterraGrid
+from .past_cells import LagCells
 from .recursion import Recursion
 from .tree import Indices, Tree, plan_tree
 from .weight import Response

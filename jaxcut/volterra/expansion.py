@@ -9,7 +9,7 @@ import numpy as np
 from .._numerics.backend import xp
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Data, Float, Int, Values, Vector
-from .cells import SLACK, chebyshev_rule
+from .past_cells import SLACK, chebyshev_rule
 from .weight import Response
 
 _POWER_ORDER, _CUSTOM_ORDER = 48, 26

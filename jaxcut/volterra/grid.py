@@ -20,7 +20,7 @@ from .._user.breakpoints import breakpoints_of
 from .._user.functions import call_elementwise
 from ..grid import MAX_SIZE, MIN_NODES_PER_ARM, AbstractGrid, LogFunction, check_function
 from ..kernels import AbstractKernel
-from .cells import LagCells
+from .past_cells import LagCells
 from .volatility import Volatility, checked_volatility, on_nodes
 from .weight import Response, TabulatedSquares, Weight, rounding, table_cells
 

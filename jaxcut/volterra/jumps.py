@@ -19,11 +19,11 @@ from ..sampling.chunks import AbstractStream, Chunk
 from ..sampling.summation import Compensated, add, add_at, staged
 from ..sampling.tables import lookup, on_device
 from ..sampling.tangents import moving
-from .cells import LagCells
 from .expansion import polynomials
 from .grid import VolterraGrid
+from .past_cells import LagCells
 from .recursion import Recursion
-from .slopes import Nearby, Slopes, functions
+from .slopes import NudgedModel, Slopes, functions
 from .tree import Tree, TreePlan
 from .volatility import ByInterval, Volatility
 from .weight import lags_before, rounding
@@ -131,7 +131,7 @@ class JumpSum(eqx.Module):
         self.shape = len(times), 1 + with_driver
         if plan is not None:
 
-            def tables(near: Nearby) -> list[Values]:
+            def tables(near: NudgedModel) -> list[Values]:
                 moved = _tree_and_rate(plan.of(near.grid._response()))
                 return jax.tree.leaves(eqx.filter(moved, eqx.is_inexact_array))
 

@@ -40,12 +40,12 @@ from ..sampling.smoothness import check_smoothness
 from ..sampling.stream import effect_model
 from ..sampling.summation import running_sum
 from ..sampling.tables import on_device
-from .continuous import MOST_DENSE, Arrangement, ContinuousRows, continuous_rows
+from .covariance import Matrix, exact_covariance, exact_mean
+from .drift_and_gaussian import MOST_DENSE, Arrangement, ContinuousRows, continuous_rows
 from .grid import FEW_TIMES, VolterraGrid
 from .jumps import JumpSum
-from .moments import Matrix, exact_covariance, exact_mean
+from .segments import SegmentedStream
 from .slopes import Slopes
-from .stream import SegmentedStream
 from .tree import TOLERANCE, plan_tree
 from .volatility import check_by_interval
 

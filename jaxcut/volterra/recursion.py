@@ -10,7 +10,7 @@ from jax import Array
 
 from .._numerics.types import Data, Float, Int, Values, Vector
 from ..sampling.summation import Compensated, add
-from .cells import LagCells
+from .past_cells import LagCells
 
 
 class Recursion(eqx.Module):

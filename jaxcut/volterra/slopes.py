@@ -19,7 +19,7 @@ from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Values, Vector
 from ..model import Model
-from ..sampling.differences import Movable
+from ..sampling.measure_slopes import Movable
 from ..sampling.stream import effect_model
 from ..sampling.tangents import Tangents
 from .grid import VolterraGrid
@@ -33,7 +33,7 @@ _SPREAD, _PAIRS = slice(len(_SHARES)), slice(len(_SHARES), None)
 _DEEP_AT_ZERO, _DEEP = np.array([-60.0, -70.0]), np.array([-16.0, -19.0])
 
 
-class Nearby(NamedTuple):
+class NudgedModel(NamedTuple):
     """The model, a little to one side of a parameter.
 
     Attributes:
@@ -119,10 +119,10 @@ class Slopes:
         grid._check_functions()
         still = Movable(grid, (None,) * len(movable.starts), size)
         self.tangents = dataclasses.replace(tangents, grid=still)
-        self.sides: dict[int, tuple[Nearby, Nearby, float]] = {}
+        self.sides: dict[int, tuple[NudgedModel, NudgedModel, float]] = {}
         for index, nudge in tangents.nudges().items():
             shift = max(nudge) * (np.arange(size) == index)
-            above, below = Nearby(grid, shift=shift), Nearby(grid, shift=-shift)
+            above, below = NudgedModel(grid, shift=shift), NudgedModel(grid, shift=-shift)
             self.sides[index] = above, below, 2 * max(nudge)
 
         span, edges = grid._response().span, grid._edges
@@ -142,7 +142,7 @@ class Slopes:
             step = _CHANGE / max(speeds[index], 0.1 / scale)
             up, down = movable.nudged(index, step), movable.nudged(index, -step)
             moves = not eqx.tree_equal(up.kernel, down.kernel)
-            self.sides[index] = Nearby(up, moves), Nearby(down, moves), 2 * step
+            self.sides[index] = NudgedModel(up, moves), NudgedModel(down, moves), 2 * step
 
     def kernels(self) -> list[VolterraGrid]:
         """A grid for each direction in which the kernel moves."""
@@ -156,7 +156,7 @@ class Slopes:
         log_size = log_scale[:, index] + np.log(size * abs(shift[index]))
         return Scaled(np.sign(shift[index] * factor[:, index]), log_size)
 
-    def of(self, tables: Callable[[Nearby], list[Values]], only_kernel: bool = False) -> Any:
+    def of(self, tables: Callable[[NudgedModel], list[Values]], only_kernel: bool = False) -> Any:
         """The derivatives of some arrays, along a new last axis, or None if they stand still."""
         found: list[Values] | None = None
         for index, (above, below, distance) in self.sides.items():

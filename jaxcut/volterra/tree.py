@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from .._numerics.types import Data, Float, Int, Values, Vector
-from .cells import SLACK, LagCells
 from .expansion import Expansion, expand, fitting_rule
+from .past_cells import SLACK, LagCells
 from .recursion import Recursion
 from .weight import Response
 
@@ -113,7 +113,7 @@ class TreePlan(NamedTuple):
         if isinstance(self.tree, Recursion):
             tree: Tree | Recursion = Recursion(response.times, self.cells, expansion.rate)
         else:
-            tree = _Layout(response.times, self.cells).tree(expansion)
+            tree = _Reading(response.times, self.cells).tree(expansion)
         return TreePlan(self.cells, expansion, tree)
 
 
@@ -172,7 +172,7 @@ def _merge(times: Vector, boxes: _Boxes, parents: _Boxes, expansion: Expansion) 
     return matrix.reshape(len(matrix), -1, expansion.order + 1)
 
 
-class _Layout:
+class _Reading:
     """Which boxes each block of times reads, and from how far."""
 
     def __init__(self, times: Vector, cells: LagCells):
@@ -224,7 +224,7 @@ def plan_tree(
     if all(map(_is_exponential, [response, *nearby])):
         expansion = Expansion(response, 0.0, np.ones(1)).of(response)
         return TreePlan(cells, expansion, Recursion(response.times, cells, expansion.rate))
-    layout = _Layout(response.times, cells)
+    layout = _Reading(response.times, cells)
     found = expand(response, layout.pairs, tolerance, pointwise=pointwise)
     if found is None:
         return None

@@ -15,7 +15,7 @@ from .._numerics.oscillatory import horner
 from .._numerics.pytrees import InternalModule
 from .._numerics.timeaxis import Geometry, Nodes
 from .._numerics.types import Data, Float, Int, Scalar, Values, Vector
-from .cells import LagCells, chebyshev_rule
+from .past_cells import LagCells, chebyshev_rule
 from .volatility import Volatility
 
 _TIMES_AT_ONCE = 16

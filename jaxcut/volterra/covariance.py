@@ -17,7 +17,7 @@ from ..measures.base import AbstractMeasure, primitives_of
 from ..model import Model
 from .basis import Basis, basis_of
 from .grid import VolterraGrid
-from .quadrature import KernelIntegrals
+from .kernel_integrals import KernelIntegrals
 
 Matrix: TypeAlias = Float[Data, "times times"]
 Sides: TypeAlias = Bool[Data, " 2"]

@@ -14,7 +14,7 @@ from .._numerics.types import Values, Vector
 from . import inversion
 from .integrals import Integrals
 from .rates import IMAGINARY, REAL
-from .spectrum import Sample, Spectrum, Table
+from .spectrum import ExponentPanels, ExponentRows, Spectrum
 
 MAX_POWER = 10
 _TAYLOR_ORDER = 16
@@ -50,7 +50,9 @@ def raw_moments(integrals: Integrals, order: int) -> list[float]:
     return moments
 
 
-def _low_terms(spectrum: Spectrum, table: Table, cuts: Vector, p: float) -> tuple[Vector, Vector]:
+def _low_terms(
+    spectrum: Spectrum, table: ExponentPanels, cuts: Vector, p: float
+) -> tuple[Vector, Vector]:
     """∫ (1 - Re phi) s^(-1-p) between cuts in log s, less the atom's part, and its error.
 
     Each factor is divided by its share of s^p first, since s^2 itself can underflow.
@@ -91,7 +93,7 @@ def _limit(sums: Vector, noise: Vector) -> tuple[float, float]:
 def absolute_moment(spectrum: Spectrum, p: float) -> tuple[float, float]:
     """E|X|^p and its relative error, given that it is finite and p is not an even integer."""
 
-    def sensitivity(sample: Sample) -> Values:
+    def sensitivity(sample: ExponentRows) -> Values:
         logs = np.full_like(sample.factor, -np.inf)
         logs[REAL] = sample.log_modulus()[1] - (p if p < 2 else 1.0) * sample.log_s
         log_phase = np.log(np.abs(sample.factor[IMAGINARY]) + 1e-300) + sample.log_scale[IMAGINARY]

@@ -22,10 +22,10 @@ from ..sampling.summation import any_number, staged
 from ..sampling.tables import on_device
 from ..sampling.tangents import moving
 from .basis import Basis, PlainBasis, SeriesBasis, basis_of
+from .covariance import Matrix, kernel_integrals
 from .grid import VolterraGrid
-from .moments import Matrix, kernel_integrals
-from .quadrature import KernelIntegrals
-from .slopes import Nearby, Slopes
+from .kernel_integrals import KernelIntegrals
+from .slopes import NudgedModel, Slopes
 from .tree import TOLERANCE, TreePlan, products
 
 # Up to this many times, one matrix is quicker than the tree.
@@ -182,7 +182,7 @@ def continuous_rows(
             residual = integrals(grid, basis, model.unmatched()).at_times(matrix=False)[1]
             check_drift_and_variance(drift, residual, small_jumps)
 
-    def moments_nearby(near: Nearby) -> list[Values]:
+    def moments_nearby(near: NudgedModel) -> list[Values]:
         own, change = rows.basis(near.grid) if near.moves_kernel else basis, None
         if slopes is not None and near.shift is not None:
             change = functools.partial(slopes.change_of_rates, model, gaussian, near.shift)
