@@ -47,8 +47,8 @@ def test_map_applies_its_function_in_the_precision_of_the_process(integral):
 
 
 def test_batches_are_sized_from_the_parts(integral):
-    width, work = integral._workload()
-    assert jc.Independent([integral, integral.map(abs)])._workload() == (width, 2 * work)
+    width, work, sharing = integral._workload()
+    assert jc.Independent([integral, integral.map(abs)])._workload() == (width, 2 * work, sharing)
 
 
 def test_combinations_pickle_print_and_notice_a_changed_part(integral):

@@ -187,6 +187,46 @@ def test_heavy_tails_through_an_effect_and_a_second_noise():
     assert is_infinite(tamed, lambda x: [x, jnp.exp(x)]) == [False, True]
 
 
+def test_a_late_jump_has_had_no_time_to_decay():
+    """E exp(2 z) is infinite for the sizes, and E exp(z) is not."""
+    noise = jc.LevyProcess(jc.CompoundPoisson(2, stats.expon(scale=1 / 1.2)), 1.0)
+    reverting = jc.SDE(noise, 0.0, drift=lambda t, x: -2 * x, max_step=1 / 16)
+    assert is_infinite(reverting, lambda x: [jnp.exp(x), jnp.exp(x / 2)]) == [True, False]
+
+
+@pytest.mark.parametrize("sizes, infinite", [(stats.t(5), False), (stats.t(1.5), True)])
+def test_the_tails_of_oscillators(sizes, infinite):
+    """Jumps hit the velocities. The second spring is cubic, and its energy bounds it."""
+    springs = jc.SDE(
+        jc.LevyProcess(jc.CompoundPoisson(1, sizes), 2.0),
+        np.zeros(4),
+        drift=lambda t, x: jnp.array([x[1], -40 * x[0] - x[1], x[3], -(x[2] ** 3) - x[3]]),
+        jump=lambda t, x: jnp.array([0, 1, 0, not infinite]),
+        max_step=0.005,
+    )
+    assert is_infinite(springs, lambda x: [x[0], x[1], x[3] + jnp.sin(x[0])]) == [
+        infinite,
+        infinite,
+        False,
+    ]
+
+
+def test_one_part_switches_on_the_tail_of_another():
+    parts = [
+        jc.LevyProcess(x, 1.0) for x in (jc.Stable(1.5), jc.Brownian(), jc.CompoundPoisson(0.1, 1))
+    ]
+    found = is_infinite(
+        jc.Independent(parts), lambda x: x[0] * jnp.array([x[1] > 0, x[1] < 0, x[2] > 0])
+    )
+    assert all(found)
+
+
+def test_a_well_does_not_tame_the_maximum():
+    noise = jc.LevyProcess(jc.Stable(1.5), 1.0, budget=10)
+    watched = jc.Extremes(jc.SDE(noise, 0.0, drift=lambda t, x: -(x**3), max_step=1 / 256))
+    assert is_infinite(watched, lambda x: [x.maximum, x.value]) == [True, False]
+
+
 def test_heavy_tails_of_extremes():
     rising = jc.Extremes(jc.LevyProcess(jc.Stable(1.5, beta=1), 1.0, budget=10), upper=1)
     found = is_infinite(rising, lambda x: [x.minimum, x.maximum, x.exit_value, x.exit_time < 1])

@@ -70,6 +70,13 @@ def test_standard_errors_are_true(points):
 
 
 @pytest.mark.quick
+def test_scrambles_that_agree_but_for_rounding_still_have_an_error():
+    brownian, level = jc.LevyProcess(jc.Brownian(), 1.0), stats.norm.isf(0.1015)
+    for key in range(4):
+        found = jc.estimate(key, brownian, lambda z: z > level, tolerance=1e-5, points="sobol")
+        assert abs(found.mean - 0.1015) < 4 * found.standard_error
+
+
 def test_refusals():
     noise = jc.LevyProcess(jc.Brownian(), 1.0)
     with pytest.raises(TypeError, match="fixed number of draws"):

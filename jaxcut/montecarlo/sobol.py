@@ -67,7 +67,7 @@ def _pooled(tallies: list[Tally]) -> tuple[Tally, Vector]:
         total = total.merged(tally)
     means = np.array([tally.mean for tally in tallies])
     # An event that every scramble sees equally often may still have an error of a point or so.
-    floor = np.where(np.ptp(means, axis=0) == 0, total.peak / total.paths, 0.0)
+    floor = np.where(np.ptp(means, axis=0) <= 1e-13 * total.peak, total.peak / total.paths, 0.0)
     return total, np.maximum(means.std(axis=0, ddof=1) / np.sqrt(len(means)), floor)
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from .._numerics.backend import to_numpy
+from .._numerics.compilation import compiled
 from ..sampling.randomness import Stream, stream_key
 from .base import (
     EXACT,
@@ -52,6 +54,11 @@ class _SideBySide(eqx.Module):
     def __call__(self, levels: Array) -> Any:
         stretches = jax.lax.split(levels, self.sizes)
         return self.structure.unflatten(f(x) for f, x in zip(self.paths, stretches, strict=True))
+
+
+@compiled
+def _paths(sampler: Sampler, keys: Array) -> Any:
+    return jax.vmap(lambda key: draw(sampler, key))(keys)
 
 
 def _among(samples: Any, chosen: Any, sample: Any) -> Any:
@@ -137,11 +144,16 @@ class Independent(AbstractBuiltInProcess):
         parts, structure = self._flat()
         if not any(found := [part._large_jumps() for part in parts]):
             return []
-        samples = self.sample(0)
+        # One part may switch another's tail on, so they are tried at their least and greatest too.
+        count = int(np.clip(2**22 // self._workload().width, 1, 256))
+        keys = jax.random.split(jax.random.key(0), count)
+        paths = to_numpy(_paths(self._checked_sampler(), keys))
+        others = [jax.tree.map(f, paths) for f in (lambda x: x[0], np.fmin.reduce, np.fmax.reduce)]
         return [
             jumps.mapped(Partial(_among, samples, structure.unflatten(chosen)))
             for chosen, each in zip(np.eye(len(parts), dtype=bool), found, strict=True)
             for jumps in each
+            for samples in others
         ]
 
     def _levels(self) -> Levels:

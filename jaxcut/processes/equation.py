@@ -254,31 +254,23 @@ class Equation(AbstractScheme):
     ) -> PathState:
         return self.leap(self.glide(state, move, stream)[0], move)
 
-    def with_one_jump(self, times: Values, steps: Values, which: Values, added: Values) -> Values:
-        """X at the `times`, if the noises do nothing but one jump, which `which` shares among them.
+    def after_a_jump(self, t: Scalar, jumps: Values, lag: Scalar) -> tuple[Values, Values]:
+        """Where the noises' `jumps` take X from x0, and where the drift has it a short `lag` later.
 
-        `added` is that jump's own path. It comes halfway through its interval.
+        By then a steep well has taken X back, and one entry has moved the others.
         """
-        ends, added = times.ravel(), added.ravel()
-        first = jnp.argmin(jnp.where(added != 0, ends, np.inf))
-        when = (ends[first] + jnp.where(ends < ends[first], ends, 0).max()) / 2
-        places = jnp.concatenate(
-            [jnp.linspace(when, ends[first], _STEPS_AFTER_A_JUMP), steps, ends]
-        )
-        order = jnp.argsort(places)
+        change = self._jumped(t, self.x0, list(jumps))
+        if (intensity := self.coefficients.intensity) is not None:
+            change *= self.at(intensity, t, self.x0) > 0
+        # So that Euler's steps, which are unstable for a quick oscillation, cannot magnify it.
+        reach = jnp.abs(change).max()
 
-        def step(x: Values, row: Any) -> tuple[Values, Values]:
-            start, end, jumps = row
-            x += jnp.where(end > start, self._drifted((start + end) / 2, x)(end - start), 0)
-            change = self._jumped(end, x, list(which * added[first]))
-            if (intensity := self.coefficients.intensity) is not None:
-                jumps &= self.at(intensity, end, x) > 0
-            x += jnp.where(jumps, change, 0)
-            return x, self.inside(x)
+        def step(_: Array, away: Values) -> Values:
+            moved = away + self._drifted(t, self.x0 + away)(lag / _STEPS_AFTER_A_JUMP)
+            return jnp.where(jnp.isfinite(moved), jnp.clip(moved, -reach, reach), away / 2)
 
-        rows = jnp.append(0, places[order][:-1]).astype(ends.dtype), places[order], order == 0
-        path = jax.lax.scan(step, self.x0, rows)[1]
-        return path[jnp.argsort(order)[-len(ends) :]].reshape(times.shape + self.x0.shape)
+        later = jax.lax.fori_loop(0, _STEPS_AFTER_A_JUMP, step, change)
+        return self.inside(self.x0 + change), self.inside(self.x0 + later)
 
     def method_for(self, noise: Any) -> str:
         """For the stream's small jumps. An effect needs their variance, and acts on it itself."""

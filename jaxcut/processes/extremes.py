@@ -45,7 +45,15 @@ from .levy import LevyProcess
 from .samplers import Composed, Sampler
 from .sde import SDE
 from .step_size import RULE_OF_THUMB
-from .walks import AbstractWalk, coupled_levels, horizon_of, make_walk, ordered_stream
+from .walks import (
+    AbstractWalk,
+    Response,
+    coupled_levels,
+    horizon_of,
+    large_jumps,
+    make_walk,
+    ordered_stream,
+)
 
 # One of n even steps holds both extremes with a probability of the order of exp(-π √n).
 _EVEN_STEPS = 64
@@ -243,15 +251,11 @@ def _walk(process: Any, scheme: _Watch, barriers: Values) -> Walk:
     return make_walk(noises[0]._observed(), process.dtype, stream, [scheme], [pace])
 
 
-def _seen_at(times: Values, x0: Values, lower: Values, upper: Values, value: Values) -> Watched:
-    """What the values at the times alone show of a path."""
-    order = jnp.argsort(jnp.append(0, times))
-    path = jnp.concatenate([x0[None], value.reshape(-1, *x0.shape)])[order]
-    outside = (path <= lower) | (path >= upper)
-    index = jnp.where(outside.any(axis=0), outside.argmax(axis=0), len(path) - 1)
-    when = jnp.where(outside.any(axis=0), jnp.append(0, times)[order][index], np.inf)
-    place = jnp.take_along_axis(path, index[None], axis=0)[0]
-    return Watched(value, path.min(axis=0), path.max(axis=0), when.astype(value.dtype), place)
+def _after_a_jump(x0: Values, lower: Values, upper: Values, response: Response) -> Watched:
+    value, peak, rest = response
+    exits = (peak <= lower) | (peak >= upper)
+    path, when = jnp.stack([x0, peak, rest]), jnp.where(exits, 0 * x0, np.inf)
+    return Watched(value, path.min(axis=0), path.max(axis=0), when, jnp.where(exits, peak, rest))
 
 
 class Extremes(AbstractWalk):
@@ -321,11 +325,12 @@ class Extremes(AbstractWalk):
         return Composed(_Survival(self.lower, self.upper, noise._observed()), sampler)
 
     def _large_jumps(self) -> list[LargeJumps]:
-        is_sde = isinstance(self.process, SDE)
-        times = (self.process._noises()[0] if is_sde else self.process)._observed()
-        x0 = np.asarray(self.process.x0 if is_sde else 0, self.dtype)
-        seen = Partial(_seen_at, times, x0, self.lower, self.upper)
-        return [jumps.mapped(seen) for jumps in self.process._large_jumps()]
+        if isinstance(process := self.process, SDE):
+            equation, noises, step = process._equation, process._noises(), process.max_step
+        else:
+            equation, noises, step = Equation(np.zeros((), self.dtype)), (process,), math.inf
+        watch = Partial(_after_a_jump, equation.x0, self.lower, self.upper)
+        return [jumps.mapped(watch) for jumps in large_jumps(noises, equation, step)]
 
     def _levels(self) -> Levels:
         process, walk = self.process, self._tables

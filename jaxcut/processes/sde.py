@@ -31,10 +31,12 @@ from .step_size import RULE_OF_THUMB, check_intensity, measured_steps
 from .walks import (
     AbstractWalk,
     Integral,
+    Response,
     check_concrete,
     checked_step,
     coupled_levels,
     horizon_of,
+    large_jumps,
     make_walk,
     ordered_stream,
 )
@@ -69,6 +71,10 @@ def _check_options(given: Coefficients, noise: Any) -> None:
         raise TypeError("effect is for one noise, not a tuple of them")
     if given.intensity is not None and not isinstance(noise, LevyProcess):
         raise TypeError("intensity is for one noise, which must be a LevyProcess")
+
+
+def _value(response: Response) -> Values:
+    return response.value
 
 
 class SDE(AbstractWalk):
@@ -205,17 +211,8 @@ class SDE(AbstractWalk):
                 check_gradient(known, horizon, np.array(self._pace.marks), variances)
 
     def _large_jumps(self) -> list[LargeJumps]:
-        noises, horizon = self._noises(), horizon_of(self._noises()[0])
-        count = 2 ** int(np.clip(np.ceil(np.log2(1 + horizon / self.max_step)), 6, 12))
-        times, steps, units = (
-            each.astype(self.dtype)
-            for each in (noises[0]._observed(), np.linspace(0, horizon, count), np.eye(len(noises)))
-        )
-        return [
-            jumps.mapped(Partial(Equation.with_one_jump, self._equation, times, steps, which))
-            for noise, which in zip(noises, units, strict=True)
-            for jumps in noise._large_jumps()
-        ]
+        found = large_jumps(self._noises(), self._equation, self.max_step)
+        return [jumps.mapped(Partial(_value)) for jumps in found]
 
     def _levels(self, scheme: AbstractScheme | None = None, longest: float = math.inf) -> Levels:
         """With another `scheme`, those of a process that watches this one."""

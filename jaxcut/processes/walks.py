@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from .._numerics import validation
 from .._numerics.internals import is_traced
@@ -19,7 +20,7 @@ from ..sampling.ordered_walk import AbstractScheme, Move, Walk
 from ..sampling.resolution import cutoff_for, direction
 from ..sampling.tables import on_device
 from ..sampling.tangents import separate
-from .base import REFINEMENT, AbstractJumpProcess, Levels, Sampler, Workload, building
+from .base import REFINEMENT, AbstractJumpProcess, LargeJumps, Levels, Sampler, Workload, building
 from .equation import Equation
 
 # What level 0 keeps of each noise's jumps.
@@ -129,6 +130,38 @@ class _Score(AbstractScheme):
                 state += arrived * jnp.log(part.rate) - part.rate * move.over.duration
             source -= track.sources()
         return state.astype(self.zero.dtype)
+
+
+class Response(NamedTuple):
+    """X at its times, just after one jump, and once the drift has acted on that."""
+
+    value: Values
+    peak: Values
+    rest: Values
+
+
+def _response(
+    equation: Equation, times: Values, which: Values, place: Scalar, lag: Scalar, added: Values
+) -> Response:
+    """`added` is the noise's own path. Its jump comes at this `place` in its interval."""
+    ends = times.ravel()
+    first = jnp.argmin(jnp.where(added.ravel() != 0, ends, np.inf))
+    when = place * ends[first] + (1 - place) * jnp.where(ends < ends[first], ends, 0).max()
+    peak, rest = equation.after_a_jump(when, which * added.ravel()[first], lag)
+    is_after = (times >= ends[first]).reshape(times.shape + (1,) * rest.ndim)
+    return Response(jnp.where(is_after, rest, equation.x0), peak, rest)
+
+
+def large_jumps(noises: Sequence[Integral], equation: Equation, step: float) -> list[LargeJumps]:
+    """Those of each noise, early and late in their intervals, with a `Response` for a path."""
+    dtype = noises[0].dtype
+    times, lag = noises[0]._observed().astype(dtype), min(step, horizon_of(noises[0])) / 1000
+    return [
+        jumps.mapped(Partial(_response, equation, times, which, *np.array([place, lag], dtype)))
+        for noise, which in zip(noises, np.eye(len(noises), dtype=dtype), strict=True)
+        for jumps in noise._large_jumps()
+        for place in (0.01, 0.99)
+    ]
 
 
 class AbstractWalk(AbstractJumpProcess):
