@@ -85,7 +85,7 @@ CONSTRUCTORS = {
     jc.NIG: {"alpha": (2, 0), "beta": (1, -2), "delta": (1, 0)},
     jc.Gamma: {"shape": (1, 0), "rate": (1, -1)},
     jc.TemperedStableSubordinator: {"alpha": (0.5, 1), "C": (1, 0), "rate": (1, 0)},
-    jc.PowerKernel: {"sigma": (0, -0.1)},
+    jc.PowerKernel: {"sigma": (-0.1, np.inf)},
     jc.GammaKernel: {"beta": (-1, -np.inf), "rate": (0, -1)},
     jc.PowerCutoff: {"c": (1, 0), "exponent": (0, -np.inf)},
 }
