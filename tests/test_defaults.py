@@ -233,6 +233,17 @@ def test_heavy_tails_of_extremes():
     assert found == [False, True, True, False]
 
 
+def test_a_bounded_statistic_with_a_heavy_slope():
+    stable = jc.LevyProcess(jc.Stable(1.5), 1.0)
+
+    def model(p):
+        return stable, lambda z: jnp.cos(p[0] * z + p[1])
+
+    for key in range(10):
+        found = jc.sensitivities(key, model, np.array([0.2 + key / 7, 0.1]), 2000).gradient
+        assert np.isinf(found.standard_error).tolist() == [True, False]
+
+
 def test_heavy_tails_in_the_gradient_of_an_sde():
     noise = jc.LevyProcess(jc.Stable(1.5), 1.0, budget=10)
 

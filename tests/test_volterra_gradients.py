@@ -195,11 +195,13 @@ def test_an_infinite_variance_has_infinite_errors():
     def model(scale):
         grid = jc.VolterraGrid(jc.PowerKernel(0.1), [0.5, 1], volatility=scale)
         process = jc.Volterra(grid, jc.Stable(1.5), jc.ConstantCutoff(0.5))
-        return process, lambda y: jnp.array([y[1], jnp.cos(y[1])])
+        return process, lambda y: jnp.array([y[1], jnp.cos(y[1]), jnp.tanh(y[1])])
 
     found = jc.sensitivities(0, model, 0.2, 20_000)
-    for errors in found.value.standard_error, found.gradient.standard_error:
-        assert errors[0] == np.inf and errors[1] < 0.1
+    # cos Y is bounded, but its slope in the scale is Y sin Y, over the scale.
+    assert np.isinf(found.value.standard_error).tolist() == [True, False, False]
+    assert np.isinf(found.gradient.standard_error).tolist() == [True, True, False]
+    assert found.value.standard_error[1:].max() < 0.1 and found.gradient.standard_error[2] < 0.1
     pole = jc.VolterraGrid(jc.PowerKernel(0.7), [1])
     pair = jc.Volterra(pole, jc.CompoundPoisson(3, 1.0), with_driver=True)
     found = jc.estimate(0, pair, lambda x: [x[0][0], jnp.exp(-x[0][0]), jnp.exp(x[1][0])], 20_000)

@@ -19,7 +19,7 @@ from . import steps
 from .batches import Batches, Options
 from .columns import Layout
 from .devices import on_the_host
-from .heavy_tails import heavy_columns
+from .heavy_tails import heavy_columns, heavy_slopes
 from .results import Estimate
 from .tally import Summary, Tally, average, report_non_finite
 from .tasks import Task
@@ -85,6 +85,10 @@ class _Derivatives(eqx.Module):
     def parameters(self) -> int:
         return self.moving.layout.size if self.directions is None else self.directions.shape[1]
 
+    @property
+    def is_forward(self) -> bool:
+        return self.parameters <= max(_MOST_FORWARD, len(self.baseline))
+
     def _task(self, step: Vector) -> Task:
         if self.directions is not None:
             step = jnp.dot(self.directions, step, precision="highest")
@@ -127,8 +131,8 @@ class _Derivatives(eqx.Module):
             outputs = weighted if near is None else jnp.append(weighted, near.gaps)
             return outputs, (row, near)
 
-        forward = self.parameters <= max(_MOST_FORWARD, size)
-        slopes, (row, near) = (jax.jacfwd if forward else jax.jacrev)(at, has_aux=True)(zero)
+        jacobian = jax.jacfwd if self.is_forward else jax.jacrev
+        slopes, (row, near) = jacobian(at, has_aux=True)(zero)
         columns = slopes[:size].ravel()
         if near is not None:
             columns = steps.with_differences(columns + near.ladder(slopes[size:]))
@@ -199,7 +203,10 @@ def mean_slopes(
     # As for the mean itself, an event that no path saw may have any slope.
     unseen = np.repeat(values.deviation == 0, sampler.parameters) & (error == 0) & bool(count)
     heavy = heavy_columns(values, process, moving.task.columns)
-    error = np.where(unseen | np.repeat(heavy, sampler.parameters), np.inf, error)
+    # That check is in forward mode, which a statistic with a `custom_vjp` does not have.
+    doubt = slopes.doubt[: len(error)].reshape(size, -1) * sampler.is_forward
+    wild = heavy[:, None] | heavy_slopes(doubt, process, moving.task.columns)
+    error = np.where(unseen | wild.ravel(), np.inf, error)
     return MeanSlopes(values, np.where(heavy, np.inf, values.standard_error), mean, error)
 
 

@@ -22,14 +22,21 @@ _SURE_VARIANCE = 1e-3
 _LOG_SIZES = np.arange(-30, 130, 0.25)
 # The statistic is followed up to this size, at which no exponential tail has left its tables.
 _LARGEST = 1e50
-# Growth is measured over these many sizes, which make a factor of e.
-_SPAN = 4
+# Growth is measured over these many sizes, which make a factor of e; more if it oscillates.
+_SPAN, _LONG_SPAN = 4, 200
+# A slope need not come from a jump's size at all, so only one that a few paths make is suspected.
+_DOUBTFUL_SLOPE = 1e-2
 _NUMBERS_AT_ONCE = 2**18
 
 
 @compiled
-def _rows(columns: Callable[[Any], Vector], path: Callable[..., Any], gains: Data) -> Data:
-    """The axes are the jump's time, up or down, its size, and the column."""
+def _rows(
+    columns: Callable[[Any], Vector], path: Callable[..., Any], gains: Data, slopes: bool
+) -> Data:
+    """The columns, or their `slopes` in the logarithm of the jump.
+
+    The axes are the jump's time, up or down, its size, and the column.
+    """
 
     def paths(added: Data) -> Any:
         return jax.vmap(lambda each: path(each))(added)
@@ -42,7 +49,8 @@ def _rows(columns: Callable[[Any], Vector], path: Callable[..., Any], gains: Dat
     numbers = sum(each.size for each in jax.tree.leaves(jax.eval_shape(paths, gains)))
     # A power of 2 divides the sizes, and so leaves no rest to compile.
     at_once = 2 ** int(np.clip(np.log2(_NUMBERS_AT_ONCE / max(numbers, 1)), 0, 6))
-    rows = jax.lax.map(of_size, sizes, batch_size=at_once)
+    row = (lambda size: jax.jvp(of_size, (size,), (size,))[1]) if slopes else of_size
+    rows = jax.lax.map(row, sizes, batch_size=at_once)
     return rows.swapaxes(0, 1).reshape(len(gains), 2, len(_LOG_SIZES), -1)
 
 
@@ -54,6 +62,17 @@ def heavy_columns(
     return np.broadcast_to(in_doubt and has_infinite_variance(process, columns), tally.mean.shape)
 
 
+def heavy_slopes(
+    doubt: Data, process: AbstractProcess, columns: Callable[[Any], Vector]
+) -> Bool[Data, "columns parameters"]:
+    """Where a parameter stretches the jumps, cos X is bounded, but its slope X sin X is not."""
+    in_doubt = doubt > _DOUBTFUL_SLOPE
+    if not in_doubt.any():
+        return in_doubt
+    found = [_rises(jumps, columns, slopes=True) for jumps in process._large_jumps()]
+    return in_doubt & np.any(found, axis=0)[..., None]
+
+
 def has_infinite_variance(
     process: AbstractProcess, columns: Callable[[Any], Vector], side: int = 0
 ) -> Bool[Data, " columns"] | bool:
@@ -63,19 +82,20 @@ def has_infinite_variance(
 
 
 def _rises(
-    jumps: LargeJumps, columns: Callable[[Any], Vector], side: int
+    jumps: LargeJumps, columns: Callable[[Any], Vector], side: int = 0, slopes: bool = False
 ) -> Bool[Data, " columns"]:
     """Whether the square of each column, times the tail, has stopped falling."""
-    log_tails = jumps.log_tails(_LOG_SIZES)
+    log_tails, span = jumps.log_tails(_LOG_SIZES), _LONG_SPAN if slopes else _SPAN
     with np.errstate(all="ignore"):
-        rows = np.asarray(_rows(columns, jumps.path, jumps.gains), float)
+        rows = np.asarray(_rows(columns, jumps.path, jumps.gains, slopes), float)
         values = np.maximum(side * rows, 0) if side else np.abs(rows)
-        followed = values < _LARGEST
+        # A slope is followed to a fixed size, since at each of its zeros it would seem small again.
+        followed = (values < _LARGEST) & (_LOG_SIZES[:, None] < (80 if slopes else np.inf))
         heights = np.maximum.accumulate(np.where(followed, values, 0.0), axis=2)
         shares = np.where(log_tails > -LOG_LIMIT, log_tails, -np.inf)[..., None] + 2 * np.log(
             heights
         )
         last = len(_LOG_SIZES) - 1 - np.argmax(followed[:, :, ::-1], axis=2, keepdims=True)
-        end, before = (np.take_along_axis(shares, (last - k).clip(0), 2) for k in (0, _SPAN))
-        rises = (end - before > -1e-5) & np.isfinite(before) & (last >= _SPAN)
+        end, before = (np.take_along_axis(shares, (last - k).clip(0), 2) for k in (0, span))
+        rises = (end - before > -1e-5) & np.isfinite(before) & (last >= span)
     return rises.any(axis=(0, 1, 2))

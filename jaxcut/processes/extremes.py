@@ -47,7 +47,7 @@ from .sde import SDE
 from .step_size import RULE_OF_THUMB
 from .walks import (
     AbstractWalk,
-    Response,
+    AfterJump,
     coupled_levels,
     horizon_of,
     large_jumps,
@@ -251,8 +251,8 @@ def _walk(process: Any, scheme: _Watch, barriers: Values) -> Walk:
     return make_walk(noises[0]._observed(), process.dtype, stream, [scheme], [pace])
 
 
-def _after_a_jump(x0: Values, lower: Values, upper: Values, response: Response) -> Watched:
-    value, peak, rest = response
+def _watched(x0: Values, lower: Values, upper: Values, after: AfterJump) -> Watched:
+    value, peak, rest = after
     exits = (peak <= lower) | (peak >= upper)
     path, when = jnp.stack([x0, peak, rest]), jnp.where(exits, 0 * x0, np.inf)
     return Watched(value, path.min(axis=0), path.max(axis=0), when, jnp.where(exits, peak, rest))
@@ -329,7 +329,7 @@ class Extremes(AbstractWalk):
             equation, noises, step = process._equation, process._noises(), process.max_step
         else:
             equation, noises, step = Equation(np.zeros((), self.dtype)), (process,), math.inf
-        watch = Partial(_after_a_jump, equation.x0, self.lower, self.upper)
+        watch = Partial(_watched, equation.x0, self.lower, self.upper)
         return [jumps.mapped(watch) for jumps in large_jumps(noises, equation, step)]
 
     def _levels(self) -> Levels:

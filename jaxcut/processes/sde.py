@@ -30,8 +30,8 @@ from .levy import LevyProcess
 from .step_size import RULE_OF_THUMB, check_intensity, measured_steps
 from .walks import (
     AbstractWalk,
+    AfterJump,
     Integral,
-    Response,
     check_concrete,
     checked_step,
     coupled_levels,
@@ -73,8 +73,8 @@ def _check_options(given: Coefficients, noise: Any) -> None:
         raise TypeError("intensity is for one noise, which must be a LevyProcess")
 
 
-def _value(response: Response) -> Values:
-    return response.value
+def _value(after: AfterJump) -> Values:
+    return after.value
 
 
 class SDE(AbstractWalk):

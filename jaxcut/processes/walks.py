@@ -132,7 +132,7 @@ class _Score(AbstractScheme):
         return state.astype(self.zero.dtype)
 
 
-class Response(NamedTuple):
+class AfterJump(NamedTuple):
     """X at its times, just after one jump, and once the drift has acted on that."""
 
     value: Values
@@ -140,24 +140,24 @@ class Response(NamedTuple):
     rest: Values
 
 
-def _response(
+def _after_jump(
     equation: Equation, times: Values, which: Values, place: Scalar, lag: Scalar, added: Values
-) -> Response:
+) -> AfterJump:
     """`added` is the noise's own path. Its jump comes at this `place` in its interval."""
     ends = times.ravel()
     first = jnp.argmin(jnp.where(added.ravel() != 0, ends, np.inf))
     when = place * ends[first] + (1 - place) * jnp.where(ends < ends[first], ends, 0).max()
     peak, rest = equation.after_a_jump(when, which * added.ravel()[first], lag)
     is_after = (times >= ends[first]).reshape(times.shape + (1,) * rest.ndim)
-    return Response(jnp.where(is_after, rest, equation.x0), peak, rest)
+    return AfterJump(jnp.where(is_after, rest, equation.x0), peak, rest)
 
 
 def large_jumps(noises: Sequence[Integral], equation: Equation, step: float) -> list[LargeJumps]:
-    """Those of each noise, early and late in their intervals, with a `Response` for a path."""
+    """Those of each noise, early and late in their intervals, with a `AfterJump` for a path."""
     dtype = noises[0].dtype
     times, lag = noises[0]._observed().astype(dtype), min(step, horizon_of(noises[0])) / 1000
     return [
-        jumps.mapped(Partial(_response, equation, times, which, *np.array([place, lag], dtype)))
+        jumps.mapped(Partial(_after_jump, equation, times, which, *np.array([place, lag], dtype)))
         for noise, which in zip(noises, np.eye(len(noises), dtype=dtype), strict=True)
         for jumps in noise._large_jumps()
         for place in (0.01, 0.99)
