@@ -318,14 +318,10 @@ def _integral(law: Analytic, poles: Poles, points: Any, beside: Rows) -> tuple[R
     def turn(state: Any, row: Any) -> tuple[Any, None]:
         return if_any(state[3], lambda state: refine(state, *row), lambda state: state, state), None
 
-    def turns(state: Any, rows: Any) -> tuple[Any, None]:
-        """An idle turn costs a gradient as much as a tenth of a pass, so several are one."""
-        return if_any(state[3], lambda s: jax.lax.scan(turn, s, rows)[0], lambda s: s, state), None
-
     zero = xp.zeros(beside.shape)
     state, counts = (xp.stack([zero, zero]), zero, zero, ~points[2].is_nothing), np.arange(1, 65)
     if is_tracing():
-        return jax.lax.scan(turns, state, (counts.reshape(8, 8), _SHIFTS.reshape(8, 8)))[0][1:3]
+        return jax.lax.scan(turn, state, (counts, _SHIFTS))[0][1:3]
     for row in zip(counts, _SHIFTS, strict=True):
         state = refine(state, *row) if state[3].any() else state
     return state[1:3]

@@ -27,8 +27,8 @@ _MOST_WASTE = 3.0
 # With moments a jump takes this many times as long: at several times, and for X_T, which has no
 # table then. A jump of the cutoff's own brings about this many stand-ins.
 _MOMENTS_COST, _STAND_INS = (1.5, 4.0), 4
-# With this many jumps a step, moments could save too little to be worth working out.
-_FEW_JUMPS = 10
+# Moments hardly ever need fewer jumps a step than this, and they take long to work out.
+_FEW_JUMPS = 7
 # All the sizes that a double can hold.
 LOG_SIZES = np.arange(-745, 709, 1 / 8)
 
@@ -87,10 +87,9 @@ def quickest_small_jumps(measure: AbstractMeasure, steps: Vector) -> str:
         index, log_tail = _resolving_levels(measure, np.log(steps[steps > 0]), method, np.log(2))
         return max(np.exp(log_tail[index]) @ steps[steps > 0], _SPARE_JUMPS[0])
 
-    plain = jumps("gaussian")
-    if plain < _FEW_JUMPS * len(steps):
-        return "gaussian"
-    return "moments" if plain > _MOMENTS_COST[len(steps) == 1] * jumps("moments") else "gaussian"
+    even = jumps("gaussian") / _MOMENTS_COST[len(steps) == 1]
+    may_gain = even > max(_SPARE_JUMPS[0], _FEW_JUMPS * len(steps))
+    return "moments" if may_gain and even > jumps("moments") else "gaussian"
 
 
 def is_finite(measure: AbstractMeasure) -> bool:
