@@ -23,8 +23,8 @@ from .increment_law import Exponent, IncrementLaw, Unresolved, increment_law
 from .measure_slopes import Differences
 from .randomness import AliasTable, Stream, staged_words
 from .resolution import direction
-from .summation import any_number, staged
-from .tables import on_device, padded, polynomial
+from .summation import any_number, on_cpu, staged
+from .tables import lookup, on_device, padded, polynomial
 from .tangents import Tangents, fit_derivatives, moving
 
 # A calendar has a few dozen lengths of step at most. More tables would take too long to build.
@@ -177,8 +177,12 @@ class Increments(eqx.Module):
 
     def quantiles(self, levels: Array) -> Array:
         """The increments at these levels in (0, 1)."""
-        place = levels + self.which
-        piece = jnp.searchsorted(self.starts, place, side="right", method="scan_unrolled") - 1
-        start, end = self.starts[piece], self.starts[piece + 1]
+        size = (len(self.starts) - 1) // len(self.choices.alias)
+        place, piece = on_cpu(jax.lax.optimization_barrier, levels + self.which), self.which * size
+        # A row's size is a power of two. Unlike `searchsorted`, each halving vectorises.
+        for step in size >> np.arange(1, size.bit_length(), dtype=np.int32):
+            piece += step * (lookup(self.starts, piece + step) <= place)
+            piece = on_cpu(jax.lax.optimization_barrier, piece)
+        start, end = lookup(self.starts, piece), lookup(self.starts, piece + 1)
         value = polynomial(self.cubics, piece, range(4), (place - start) / (end - start) - 0.5)
         return jnp.clip(value, *self.bounds)
