@@ -153,7 +153,7 @@ def _after_jump(
 
 
 def large_jumps(noises: Sequence[Integral], equation: Equation, step: float) -> list[LargeJumps]:
-    """Those of each noise, early and late in their intervals, with a `AfterJump` for a path."""
+    """Those of each noise, early and late in their intervals, with an `AfterJump` for a path."""
     dtype = noises[0].dtype
     times, lag = noises[0]._observed().astype(dtype), min(step, horizon_of(noises[0])) / 1000
     return [
