@@ -134,9 +134,10 @@ class FunctionTable(eqx.Module):
         return xp.where((x >= left[0] - slack) & (x <= end + slack), value, np.nan)
 
     def covers(self, end: float) -> bool:
-        return (
-            self.pieces is not None and end <= thaw(self.pieces)[0][-1] + thaw(self.pieces)[1][-1]
-        )
+        if self.pieces is None:
+            return False
+        left, width, *_ = thaw(self.pieces)
+        return end <= left[-1] + width[-1]
 
 
 def tabulated(source: Source, edges: Vector, scan: Vector) -> FunctionTable:
