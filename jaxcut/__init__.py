@@ -33,7 +33,8 @@ from .measures import (
     TruncatedStable,
     VarianceGamma,
 )
-from .montecarlo.estimation import Estimate, estimate
+from .montecarlo.estimation import estimate
+from .montecarlo.results import Estimate
 from .montecarlo.risk import tail_risk
 from .montecarlo.sensitivities import sensitivities
 from .montecarlo.simulation import simulate

@@ -10,7 +10,7 @@ from ._numerics.internals import is_traced
 from ._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum, log_weight
 from ._numerics.pytrees import InternalModule
 from ._numerics.quadrature import Integrand
-from ._numerics.timeaxis import Geometry, Nodes
+from ._numerics.timeaxis import DEEP, Geometry, Nodes, diverges
 from ._numerics.types import Flag, Scalar, Values
 from .cutoffs import AbstractCutoff
 from .grid import AbstractGrid, LogFunction
@@ -26,17 +26,6 @@ NOT_SQUARE_INTEGRABLE = (
     "the integral of this kernel against Brownian motion does not exist, because the kernel is not "
     "square-integrable: a kernel like t^-sigma needs sigma < 1/2"
 )
-# Two depths at which every integrand follows its end exponent.
-DEEP = np.array([[5e3], [1e4]])
-
-
-def diverges(logs: Values) -> Flag:
-    """Whether an integral over time diverges, from its integrand per unit of depth.
-
-    The last two axes are the DEEP depths and the arms.
-    """
-    shallow, deep = logs[..., 0, :], logs[..., 1, :]
-    return ((deep > -1e15) & (shallow - deep < 1e-6)).any(axis=-1)
 
 
 class Model(InternalModule):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ._numerics.compilation import lightly_compiled
+from ._numerics.compilation import compiled_for_host
 from ._numerics.types import Scalar, Vector
 from .cutoffs import GridCutoff, PowerCutoff, log_distance
 from .grid import Grid, node_rule
@@ -181,7 +181,7 @@ def _plain_adam(grid: Grid, measure: Stable, log_r: Vector, budget: Scalar) -> V
 def check_plain_adam(seed: int) -> list[Check]:
     """The theorem once more at alpha = 1.5 and sigma = 0.3, with the cap binding and not."""
     grid, measure = Grid(PowerKernel(0.3), size=128), Stable(1.5)
-    checks, search = [], lightly_compiled(_plain_adam)
+    checks, search = [], compiled_for_host(_plain_adam)
     for name, budget in zip(("below", "at"), default_budgets(grid, measure), strict=True):
         with jax.enable_x64(True):
             found = np.asarray(

@@ -74,7 +74,8 @@ def test_names_are_not_shared():
 def test_monte_carlo_knows_only_the_abstract_process():
     used = {path for module in MODULES if module[0] == "montecarlo" for path in imports(module)}
     assert {path for path in used if path[0] in ("processes", "volterra", "measures")} == {
-        ("processes", "base")
+        ("processes", "base"),
+        ("processes", "samplers"),
     }
 
 

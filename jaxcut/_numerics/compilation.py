@@ -19,10 +19,11 @@ Options = tuple[tuple[str, Any], ...]
 # Each program takes some 40 of the 65,530 memory maps that Linux allows a process.
 _KEPT_PROGRAMS = 64
 
-# Where XLA has its older code generator, that compiles in 60% of the time and runs as fast.
+# A first call waits for the compiler. With these it takes under half the time, and small programs
+# run nearly as fast. Only the driver's loop over paths, which names its own, is worth more.
 _QUICK_TO_COMPILE: Options = (
     ("xla_cpu_use_fusion_emitters", False),
-    ("xla_backend_optimization_level", 3),
+    ("xla_backend_optimization_level", 1),
 )
 
 
@@ -72,19 +73,13 @@ def compiled(function: Callable[P, T], options: Options = _QUICK_TO_COMPILE) -> 
     return call
 
 
-def lightly_compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """For the host's small steps: compiles in 70% of the time, and runs nearly as fast."""
-    program = compiled(function, (*_QUICK_TO_COMPILE, ("xla_backend_optimization_level", 1)))
+def compiled_for_host(function: Callable[P, T]) -> Callable[P, T]:
+    """A step of a computation in NumPy that needs JAX itself, such as a derivative."""
+    program = compiled(function)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         with on_the_cpu():
-            return program(*args, **kwargs)
+            return to_numpy(program(*args, **kwargs))
 
     return call
-
-
-def on_device(function: Callable[P, T]) -> Callable[P, T]:
-    """A step of a computation in NumPy that needs JAX itself, such as a derivative."""
-    program = lightly_compiled(function)
-    return functools.wraps(function)(lambda *args, **kwargs: to_numpy(program(*args, **kwargs)))

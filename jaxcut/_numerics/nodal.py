@@ -10,7 +10,7 @@ import numpy as np
 from .backend import xp
 from .logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, log_sum, safe_log, twice_differentiable_log
 from .pytrees import InternalModule
-from .timeaxis import NODE_DEPTH, Geometry
+from .timeaxis import NODE_DEPTH, Geometry, log_rest
 from .types import Bool, Data, Float, Int, Vector
 
 Rows = Float[Data, "*rows n"]
@@ -102,16 +102,15 @@ class NodeRule(InternalModule):
         outer, inner, rest = self._end_log_lags
         first, last = logs[..., self._ends[0]], logs[..., self._ends[1]]
         known = (xp.abs(first) < LOG_LIMIT) & (xp.abs(last) < LOG_LIMIT)
-        decay = 1 + xp.where(known, first - last, 0.0) / (outer - inner)
-        converges = decay > self._least_decay
-        decay = xp.where(converges, decay, 1.0)
+        fall = xp.where(known, first - last, 0.0)
+        weight = log_rest(outer + fall, inner, outer - inner, inner - rest, self._least_decay)
         beyond = LOG_ZERO
         if not finite:
             # Values at the level of rounding follow no law.
             total = log_sum(logs + self.log_steps, axis=-1)[..., None]
             beyond = xp.where(last + inner > total - 36, LOG_INFINITY, LOG_ZERO)
-        log_rest = xp.where(converges, inner - decay * (inner - rest) - xp.log(decay), beyond)
-        with_rest = xp.logaddexp(self.log_steps[self._ends[1]], log_rest)
+        weight = xp.where(weight > LOG_LIMIT, beyond, weight)
+        with_rest = xp.logaddexp(self.log_steps[self._ends[1]], weight)
         return xp.where(self._is_last, with_rest[..., self._arm], self.log_steps)
 
     def doubts(self, terms: Vector) -> Vector:

@@ -19,7 +19,7 @@ from .internals import is_tracing
 from .logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, Scaled, relative
 from .piecewise import subdivide
 from .rules import POINTS, WEIGHTS, roughness
-from .timeaxis import Nodes, Spans
+from .timeaxis import Nodes, Spans, log_rest
 from .types import Data, Flag, Float, Int, Values, Vector
 
 # A pytree that maps nodes of shape (n,) to values of shape (..., n).
@@ -28,10 +28,6 @@ Integrand = Callable[[Nodes], Scaled]
 _MAX_DEPTH = 1e4
 _MAX_ROUNDS = 20
 _TOLERANCE = 1e-12
-# An integrand that decays more slowly than this in depth is taken to diverge.
-_LEAST_DECAY = 1e-10
-# Below this logarithm, rounding hides the decay of an integrand that is 0 for any purpose.
-_NEGLIGIBLE = -1e17
 _PANELS_AT_ONCE, _HOST_PANELS_AT_ONCE = 8192, 1024
 # The panels that the host may add to those it starts with.
 _HOST_ALLOWANCE = 400_000
@@ -86,13 +82,10 @@ def _panels(integrand: Integrand, span: Spans, left: Vector, width: Vector) -> _
     shape = log_value.shape[:-1] + depth.shape
     factor, log_term = factor.reshape(shape), (log_value + nodes.log_lag).reshape(shape)
 
-    # Below the last panel the integrand keeps its end exponent.
-    last = xp.isinf(span.depth) & (left + 1.5 * width > _MAX_DEPTH)
-    decay = (log_term[..., 0] - log_term[..., -1]) / width
-    has_rest = last & (log_term[..., -1] > _NEGLIGIBLE) & (factor[..., -1] != 0)
-    rounding = 4e-16 * xp.abs(log_term[..., -1]) / width
-    diverges = has_rest & (decay < _LEAST_DECAY + rounding)
-    reach = xp.where(has_rest, 1 / xp.maximum(decay, _LEAST_DECAY), 0.0)
+    last = xp.isinf(span.depth) & (left + 1.5 * width > _MAX_DEPTH) & (factor[..., -1] != 0)
+    beyond = xp.where(last, log_rest(log_term[..., 0], log_term[..., -1], width), LOG_ZERO)
+    diverges, has_rest = beyond > LOG_LIMIT, xp.abs(beyond) < LOG_LIMIT
+    reach = has_rest * xp.exp(xp.where(has_rest, beyond - log_term[..., -1], 0.0))
 
     log_scale = stop_gradient(log_term).max(axis=-1)
     size = relative(log_term, log_scale[..., None])

@@ -1,18 +1,17 @@
-"""The root of a decreasing function of one number, and the implicit derivatives of roots."""
+"""Roots: of a decreasing function, of a condition, and their implicit derivatives."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import gmres
 
-from .backend import blank_result, while_loop, xp
-from .internals import is_tracing
-from .types import Scalar, Values, Vector
+from .backend import blank_result, stop_gradient, while_loop, xp
+from .internals import is_traced
+from .types import Count, Values, Vector
 
-T = TypeVar("T")
 Map = Callable[[Vector], Vector]
 # x -> (residual, anything else computed on the way)
 Equation = Callable[[Values], tuple[Values, Any]]
@@ -83,30 +82,18 @@ def decreasing_root(equation: Equation, guess: Values, tolerance: float = 1e-14)
     return while_loop(lambda state: ~state.done.all(), step, start).root
 
 
-def implicit(equation: Equation, x: Values, outputs: Any) -> tuple[Values, Any]:
-    """Return a root and its outputs, differentiable in the leaves of `equation`.
+def bisect(
+    is_past: Callable[[Values], Values], before: Values, past: Values, steps: Count
+) -> tuple[Values, Values]:
+    """Halve a bracket around the point at which a condition begins to hold."""
 
-    The derivative comes from the equation at the root, however the root was found.
-    """
-    return _implicit(equation, x, outputs) if is_tracing() else (x, outputs)
+    def halve(state: tuple[Values, Values, Count]) -> tuple[Values, Values, Count]:
+        before, past, count = state
+        middle = (before + past) / 2
+        holds = is_past(middle)
+        return xp.where(holds, before, middle), xp.where(holds, middle, past), count + 1
 
-
-@eqx.filter_custom_jvp
-def _implicit(equation: Equation, x: Scalar, outputs: Any) -> tuple[Scalar, Any]:
-    return x, outputs
-
-
-@_implicit.def_jvp
-def _implicit_jvp(primals: Any, tangents: Any) -> Any:
-    equation = primals[0]
-    x, outputs = implicit(*primals)
-    _, (shift, direct) = eqx.filter_jvp(lambda moved: moved(x), (equation,), (tangents[0],))
-    _, (slope, through_root) = jax.jvp(equation, (x,), (xp.ones_like(x),))
-    # A constant equation, as when the cutoff sits at the cap, leaves the root where it is.
-    dx = xp.zeros_like(x) if shift is None else -shift / xp.where(slope == 0, xp.inf, slope)
-    # `direct` holds None for an output that does not depend on the equation's leaves.
-    moved = jax.tree.map(lambda b, a: b * dx + (0 if a is None else a), through_root, direct)
-    return (x, outputs), (dx, moved)
+    return while_loop(lambda state: state[2] < steps, halve, (before, past, xp.array(0)))[:2]
 
 
 def _krylov(matrix: Map, right: Vector) -> Vector:
@@ -117,32 +104,41 @@ def _krylov(matrix: Map, right: Vector) -> Vector:
     return jnp.where(jnp.abs(matrix(x) - right).max() < 1e-7, x * size, jnp.nan)
 
 
-def root_of(equations: Map, root: Vector, *, separable: bool = False) -> Vector:
-    """A known root, differentiable in whatever `equations` closes over.
+def implicit(
+    equation: Equation, x: Values, outputs: Any = None, *, coupled: bool = False
+) -> tuple[Values, Any]:
+    """A root and its outputs, differentiable in the leaves of `equation`, however it was found.
 
-    Their Jacobian must be well conditioned. If they are `separable`, it is diagonal.
+    The entries of an array are separate equations, each with its own entry of the outputs, unless
+    they are `coupled`. Then their Jacobian must be well conditioned.
     """
-
-    def solve(matrix: Map, right: Vector) -> Vector:
-        if separable:
-            return right / matrix(jnp.ones_like(root))
-        return jax.lax.custom_linear_solve(matrix, right, _krylov, _krylov)
-
-    return jax.lax.custom_root(equations, root, lambda _, known: known, solve)
-
-
-def with_derivative_of(function: Callable[[], T], value: T) -> T:
-    """The `value` of a pytree `function`, which is called only for its derivative."""
-    return _with_derivative_of(function, value) if is_tracing() else value
+    return _implicit(equation, x, outputs, coupled=coupled) if is_traced(equation) else (x, outputs)
 
 
 @eqx.filter_custom_jvp
-def _with_derivative_of(function: Callable[[], T], value: T) -> T:
-    return value
+def _implicit(equation: Equation, x: Values, outputs: Any, *, coupled: bool) -> tuple[Values, Any]:
+    return x, outputs
 
 
-@_with_derivative_of.def_jvp
-def _derivative_jvp(primals: Any, tangents: Any) -> Any:
-    _, moved = eqx.filter_jvp(lambda function: function(), primals[:1], tangents[:1])
-    value = with_derivative_of(*primals)
-    return value, jax.tree.map(lambda x, dx: jnp.zeros_like(x) if dx is None else dx, value, moved)
+@_implicit.def_jvp
+def _implicit_jvp(primals: Any, tangents: Any, *, coupled: bool) -> Any:
+    equation = primals[0]
+    x, outputs = implicit(*primals, coupled=coupled)
+    _, (shift, direct) = eqx.filter_jvp(lambda moved: moved(x), (equation,), (tangents[0],))
+    shift = jnp.zeros_like(x) if shift is None else shift
+    if coupled:
+        _, linear = jax.linearize(equation, x)
+        dx = jax.lax.custom_linear_solve(lambda v: linear(v)[0], -shift, _krylov, _krylov)
+        through_root = linear(dx)[1]
+    else:
+        _, (slope, slopes) = jax.jvp(equation, (x,), (jnp.ones_like(x),))
+        dx = -shift / slope
+        through_root = jax.tree.map(lambda each: each * dx, slopes)
+    # `direct` holds None for an output that does not depend on the equation's leaves.
+    moved = jax.tree.map(lambda a, b: a if b is None else a + b, through_root, direct)
+    return (x, outputs), (dx, moved)
+
+
+def held_if(is_settled: Values, x: Values, residual: Values) -> Values:
+    """A residual, or where the root is settled in advance, one that keeps it where it is."""
+    return xp.where(is_settled, stop_gradient(x) - x, residual)

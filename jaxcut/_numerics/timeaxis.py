@@ -12,15 +12,21 @@ import equinox as eqx
 import numpy as np
 
 from .backend import xp
-from .logspace import LOG_ZERO, safe_log
+from .logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, safe_log
 from .pytrees import InternalModule
-from .types import Data, Float, Values
+from .types import Data, Flag, Float, Values
 
 # Nodes reach lags of e^-100 of their arm; below that, functions follow their end slope.
 NODE_DEPTH = 100.0
 _GRADING = math.log1p(NODE_DEPTH)
 # About this share of the last arm's nodes may crowd towards the end, like Chebyshev's.
 _END_SHARE = 0.2
+# Two depths at which every integrand follows its end exponent.
+DEEP = np.array([[5e3], [1e4]])
+# An integrand that decays more slowly than this in depth is taken to diverge.
+_LEAST_DECAY = 1e-10
+# Below this logarithm, rounding hides the decay of an integrand that is 0 for any purpose.
+_NEGLIGIBLE = -1e17
 
 
 class Nodes(NamedTuple):
@@ -161,6 +167,27 @@ class Geometry(InternalModule):
         slack = 1e-12 * xp.maximum(xp.abs(first), xp.abs(last))
         inside = (nodes.times >= first - slack) & (nodes.times <= last + slack)
         return xp.where(native, own, other), xp.where(inside, xp.maximum(depth, 0), xp.nan)
+
+
+def log_rest(
+    first: Values, last: Values, run: Values, gap: Values = 0.0, least_decay: Values = _LEAST_DECAY
+) -> Values:
+    """The end of every integral over time: from `gap` past its last point, down to the anchor.
+
+    The integrand, per unit of depth, keeps the power law that its logarithms `first` and `last`
+    have over a depth of `run`. The result is a logarithm too, and LOG_INFINITY if that diverges.
+    """
+    exists = last > _NEGLIGIBLE
+    decay = xp.where(exists, first - last, 0.0) / run
+    converges = decay > least_decay + 4e-16 * xp.abs(last) / run
+    decay = xp.where(converges, decay, 1.0)
+    rest = xp.where(converges, last - decay * gap - xp.log(decay), LOG_INFINITY)
+    return xp.where(exists, rest, LOG_ZERO)
+
+
+def diverges(logs: Values) -> Flag:
+    """From an integrand per unit of depth. The last two axes are the DEEP depths and the arms."""
+    return (log_rest(logs[..., 0, :], logs[..., 1, :], np.ptp(DEEP)) > LOG_LIMIT).any(axis=-1)
 
 
 def interval_at(times: Any, nodes: Nodes) -> Any:

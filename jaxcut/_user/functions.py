@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.backend import NeedsFloat64, to_numpy
-from .._numerics.compilation import lightly_compiled, on_device
+from .._numerics.backend import NeedsFloat64
+from .._numerics.compilation import compiled_for_host
 from .._numerics.internals import eval_context, is_tracing
 from .._numerics.pytrees import Printable
 from .._numerics.types import Values
@@ -90,12 +90,12 @@ def scalar_function(
         return double.also(snapshot(name, function, np.float32(1))).frozen()
 
 
-@lightly_compiled
+@compiled_for_host
 def _on_vector(function: Callable[..., Any], x: Values) -> Values:
     return jax.vmap(function)(x).astype(x.dtype)
 
 
-@on_device
+@compiled_for_host
 def _result(function: Callable[[], Any]) -> Any:
     return function()
 
@@ -172,5 +172,5 @@ def call_elementwise(function: Callable[..., Any], x: Values, at_once: int = _CA
         return found.reshape(jnp.shape(x) + found.shape[1:])
     size, function = np.size(x), with_constants_as_leaves(function)
     rows = np.resize(np.asarray(x, np.result_type(x, np.float64)), (size // at_once + 1, at_once))
-    values = to_numpy([_on_vector(function, row) for row in rows])
+    values = [_on_vector(function, row) for row in rows]
     return np.concatenate(values)[:size].reshape(np.shape(x) + values[0].shape[1:])

@@ -6,11 +6,12 @@ Each function returns values and their relative errors.
 from typing import Any
 
 import numpy as np
+from jax.tree_util import Partial
 from numpy.polynomial import chebyshev
 
 from .._numerics.backend import if_any, numpy_or_jit, stop_gradient, xp
 from .._numerics.internals import is_tracing
-from .._numerics.roots import decreasing_root, root_of
+from .._numerics.roots import decreasing_root, implicit
 from .._numerics.types import Scalar, Values, Vector
 from .contour import DENSITY, TAIL, Analytic, Poles, log_values
 
@@ -74,16 +75,19 @@ def logarithm(law: Analytic, poles: Poles, t: Values, x: Vector, upper: bool = T
     return xp.where(infinite, limit, logs), xp.where(infinite, 0.0, errors)
 
 
+def _shortfall(
+    law: Analytic, t: Scalar, log_tail: Vector, upper: Values, x: Vector
+) -> tuple[Vector, Vector]:
+    """It decreases in x."""
+    logs, errors = log_values(law, TAIL, t, x, upper)
+    return xp.where(upper, 1.0, -1.0) * (logs - log_tail), errors
+
+
 @numpy_or_jit
 def quantile(law: Analytic, t: Scalar, p: Vector) -> tuple[Vector, Vector]:
     """The root of the smaller tail, in the logarithm of the distance from the drift."""
     upper = p > 0.5
     log_tail = xp.log(xp.where(upper, 1 - p, p))
-
-    def shortfall(law: Analytic, t: Scalar, log_tail: Vector, x: Vector) -> tuple[Vector, Vector]:
-        """It decreases in x."""
-        logs, errors = log_values(law, TAIL, t, x, upper)
-        return xp.where(upper, 1.0, -1.0) * (logs - log_tail), errors
 
     fixed = stop_gradient((law, t, log_tail))
     near = np.exp(-_LOG_RANGE) * np.array([-1, 1, -1, 1])
@@ -92,7 +96,8 @@ def quantile(law: Analytic, t: Scalar, p: Vector) -> tuple[Vector, Vector]:
     side, at_drift = xp.where(right > 0, 1.0, -1.0), (left > -1e-13) & (right <= 1e-13)
 
     def equation(log_x: Vector) -> tuple[Vector, Vector]:
-        gap, errors = shortfall(*fixed, side * xp.exp(xp.clip(log_x, -_LOG_RANGE, _LOG_RANGE)))
+        x = side * xp.exp(xp.clip(log_x, -_LOG_RANGE, _LOG_RANGE))
+        gap, errors = _shortfall(*fixed, upper, x)
         return xp.where(at_drift | xp.isinf(fixed[2]), 0.0, side * gap), errors
 
     # Where the characteristic function has moved by about 1, or else a size of jumps.
@@ -104,9 +109,8 @@ def quantile(law: Analytic, t: Scalar, p: Vector) -> tuple[Vector, Vector]:
     # Without an atom, a mass this near the drift has quantiles that cannot be told apart.
     blur = xp.abs(left - right) if law.rate is None else 0.0
     errors = xp.where(at_drift, blur, root.outputs + xp.abs(root.residual))
-    if is_tracing():
-        still = at_drift & (law.rate is not None)
-        x = xp.where(still, xp.exp(guess), x)
-        x = root_of(lambda x: shortfall(law, t, log_tail, x)[0], x, separable=True)
-        x = xp.where(still, 0.0, x)
+    still = at_drift & (law.rate is not None)
+    x = xp.where(still, xp.exp(guess), x)
+    x, errors = implicit(Partial(_shortfall, law, t, log_tail, upper), x, errors)
+    x = xp.where(still, 0.0, x)
     return x + t * law.drift, stop_gradient(xp.where(xp.isinf(log_tail), np.inf, errors))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
@@ -14,7 +15,7 @@ from .._numerics.backend import (
     xp,
 )
 from .._numerics.internals import is_traced, is_tracing
-from .._numerics.roots import decreasing_root, root_of
+from .._numerics.roots import decreasing_root, implicit
 from .._numerics.types import Values, Vector
 from ..measures.base import AbstractMeasure, check_measure
 from .contour import OPTION, Analytic, log_values
@@ -144,9 +145,10 @@ def implied_volatility(
     return _volatility(*_contracts(spot, strike, maturity, rate, dividend, call, quotes))
 
 
-def _log_black(depth: Values, log_spread: Values) -> Values:
-    """The time value over the lesser of stock and cash, whose logarithms differ by `depth`."""
-    return log_time_value(depth, xp.exp(xp.clip(log_spread, -40.0, 5.0)))
+def _excess_of_black(depth: Values, target: Values, log_spread: Values) -> tuple[Values, None]:
+    """`target` is the log time value over the lesser of stock and cash, which are `depth` apart."""
+    found = log_time_value(depth, xp.exp(xp.clip(log_spread, -40.0, 5.0)))
+    return xp.log(xp.maximum(found / target, 1e-300)), None
 
 
 @numpy_or_jit
@@ -158,14 +160,9 @@ def _volatility(stock: Values, cash: Values, t: Values, call: Values, price: Val
     share = (price - intrinsic) / bound
     valid = (share > 0) & (share < 1) & (t > 0)
     target = xp.log(xp.where(valid, share, 0.5))
-    depths, targets = stop_gradient((depth, target))
-
-    def equation(log_spread: Values) -> tuple[Values, None]:
-        return xp.log(xp.maximum(_log_black(depths, log_spread) / targets, 1e-300)), None
-
-    guess = xp.log(depths / xp.sqrt(1 - 2 * targets) + 2.5 * xp.exp(targets))
-    log_spread = decreasing_root(equation, guess, 1e-13).x
-    if is_tracing():
-        log_spread = root_of(lambda x: _log_black(depth, x) - target, log_spread, separable=True)
+    equation = Partial(_excess_of_black, depth, target)
+    guess = xp.log(depth / xp.sqrt(1 - 2 * target) + 2.5 * xp.exp(target))
+    root = decreasing_root(stop_gradient(equation), stop_gradient(guess), 1e-13)
+    log_spread, _ = implicit(equation, root.x)
     volatility = xp.exp(log_spread) / xp.sqrt(t)
     return xp.where((share == 0) & (t > 0), 0.0, validation.nan_if(~valid, volatility))

@@ -22,13 +22,13 @@ from .._numerics.logspace import (
     cap_at,
     safe_log,
 )
-from .._numerics.timeaxis import Nodes
+from .._numerics.timeaxis import DEEP, Nodes, diverges
 from .._numerics.types import Bool, Data, Scalar, Values, Vector
 from ..measures.base import Cumulant, Exponent
 from ..measures.fourier import LOG_REACH, Transform
 from ..measures.laplace import Laplace
 from ..measures.matched import Matched, unmatched
-from ..model import DEEP, Model, diverges
+from ..model import Model
 
 # The rows of `exponent`. Without a cutoff there are only the first two.
 REAL, IMAGINARY, DROPPED, NON_GAUSSIAN = range(4)

@@ -12,7 +12,8 @@ from .._numerics.oscillatory import NODES, WEIGHTS
 from .._numerics.types import Values
 from ..cutoffs import CutoffLike
 from ..grid import Grid, check_plain_grid
-from ..measures.base import AbstractMeasure, Primitives, primitives_of
+from ..measures.base import AbstractMeasure, primitives_of
+from ..measures.primitives import Primitives
 from . import rates
 from .absolute_moments import fourier_constant, geometric_rest
 from .law import Law, refuse_tracing, spectrum_of, usable

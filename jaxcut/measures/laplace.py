@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from .._numerics import scaled
-from .._numerics.backend import scan, stop_gradient, xp
+from .._numerics.backend import stop_gradient, xp
 from .._numerics.logspace import (
     LOG_INFINITY,
     LOG_ZERO,
@@ -19,7 +19,8 @@ from .._numerics.logspace import (
     safe_log,
 )
 from .._numerics.oscillatory import NODES, WEIGHTS, expansion, filon, horner
-from .._numerics.types import Bool, Data, Float, Scalar, Values
+from .._numerics.roots import bisect
+from .._numerics.types import Bool, Data, Float, Values
 from .fourier import LOG_LAST_PHASE, LOG_REACH, WORST_MISFIT, Transform, log_masses, take
 from .mesh import own_side
 
@@ -56,14 +57,9 @@ def _last_visible(transform: Transform) -> Values:
     def visible(log_z: Values) -> Values:
         return own_side(transform.primitives.log_intensities(log_z)) - log_z.clip(0) > _LOG_FAINTEST
 
-    def bisect(ends: tuple[Values, Values], _: Scalar) -> tuple[tuple[Values, Values], None]:
-        middle = (ends[0] + ends[1]) / 2
-        seen = visible(middle)
-        return (xp.where(seen, middle, ends[0]), xp.where(seen, ends[1], middle)), None
-
     low = xp.where(visible(middles), middles, edges[0, 0]).max(axis=-1)
     high = xp.where(middles > low[:, None], middles, edges[0, -1]).min(axis=-1)
-    return scan(bisect, (low, high), np.arange(50))[0][0]
+    return bisect(lambda log_z: ~visible(log_z), low, high, 50)[0]
 
 
 class Laplace(eqx.Module):

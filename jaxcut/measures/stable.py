@@ -21,11 +21,12 @@ from .._numerics.logspace import (
     safe_log,
 )
 from .._numerics.types import Scalar, Values
-from .base import AbstractMeasure, Cumulant, Exponent, Primitives, Strip, is_zero
+from .base import AbstractMeasure, Cumulant, Exponent, Strip, is_zero
 from .brownian import Brownian
 from .closed_form import exprel
 from .density import SIDES
 from .fourier import SMOOTH_DENSITY, Resolution, Transform
+from .primitives import Primitives
 from .running_integrals import Sides
 
 # The series in gap of log((1 + gap) / (Gamma(1 - gap) cos(pi gap / 2))) / gap, highest power first.

@@ -10,9 +10,10 @@ from .._numerics import validation
 from .._numerics.backend import special, xp
 from .._numerics.logspace import log_exprel, log_weight, safe_log
 from .._numerics.types import Data, Flag, Float, Scalar, Values, Vector
-from .base import AbstractMeasure, Primitives
+from .base import AbstractMeasure
 from .closed_form import ClosedForm, exprel, log1p
 from .density import SIDES, Convention
+from .primitives import Primitives
 
 
 def _one_side(constant: Scalar, index: Scalar, rate: Scalar, summed: Flag, w: Values) -> Values:

@@ -18,7 +18,8 @@ from .._numerics import validation
 from .._numerics.compilation import compiled
 from .._numerics.progress import progress_bar
 from .._numerics.types import Data, Int
-from ..processes.base import AbstractProcess, Sampler, Workload, draw, path_shapes
+from ..processes.base import AbstractProcess, Workload
+from ..processes.samplers import Sampler, draw, path_shapes
 from ..sampling.randomness import typed_key
 from . import devices as where
 

@@ -11,7 +11,8 @@ from jax.tree_util import Partial
 
 from .._numerics import validation
 from .._numerics.types import Data, Float, Vector
-from ..processes.base import AbstractProcess, Composed, path_shapes
+from ..processes.base import AbstractProcess
+from ..processes.samplers import Composed, path_shapes
 from .batches import Batches, Options
 from .columns import Columns, Layout
 from .tasks import Task

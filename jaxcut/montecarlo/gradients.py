@@ -14,7 +14,8 @@ from .._numerics.backend import refuse_gradient
 from .._numerics.internals import is_traced, primal
 from .._numerics.types import Data, Float, Scalar, Vector
 from .._user.switches import CLIPPED, NO_EXIT_GRADIENT, Mark, Reading, Traced
-from ..processes.base import AbstractProcess, Reversible, Workload, draw
+from ..processes.base import AbstractProcess, Workload
+from ..processes.samplers import Reversible, draw
 from . import steps
 from .batches import Batches, Options
 from .columns import Layout

@@ -11,7 +11,8 @@ from jax import Array
 from .._numerics import validation
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.types import Data, Float
-from ..processes.base import AbstractProcess, Composed, without_mesh
+from ..processes.base import AbstractProcess, without_mesh
+from ..processes.samplers import Composed
 from .batches import MAX_PATHS, Batches, Options, check_process, checked_key
 from .devices import on_the_host
 from .heavy_tails import has_infinite_variance

@@ -13,7 +13,8 @@ from jax import Array
 
 from .._numerics import validation
 from .._numerics.internals import is_tracing
-from ..processes.base import AbstractProcess, Sampler, path_shapes
+from ..processes.base import AbstractProcess
+from ..processes.samplers import Sampler, path_shapes
 from . import devices as where
 from .batches import (
     MAX_PATHS,

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..processes.base import AbstractProcess, Sampler, Workload, path_shapes
+from ..processes.base import AbstractProcess, Workload
+from ..processes.samplers import Sampler, path_shapes
 from .batches import Batches, Options, Plan, Summary
 from .columns import Columns
 

@@ -17,7 +17,8 @@ from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff, checked_cap
 from ..functionals import cost, variance
 from ..grid import Grid, LogFunction, check_plain_grid
-from ..measures.base import AbstractMeasure, Primitives
+from ..measures.base import AbstractMeasure
+from ..measures.primitives import Primitives
 from .matching import match
 from .problem import DEFAULT_CAP, Problem, Request
 from .solution import Solution

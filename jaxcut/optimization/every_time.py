@@ -14,13 +14,13 @@ from jax.typing import ArrayLike
 
 from .._numerics import validation
 from .._numerics.backend import numpy_or_jit, stop_gradient, while_loop, xp
-from .._numerics.compilation import on_device
+from .._numerics.compilation import compiled_for_host
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_size, log_sum, safe_log
 from .._numerics.nodal import NodeRule
 from .._numerics.pytrees import InternalModule
-from .._numerics.roots import decreasing_root, root_of, with_derivative_of
+from .._numerics.roots import decreasing_root, held_if, implicit
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Count, Data, Flag, Float, Scalar, Vector
 from ..functionals import unless_inexact
@@ -50,10 +50,10 @@ class _Bounds(InternalModule):
     log_cap: Scalar
 
 
-_log_marginals = on_device(RateIntegral.log_marginals)
+_log_marginals = compiled_for_host(RateIntegral.log_marginals)
 
 
-@on_device
+@compiled_for_host
 def _integrals(bounds: _Bounds, level: Interpolant) -> tuple[Vector, Vector]:
     def rates(nodes: Nodes, values: Vector) -> Float[Data, "times+1 n"]:
         kernel = at_these_nodes(Scaled(xp.ones(()), bounds.each_time(nodes)))
@@ -221,19 +221,17 @@ def _minimize(dual: _Dual, sound: Flag, tolerance: Scalar, max_steps: Count) -> 
     return while_loop(unfinished, outer_step, start)
 
 
-def _stationary(bounds: _Bounds, state: _DualState) -> tuple[PerTime, Vector, Vector]:
-    """The solution as a function of the bounds and the model, from which its gradients come."""
-    dual, (log_m, slack, *_) = _Dual(bounds), state.point
-    matrix = state.defect[:, None] * stop_gradient(dual).response(log_m) + xp.diag(slack)
-    inverse, at_cap = xp.linalg.inv(matrix), state.trail.length == 0
-
-    def equations(moved: PerTime) -> PerTime:
-        usage = dual.true_usage(_true_totals(dual.bounds, dual.log_r(moved))[0][1:])
-        return inverse @ (_overuse(usage) + slack * xp.exp(log_m - moved))
-
-    log_m = root_of(equations, log_m)
-    log_r = xp.where(at_cap, bounds.log_cap, dual.log_r(log_m))
-    return log_m, log_r, _true_totals(dual.bounds, log_r)[0]
+def _stationary(
+    bounds: _Bounds, state: _DualState, log_m: PerTime
+) -> tuple[PerTime, tuple[Vector, Vector]]:
+    """The optimality conditions next to a solution, from which its gradients come."""
+    dual, (found, slack, *_) = _Dual(bounds), state.point
+    matrix = state.defect[:, None] * stop_gradient(dual).response(found) + xp.diag(slack)
+    log_r = xp.where(state.trail.length == 0, bounds.log_cap, dual.log_r(log_m))
+    log_totals, _ = _true_totals(bounds, log_r)
+    residual = _overuse(dual.true_usage(log_totals[1:])) + slack * xp.exp(found - log_m)
+    residual = held_if(state.trail.length == 0, log_m, xp.linalg.inv(matrix) @ residual)
+    return residual, (log_r, log_totals)
 
 
 @numpy_or_jit
@@ -243,9 +241,8 @@ def _solve(
     fixed, tolerance = stop_gradient((bounds, tolerance))
     state = _minimize(_Dual(fixed), sound, tolerance, max_steps)
     trail, last, point = state.trail, state.trail.last, state.point
-    log_m, log_r, log_totals = with_derivative_of(
-        Partial(_stationary, bounds, state), (point.log_m, last.log_r, state.log_totals)
-    )
+    conditions, outputs = Partial(_stationary, bounds, state), (last.log_r, state.log_totals)
+    log_m, (log_r, log_totals) = implicit(conditions, point.log_m, outputs, coupled=True)
     log_c = xp.where(trail.length == 0, xp.inf, -log_sum(log_m + bounds.log_units) / 2)
     variances = xp.exp(log_totals[1:])
     found = Found(

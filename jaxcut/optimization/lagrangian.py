@@ -23,7 +23,7 @@ import numpy as np
 import optax
 
 from .._numerics.backend import while_loop, xp
-from .._numerics.compilation import on_device
+from .._numerics.compilation import compiled_for_host
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, cap_at
 from .._numerics.nodal import NodeRule, Rows
@@ -105,7 +105,7 @@ class NodalProblem(InternalModule):
             log_r = xp.maximum(log_r, LOWEST_LOG_R)
         return cap_at(log_r, self.problem.log_cap)
 
-    @on_device
+    @compiled_for_host
     def evaluate(self, log_r: Vector, moves: Rows) -> tuple[Vector, Rows, Totals]:
         """The prices, their change along each move, and the sums over the nodes.
 
@@ -257,7 +257,7 @@ class SearchState(NamedTuple):
     defect: Scalar
 
 
-@on_device
+@compiled_for_host
 def _inner_step(
     nodal: NodalProblem, optimizer: optax.GradientTransformation, state: SearchState, near: Scalar
 ) -> tuple[Vector, Scalar, _Run]:
@@ -290,7 +290,7 @@ def _start(nodal: NodalProblem, optimizer: optax.GradientTransformation, log_r: 
     return Result(state, Trail.empty(log_r).after(_row(nodal, state, prices.totals)), zero)
 
 
-@on_device
+@compiled_for_host
 def _first_run(optimizer: optax.GradientTransformation, log_r: Vector) -> _Run:
     return restarting(optimizer).init(log_r)._replace(age=jnp.zeros((), int))
 

@@ -13,7 +13,7 @@ from .._numerics.backend import double_precision, numpy_or_jit, stop_gradient, x
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, cap_at, reported
 from .._numerics.pytrees import cached_by_value
-from .._numerics.roots import decreasing_root, implicit
+from .._numerics.roots import decreasing_root, held_if, implicit
 from .._numerics.types import Scalar, Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, KernelCutoff, level_of_effect
 from ..functionals import unless_inexact
@@ -59,7 +59,7 @@ def _equation(
     family: Family, problem: Problem, x: Scalar, both: bool = True
 ) -> tuple[Scalar, tuple[Vector, Scalar]]:
     log_totals, error = problem.totals(family(problem, x), both)
-    excess = xp.where(problem.range.is_settled, 0.0, problem.excess(log_totals))
+    excess = held_if(problem.range.is_settled, x, problem.excess(log_totals))
     return excess, (log_totals, stop_gradient(error))
 
 

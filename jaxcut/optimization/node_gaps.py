@@ -10,11 +10,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._numerics.backend import scan, stop_gradient, while_loop, xp
+from .._numerics.backend import scan, stop_gradient, xp
 from .._numerics.internals import is_tracing
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import (
-    LOG_INFINITY,
     LOG_LIMIT,
     LOG_ZERO,
     cap_at,
@@ -23,7 +22,8 @@ from .._numerics.logspace import (
     safe_log,
 )
 from .._numerics.pytrees import InternalModule, cached_by_value
-from .._numerics.timeaxis import NODE_DEPTH, Geometry, Nodes, Spans
+from .._numerics.roots import bisect
+from .._numerics.timeaxis import NODE_DEPTH, Geometry, Nodes, Spans, log_rest
 from .._numerics.types import Bool, Count, Data, Float, Int, Vector
 
 # (nodes, log r there) -> the logarithms of some integrands.
@@ -36,7 +36,6 @@ _POINTS = np.append(_FOUR[0], _THREE[0])
 _VALUE, _ERROR = np.append(_FOUR[1], np.zeros(3)), np.append(_FOUR[1], -_THREE[1])
 _BISECTIONS = 22
 _CELLS_AT_ONCE = 640
-_LEAST_DECAY = 1e-10
 
 
 class NodeGaps(InternalModule):
@@ -75,13 +74,9 @@ def _kinks(level: Interpolant, cells: NodeGaps) -> Vector:
     at_start = capped(1e-7)
     crosses = at_start != capped(1 - 1e-7)
 
-    def bisect(state: tuple[Vector, Count]) -> tuple[Vector, Count]:
-        share, count = state
-        return share + xp.where(capped(share) == at_start, 0.25, -0.25) * 0.5**count, count + 1
-
-    start = xp.full_like(cells.width, 0.5), xp.array(0)
-    share, _ = while_loop(lambda state: crosses.any() & (state[1] < _BISECTIONS), bisect, start)
-    return xp.where(crosses, share, 0.5) * cells.width
+    ends = xp.zeros_like(cells.width), xp.ones_like(cells.width)
+    low, high = bisect(lambda share: capped(share) != at_start, *ends, _BISECTIONS * crosses.any())
+    return xp.where(crosses, (low + high) / 2, 0.5) * cells.width
 
 
 def _block(rates: Rates, level: Interpolant, cells: NodeGaps) -> tuple[PerRow, PerRow]:
@@ -95,15 +90,8 @@ def _block(rates: Rates, level: Interpolant, cells: NodeGaps) -> tuple[PerRow, P
     log_r = cap_at(level.uncapped(cells.index, cells.start + depth), level.log_cap)
     logs = (rates(nodes, log_r.ravel()) + nodes.log_lag).reshape(-1, *depth.shape)
 
-    # Past the last node, the integrand keeps its end exponent.
-    first, last = logs[:, 0, 0], logs[:, 3, -1]
-    exists = endless & (xp.abs(last) < 1e17)
     run = xp.where(endless, depth[3, -1] - depth[0, 0], 1.0)
-    decay = xp.where(exists, first - last, 0.0) / run
-    converges = decay > _LEAST_DECAY + 4e-16 * xp.abs(last) / run
-    decay = xp.where(converges, decay, 1.0)
-    rest = xp.where(converges, first + decay * depth[0, 0] - xp.log(decay), LOG_INFINITY)
-    rest = xp.where(exists, rest, LOG_ZERO)
+    rest = xp.where(endless, log_rest(logs[:, 0, 0], logs[:, 3, -1], run, -depth[3, -1]), LOG_ZERO)
 
     logs = xp.where(endless | (width == 0), LOG_ZERO, logs)
     top = stop_gradient(logs).max(axis=(1, 2, 3))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from .._numerics.backend import stop_gradient
-from .._numerics.compilation import on_device
+from .._numerics.compilation import compiled_for_host
 from .._numerics.internals import is_traced
 from .._numerics.logspace import Scaled, safe_log
 from .._numerics.nodal import NodeRule, Rows, steering
@@ -84,7 +84,7 @@ def integrals(model: Model, nodes: Nodes, kernel: Scaled) -> tuple[RateIntegral,
     return RateIntegral(Model.cost, -1, model, nodes), RateIntegral(Model.variance, 1, model, nodes)
 
 
-@on_device
+@compiled_for_host
 def _log_value(
     function: Callable[[Vector, Vector], Scalar], times: Vector, log_r: Vector
 ) -> Scalar:
@@ -113,7 +113,7 @@ class UserFunctional(InternalModule):
         with steering(True):
             self.finite = snapshot(name, function, example, example)
 
-    @on_device
+    @compiled_for_host
     def probe(self, cutoffs: Rows) -> tuple[Float[Data, " rows"], Rows]:
         """The logarithm of the exact value and its gradient, for each row of log r."""
         log_value = functools.partial(_log_value, self.exact, self.rule.times)

@@ -24,7 +24,7 @@ from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import LOG_ZERO, cap_at
 from .._numerics.nodal import NodeRule
 from .._numerics.progress import progress_bar
-from .._numerics.roots import decreasing_root, implicit, root_of
+from .._numerics.roots import decreasing_root, held_if, implicit
 from .._numerics.types import Count, Flag, Scalar, Vector
 from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff, refuse_invalid
 from ..functionals import unless_inexact
@@ -135,17 +135,21 @@ def _past_saddles(
     return while_loop(lambda new: new.at_saddle & (new.number <= _ESCAPES), attempt, first)[:2]
 
 
+def _newton_steps(
+    nodal: NodalProblem, slope: Vector, multiplier: Scalar, log_r: Vector
+) -> tuple[Vector, None]:
+    prices = price_of(nodal.cost, nodal.error, log_r)
+    return log_r - nodal.project(log_r - (prices - multiplier) / slope), None
+
+
 def _stationary(
     nodal: NodalProblem, log_r: Vector, slope: Vector, multiplier: Scalar
 ) -> tuple[Scalar, tuple[Vector, Totals]]:
     """The optimality conditions next to a solution, from which its gradients come."""
-
-    def step(x: Vector) -> Vector:
-        return x - nodal.project(x - (price_of(nodal.cost, nodal.error, x) - multiplier) / slope)
-
-    log_r = root_of(step, log_r, separable=nodal.separable)
+    steps, problem = Partial(_newton_steps, nodal, slope, multiplier), nodal.problem
+    log_r, _ = implicit(steps, log_r, coupled=not nodal.separable)
     totals, _ = nodal.true_totals(log_r)
-    return nodal.problem.excess(totals), (log_r, totals)
+    return held_if(problem.range.is_settled, multiplier, problem.excess(totals)), (log_r, totals)
 
 
 @numpy_or_jit

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.backend import to_numpy
-from .._numerics.compilation import lightly_compiled
+from .._numerics.compilation import compiled_for_host
 from .._numerics.internals import is_traced, primal
+from .._numerics.roots import bisect
 from .._numerics.types import Scalar, Values, Vector
 from .._user.breakpoints import MAX_WINDOW_ENDS, breakpoints_of, cliffs_among, locate, real_line
 from .._user.functions import call_elementwise, snapshot
@@ -83,7 +83,7 @@ def checked_equation(
         if is_traced(arguments):
             return function(*jax.lax.stop_gradient(arguments))
         with building("SDE"), jax.enable_x64(x0.dtype == np.float64):
-            return to_numpy(function(*arguments))
+            return function(*arguments)
 
     # An exponential overflows early, and its NaN is no edge.
     reach = np.asarray(2 if operations & {"exp", "cosh", "sinh"} else 1e5, x0.dtype)
@@ -106,7 +106,7 @@ def _all_values(coefficients: Coefficients, t: Scalar, x: Values, size: Any = 0.
     )
 
 
-@lightly_compiled
+@compiled_for_host
 def _domain(
     coefficients: Coefficients, x0: Values, t: Scalar, reach: Scalar
 ) -> tuple[Values, Values]:
@@ -120,17 +120,12 @@ def _domain(
                 _all_values(coefficients, t, flat.at[index].set(value).reshape(x0.shape))
             ).any()
 
-        def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-            middle = (ends[0] + ends[1]) / 2
-            bad = fails(middle)
-            return jnp.where(bad, ends[0], middle), jnp.where(bad, middle, ends[1])
-
         start = flat[index]
         ladder = start + side * reach * (abs(start) + 5) * 0.5 ** jnp.arange(
             31, -1, -1, dtype=x0.dtype
         )
         failing = jax.vmap(fails)(ladder)
-        good, _ = jax.lax.fori_loop(0, 80, halve, (start, ladder[failing.argmax()]))
+        good, _ = bisect(fails, start, ladder[failing.argmax()], 80)
         good = jnp.where(abs(good) < 1e-20 * (abs(start) + 10), 0, good)
         return jnp.where(failing.any() & ~fails(start), good, side * jnp.inf)
 
@@ -139,7 +134,7 @@ def _domain(
     return low.reshape(x0.shape), high.reshape(x0.shape)
 
 
-@lightly_compiled
+@compiled_for_host
 def _poles(coefficients: Coefficients, x0: Values, t: Scalar) -> Values:
     """Whether an entry's drift pushes it away from 0 at least as hard as 1 / x does."""
 

@@ -14,12 +14,12 @@ from jax.typing import DTypeLike
 from .._numerics.backend import double_precision, to_numpy
 from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO
+from .._numerics.timeaxis import DEEP
 from .._numerics.types import Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, as_cutoff
 from ..grid import AbstractGrid
 from ..measures.base import AbstractMeasure, check_measure, primitives_of
 from ..measures.compound import atoms_of
-from ..model import DEEP
 from ..sampling.arrivals import Arrivals
 from ..sampling.chunks import AbstractStream, Jumps
 from ..sampling.paths import Score

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._numerics.compilation import lightly_compiled
+from .._numerics.compilation import compiled_for_host
 from .._numerics.types import Data, Float, Values, Vector
 from ..sampling.ordered import OrderedStream
 from ..sampling.ordered_stops import Pace
@@ -25,7 +25,7 @@ _BATCH, _MOST_WORK = 256, 4e6
 Paths = Float[Data, "paths times entries"]
 
 
-@lightly_compiled
+@compiled_for_host
 def _batch(walk: Walk, number: Any) -> tuple[Values, Values]:
     return jax.vmap(walk)(jax.random.split(jax.random.fold_in(jax.random.key(0), number), _BATCH))
 

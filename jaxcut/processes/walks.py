@@ -20,8 +20,9 @@ from ..sampling.ordered_walk import AbstractScheme, Move, Walk
 from ..sampling.resolution import cutoff_for, direction
 from ..sampling.tables import on_device
 from ..sampling.tangents import separate
-from .base import REFINEMENT, AbstractJumpProcess, LargeJumps, Levels, Sampler, Workload, building
+from .base import REFINEMENT, AbstractJumpProcess, LargeJumps, Levels, Workload, building
 from .equation import Equation
+from .samplers import Sampler
 
 # What level 0 keeps of each noise's jumps.
 _FIRST_JUMPS = 8

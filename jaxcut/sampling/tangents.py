@@ -21,7 +21,7 @@ from jax.typing import DTypeLike
 
 from .._numerics import scaled, validation
 from .._numerics.backend import to_numpy
-from .._numerics.compilation import lightly_compiled
+from .._numerics.compilation import compiled_for_host
 from .._numerics.internals import is_traced, primal
 from .._numerics.logspace import LOG_ZERO, Scaled
 from .._numerics.piecewise import fit_polynomials
@@ -86,7 +86,7 @@ def fit_derivatives(
     return fit.reshape(-1, count, degree + 1).swapaxes(1, 2), misfit
 
 
-@lightly_compiled
+@compiled_for_host
 def _kernel_slopes(grid: Movable, nodes: Nodes) -> Float[Data, "n parameters"]:
     def log_kernel(step: Vector) -> Vector:
         return grid.at(step)._kernel()(nodes).log_scale
@@ -123,7 +123,7 @@ class Tangents(eqx.Module):
         for start in range(0, count, _CALL_SIZE):
             index = np.minimum(np.arange(start, start + _CALL_SIZE), count - 1)
             chosen = jax.tree.map(lambda x, index=index: x[index], nodes)
-            parts.append(np.asarray(_kernel_slopes(self.grid, chosen)))
+            parts.append(_kernel_slopes(self.grid, chosen))
         vanishes = self.grid.tree._kernel()(nodes).factor == 0
         return np.where(vanishes[:, None], 0.0, np.concatenate(parts)[:count])
 

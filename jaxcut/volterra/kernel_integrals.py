@@ -11,10 +11,9 @@ import numpy as np
 from .._numerics.logspace import LOG_ZERO
 from .._numerics.piecewise import subdivide
 from .._numerics.rules import POINTS, WEIGHTS, roughness
-from .._numerics.timeaxis import Nodes, split_arms
+from .._numerics.timeaxis import DEEP, Nodes, diverges, split_arms
 from .._numerics.types import Bool, Data, Values, Vector
 from ..functionals import unless_inexact
-from ..model import DEEP, diverges
 from .basis import Basis
 from .grid import VolterraGrid
 from .tree import Indices

@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.backend import to_numpy
-from .._numerics.compilation import lightly_compiled
+from .._numerics.compilation import compiled_for_host
 from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Values, Vector
@@ -64,7 +63,7 @@ def _values(grid: VolterraGrid, probes: tuple[Nodes, Nodes]) -> dict[str, Scaled
     return {name: function(nodes) for name, function, nodes in named if function is not None}
 
 
-@lightly_compiled
+@compiled_for_host
 def _derivatives(grid: Movable, probes: tuple[Nodes, Nodes]) -> tuple[list[Any], dict[str, Any]]:
     """Of the functions' own numbers, and of their logarithms at the probes."""
 
@@ -130,7 +129,7 @@ class Slopes:
         self.of_functions: list[Values] | None = None
         slopes: dict[str, Values] = {}
         if movable.moves:
-            self.of_functions, slopes = to_numpy(_derivatives(movable, probes))
+            self.of_functions, slopes = _derivatives(movable, probes)
         centre, speeds = _values(grid, probes), np.zeros(size)
         for (name, (_, logs)), nodes in zip(centre.items(), probes, strict=False):
             slope = slopes.get(name, np.zeros((len(logs), 1)))
