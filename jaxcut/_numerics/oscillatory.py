@@ -4,11 +4,12 @@ The function is replaced by a polynomial, whose integral is exact. NumPy and JAX
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
+
+from .rules import horner
 
 ORDER = 16
 # Gauss-Legendre on [-1, 1].
@@ -29,14 +30,6 @@ def _expansion_matrix() -> np.ndarray:
 
 
 _EXPANSION = _expansion_matrix()
-
-
-def horner(coefficients: Sequence[Any] | Any, x: Any) -> Any:
-    """The polynomial with these coefficients, the constant first."""
-    value = coefficients[-1]
-    for k in range(len(coefficients) - 2, -1, -1):
-        value = value * x + coefficients[k]
-    return value
 
 
 def expansion(values: Any) -> Any:

@@ -1,15 +1,26 @@
-"""Adaptive piecewise polynomials, in NumPy: the tables of a sampler are built on the host."""
+"""The one table of a function: a polynomial on each piece, in a variable from -1/2 to 1/2.
+
+The host chooses pieces adaptively. Given pieces can be filled and read under a transformation too.
+"""
 
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
-from .oscillatory import horner
-from .rules import POINTS
+from .backend import xp
+from .rules import POINTS, TO_CHEBYSHEV, horner
+from .types import Data, Float, Values, Vector
 
 MAX_PIECES = 4_000_000
+_CHEBYSHEV_TO_POWERS = np.array(
+    [
+        np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, 16 - k)) * 2.0 ** np.arange(17)
+        for k in range(17)
+    ]
+)
 
 # (tag, left, width) -> (which pieces are finished, arrays with one row per piece)
 Examiner = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, tuple[np.ndarray, ...]]]
@@ -81,22 +92,47 @@ def fit_polynomials(
     )
 
 
+def interpolate(
+    values: Values, to_series: np.ndarray = TO_CHEBYSHEV.T, spare: int = 0
+) -> tuple[Values, Values]:
+    """The polynomials through values along the last axis, and a bound on their errors.
+
+    The values are at POINTS, or at those of a `chebyshev_rule` with this matrix. The bound is the
+    size of the `spare` last terms of Chebyshev's series, which are left out, or else of two.
+    """
+    # Differences from one of the values keep their digits. So do two products in place of one.
+    count, base = len(to_series) - spare, values[..., :1]
+    series = (values - base) @ to_series
+    powers = series[..., :count] @ _CHEBYSHEV_TO_POWERS[:count, :count]
+    return powers + base * (np.arange(count) == 0), abs(series[..., -(spare or 2) :]).sum(axis=-1)
+
+
+def chord(log_scale: Values, log_ends: Float[Data, "*rows 2"]) -> tuple[Values, Values]:
+    """The line between two logarithms, and what it leaves of a scale that is given at POINTS.
+
+    A `Scaled` function is tabulated as a polynomial times the exponential of such a line.
+    """
+    rest = log_scale - log_ends @ [1 - POINTS, POINTS]
+    return log_ends @ [[0.5, -1.0], [0.5, 1.0]], np.exp(np.minimum(rest, 600.0))
+
+
 def trimmed(coefficients: np.ndarray) -> np.ndarray:
     """Without the powers above the first that no row uses."""
     return coefficients if coefficients[:, 2:].any() else coefficients[:, :2]
 
 
-def evaluate(coefficients: np.ndarray, row: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The polynomial in each given row of `coefficients`, lowest power first."""
-    return horner([column[row] for column in coefficients.T], x)
+def evaluate(coefficients: Float[Data, "pieces *rows powers"], piece: Data, x: Values) -> Values:
+    """The polynomials of the given pieces at x, with any rows in front."""
+    columns = xp.asarray(coefficients).T
+    return horner([column.take(piece, axis=-1, mode="clip") for column in columns], x)
 
 
 class Piecewise(NamedTuple):
     """Polynomials on consecutive pieces. The function is constant beyond them."""
 
-    left: np.ndarray
-    width: np.ndarray
-    coefficients: np.ndarray
+    left: Vector
+    width: Vector
+    coefficients: Float[Data, "pieces *rows powers"]
 
     @staticmethod
     def fit(
@@ -124,10 +160,17 @@ class Piecewise(NamedTuple):
         _, left, width, coefficients = subdivide(np.zeros(len(left), int), left, width, examine)
         return Piecewise(left, width, trimmed(coefficients))
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        piece = np.searchsorted(self.left[1:], x, side="right")
-        position = np.clip((x - self.left[piece]) / self.width[piece], 0, 1)
-        return evaluate(self.coefficients, piece, position - 0.5)
+    def locate(self, x: Values) -> tuple[Data, Values]:
+        """The piece of each point, and its variable there."""
+        piece = xp.searchsorted(self.left[1:], x, side="right")
+        return piece, xp.clip((x - self.left[piece]) / self.width[piece], 0, 1) - 0.5
+
+    def __call__(self, x: Values) -> Values:
+        return evaluate(self.coefficients, *self.locate(x))
+
+    def derivative(self) -> "Piecewise":
+        slopes = self.coefficients[:, 1:] * np.arange(1, self.coefficients.shape[1])
+        return self._replace(coefficients=slopes / self.width[:, None])
 
     def inverse(self, y: np.ndarray) -> np.ndarray:
         """The x at which a decreasing function falls to y, by guarded Newton steps."""

@@ -3,15 +3,18 @@
 import dataclasses
 import functools
 import html
+import math
 from collections.abc import Callable
 from types import MethodType
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .internals import is_traced, is_tracing
+from .types import Data, Float, Vector
 
 T = TypeVar("T")
 
@@ -76,6 +79,41 @@ class Printable(eqx.Module):
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={short(value)}" for name, value in self._shown().items())
         return f"{type(self).__name__}({shown})"
+
+
+class Layout(eqx.Module):
+    """Where the leaves of a pytree lie in a vector. A complex leaf takes twice its size."""
+
+    structure: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    parts: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, tree: Any):
+        leaves, self.structure = jax.tree.flatten(tree)
+        self.shapes = tuple(leaf.shape for leaf in leaves)
+        self.parts = tuple(1 + jnp.issubdtype(leaf.dtype, np.complexfloating) for leaf in leaves)
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) * n for shape, n in zip(self.shapes, self.parts, strict=True))
+
+    def ravel(self, tree: Any, xp: Any = jnp) -> Vector:
+        pieces = [xp.zeros(0)]
+        for leaf, parts in zip(jax.tree.leaves(tree), self.parts, strict=True):
+            pieces += [xp.ravel(part) for part in ((leaf.real, leaf.imag) if parts > 1 else [leaf])]
+        return xp.concatenate(pieces)
+
+    def unravel(
+        self, columns: Float[Data, "columns ..."], join: Callable = lambda x, y: x + 1j * y
+    ) -> Any:
+        """The pytree, with any further axes last. `join` takes the two parts of a complex leaf."""
+        leaves, start = [], 0
+        for shape, parts in zip(self.shapes, self.parts, strict=True):
+            stop = start + parts * math.prod(shape)
+            piece = columns[start:stop].reshape(parts, *shape, *columns.shape[1:])
+            leaves.append(join(piece[0], piece[1]) if parts > 1 else piece[0])
+            start = stop
+        return self.structure.unflatten(leaves)
 
 
 def freeze(tree: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics import validation
 from .._numerics.backend import xp
-from .._numerics.piecewise import evaluate, fit_polynomials, subdivide
+from .._numerics.piecewise import Piecewise, evaluate, fit_polynomials, subdivide
 from .._numerics.pytrees import Frozen, thaw
 from .._numerics.rules import POINTS
 from .._numerics.types import Data, Values, Vector
@@ -125,10 +125,9 @@ class FunctionTable(eqx.Module):
             return self.source(x)
         x = xp.asarray(x)
         left, width, sign, logs = (xp.asarray(part, x.dtype) for part in thaw(self.pieces))
-        piece = xp.searchsorted(left[1:], x, side="right")
-        position = xp.clip((x - left[piece]) / xp.maximum(width[piece], _TINY), 0, 1)
+        piece, position = Piecewise(left, xp.maximum(width, _TINY), logs).locate(x)
         # In float32 the narrowest pieces have no width.
-        value = sign[piece] * xp.exp(evaluate(logs, piece, xp.nan_to_num(position) - 0.5))
+        value = sign[piece] * xp.exp(evaluate(logs, piece, xp.nan_to_num(position)))
         end = left[-1] + width[-1]
         slack = 100 * np.finfo(x.dtype).eps * xp.maximum(abs(left[0]), abs(end))
         return xp.where((x >= left[0] - slack) & (x <= end + slack), value, np.nan)

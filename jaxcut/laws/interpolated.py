@@ -1,10 +1,10 @@
 """A costly exponent as polynomials in log v, for the many values in an integral over time."""
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from .._numerics.logspace import Scaled
-from .._numerics.rules import POINTS, TO_CHEBYSHEV, roughness
+from .._numerics.piecewise import Piecewise, chord, evaluate, interpolate
+from .._numerics.rules import POINTS, roughness
 from .._numerics.types import Data, Int, Values
 from ..measures.base import Exponent
 
@@ -20,30 +20,28 @@ class Interpolated:
 
     def __init__(self, exponent: Exponent):
         self._exponent = exponent
-        self._known, self._smooth = np.zeros((2, len(_EDGES) - 1), bool)
-        self._series = np.zeros((len(POINTS), 2, len(_EDGES) - 1))
-        self._log_ends = np.zeros((2, 2, len(_EDGES) - 1))
+        count = len(_EDGES) - 1
+        self._known, self._smooth = np.zeros((2, count), bool)
+        self._factor = Piecewise(_EDGES[:-1], np.diff(_EDGES), np.zeros((count, 2, len(POINTS))))
+        self._lines = np.zeros((count, 2, 2))
 
     def _fit(self, panels: Int[Data, " n"]) -> None:
-        log_v = _EDGES[panels, None] + np.diff(_EDGES)[panels, None] * POINTS
-        factor, log_scale = self._exponent(log_v)
-        log_ends = log_scale[..., [0, -1]]
-        values = factor * np.exp(log_scale - log_ends @ np.stack([1 - POINTS, POINTS]))
-        size = np.abs(values).max(axis=-1)
-        fits = (roughness(values) <= _TOLERANCE * size) & (size < 1e3)
-        self._known[panels], self._smooth[panels] = True, fits.all(axis=0)
-        self._series[..., panels] = np.moveaxis(values @ TO_CHEBYSHEV.T, -1, 0)
-        self._log_ends[..., panels] = np.moveaxis(log_ends, -1, 0)
+        left, width, powers = self._factor
+        found = self._exponent(left[panels, None] + width[panels, None] * POINTS)
+        factor, log_scale = (part.swapaxes(0, 1) for part in found)
+        self._lines[panels], scale = chord(log_scale, log_scale[..., [0, -1]])
+        powers[panels], size = interpolate(factor * scale)[0], np.abs(factor * scale).max(axis=-1)
+        fits = (roughness(factor * scale) <= _TOLERANCE * size) & (size < 1e3)
+        self._known[panels], self._smooth[panels] = True, fits.all(axis=1)
 
     def __call__(self, log_v: Values) -> Scaled:
-        panel = np.searchsorted(_EDGES[1:-1], log_v)
+        panel, x = self._factor.locate(log_v)
         new = np.unique(panel[~self._known[panel]])
         if new.size:
             self._fit(new)
-        share = (log_v - _EDGES[panel]) / np.diff(_EDGES)[panel]
-        factor = chebyshev.chebval(2 * share - 1, self._series[..., panel], tensor=False)
-        first, last = self._log_ends[..., panel]
-        log_scale = first + share * (last - first)
+        factor, log_scale = (
+            evaluate(c, panel, x) for c in (self._factor.coefficients, self._lines)
+        )
         direct = ~self._smooth[panel] | (np.abs(log_v) > _EDGES[-1])
         if direct.any():
             factor[:, direct], log_scale[:, direct] = self._exponent(log_v[direct])

@@ -19,6 +19,7 @@ from .._numerics.backend import (
     to_numpy,
     xp,
 )
+from .._numerics.differences import differentiable
 from .._numerics.internals import eval_context, is_traced, is_tracing, primal
 from .._numerics.pytrees import Printable, cached_by_value
 from .._numerics.types import Values, Vector
@@ -35,7 +36,6 @@ from .absolute_moments import MAX_POWER, absolute_moment, raw_moments
 from .contour import DENSITY, TAIL, Analytic
 from .distribution import Distribution
 from .expectation import expectation
-from .host_gradients import differentiable
 from .integrals import WARNING_ERROR, Integrals, is_steady
 from .spectrum import Spectrum
 

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 from jax.tree_util import Partial
-from numpy.polynomial import chebyshev
 
 from .._numerics.backend import if_any, numpy_or_jit, stop_gradient, xp
 from .._numerics.internals import is_tracing
+from .._numerics.piecewise import evaluate, interpolate
 from .._numerics.roots import decreasing_root, implicit
+from .._numerics.rules import chebyshev_rule
 from .._numerics.types import Scalar, Values, Vector
 from .contour import DENSITY, TAIL, Analytic, Poles, log_values
 
 # From this many points on, a table of the logarithm is quicker than a contour for each.
 MANY_POINTS = 600
-_PANELS, _POINTS = 16, chebyshev.chebpts1(16)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1)).T
+_PANELS, (_POINTS, _TO_SERIES) = 16, chebyshev_rule(16)
 _TABLE_ERROR = 1e-8
 # Quantiles are sought within e^±_LOG_RANGE of the drift.
 _LOG_RANGE = 200.0
@@ -32,22 +32,16 @@ def _from_table(law: Analytic, poles: Poles, t: Scalar, x: Vector, upper: bool) 
     u = xp.arcsinh((x - centre) / unit)
     start, end = stop_gradient((u.min() - 0.01, u.max() + 0.01))
     width = (end - start) / _PANELS
-    nodes = centre + unit * xp.sinh(
-        start + width * (np.arange(_PANELS)[:, None] + _POINTS / 2 + 0.5)
-    )
+    nodes = centre + unit * xp.sinh(start + width * (np.arange(_PANELS)[:, None] + _POINTS))
     logs, errors = log_values(law, poles, t, nodes, upper)
-    series = xp.where(xp.isfinite(logs), logs, 0.0) @ _TO_SERIES
-    misfit = xp.abs(series[:, -2:]).sum(axis=1) / xp.maximum(1.0, -series[:, 0] / 1000)
+    powers, misfit = interpolate(xp.where(xp.isfinite(logs), logs, 0.0), _TO_SERIES)
+    misfit /= xp.maximum(1.0, -powers[:, 0] / 1000)
     holds = (misfit < _TABLE_ERROR) & xp.isfinite(logs).all(axis=1)
     errors = xp.where(holds, misfit + errors.max(axis=1), np.inf)
 
     position = (u - start) / width
     panel = xp.clip(position.astype(int), 0, _PANELS - 1)
-    local, later, latest = 2 * (position - panel) - 1, 0.0, 0.0
-    columns = series[panel].T
-    for column in columns[:0:-1]:
-        later, latest = column + 2 * local * later - latest, later
-    return columns[0] + local * later - latest, stop_gradient(errors[panel])
+    return evaluate(powers, panel, position - panel - 0.5), stop_gradient(errors[panel])
 
 
 def _at_finite(law: Analytic, poles: Poles, t: Values, x: Vector, upper: bool) -> Any:

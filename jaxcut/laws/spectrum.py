@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from .._numerics.logspace import safe_log
-from .._numerics.rules import POINTS, TO_CHEBYSHEV
+from .._numerics.piecewise import Piecewise, chord, evaluate, interpolate
+from .._numerics.rules import POINTS, roughness
 from .._numerics.types import Data, Float, Scalar, Values, Vector
 from .integrals import FIRST_ALLOWANCE, Integrals
 from .rates import IMAGINARY, REAL
@@ -62,13 +62,13 @@ Sensitivity = Callable[[ExponentRows], Values]
 
 
 class _Panel(NamedTuple):
-    """Each row is a Chebyshev series times the exponential of a line."""
+    """Each row is a polynomial times the exponential of a line."""
 
     left: Scalar
     right: Scalar
     allowance: int
     coefficients: Float[Data, "rows 17"]
-    log_ends: Float[Data, "rows 2"]
+    lines: Float[Data, "rows 2"]
     roughness: Float[Data, " rows"]
     noise: Float[Data, " rows"]
 
@@ -78,18 +78,15 @@ class ExponentPanels:
 
     def __init__(self, panels: list[_Panel], log_half_variance: float):
         ordered = sorted(panels, key=lambda panel: panel.left)
-        self._panels = _Panel._make(np.array(part).T for part in zip(*ordered, strict=True))
-        self._log_half_variance = log_half_variance
-        self.edges = np.append(self._panels.left, self._panels.right[-1])
+        left, right, _, powers, self._lines, *errors = map(np.array, zip(*ordered, strict=True))
+        self._factor, self._errors = Piecewise(left, right - left, powers), np.add(*errors).T
+        self._log_half_variance, self.edges = log_half_variance, np.append(left, right[-1])
 
     def __call__(self, log_s: Values) -> ExponentRows:
-        index = np.searchsorted(self.edges[1:-1], log_s)
-        own = _Panel._make(np.take(part, index, axis=-1) for part in self._panels)
-        share = (log_s - own.left) / (own.right - own.left)
-        factor = chebyshev.chebval(2 * share - 1, own.coefficients, tensor=False)
-        line = (1 - share) * own.log_ends[0] + share * own.log_ends[1]
+        panel, x = self._factor.locate(log_s)
+        factor, line = (evaluate(c, panel, x) for c in (self._factor.coefficients, self._lines))
         log_smoothing = self._log_half_variance + 2 * log_s
-        return ExponentRows(log_s, factor, own.roughness + own.noise, line, log_smoothing)
+        return ExponentRows(log_s, factor, self._errors[:, panel], line, log_smoothing)
 
     def lattice(self, step: float, low: float = -np.inf, high: float = np.inf) -> Vector:
         """The multiples of `step` within the table, and between `low` and `high`."""
@@ -144,12 +141,11 @@ class Spectrum:
         log_phase = np.log(np.maximum(np.abs(factor[IMAGINARY]), 1e-300)) + log_scale[IMAGINARY]
         log_sizes = log_scale.copy()
         log_sizes[IMAGINARY] = np.logaddexp(log_phase, log_scale[REAL])
-        log_ends = log_sizes[:, [0, -1]]
-        scale = np.exp(np.minimum(log_scale - log_ends @ np.stack([1 - POINTS, POINTS]), 600.0))
-        coefficients = (factor * scale) @ TO_CHEBYSHEV.T
-        roughness = np.abs(coefficients[:, -3:]).sum(axis=1)
-        noise = np.max((error + 1e-15 * np.abs(factor)) * scale, axis=1)
-        return _Panel(left, right, allowance, coefficients, log_ends, roughness, noise)
+        lines, scale = chord(log_scale, log_sizes[:, [0, -1]])
+        values, noise = factor * scale, np.max((error + 1e-15 * np.abs(factor)) * scale, axis=1)
+        return _Panel(
+            left, right, allowance, interpolate(values)[0], lines, roughness(values), noise
+        )
 
     def _sample(self, panel: _Panel) -> ExponentRows:
         # Finely, since phi can revive in a narrow peak where its logarithm is smooth.

@@ -1,10 +1,9 @@
 """One tail of a law as a table in the logarithm of the distance from its singular point."""
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from .._numerics.piecewise import subdivide
-from .._numerics.rules import POINTS, TO_CHEBYSHEV
+from .._numerics.piecewise import Piecewise, interpolate, subdivide
+from .._numerics.rules import POINTS, roughness
 from .._numerics.types import Bool, Data, Values, Vector
 from .distribution import Distribution
 
@@ -25,8 +24,9 @@ class Tail:
 
     Attributes:
         total: the value at a lag of 0.
-        edges: the log lags between the pieces, each a Chebyshev series.
+        edges: the log lags between the pieces, each a polynomial.
         levels, errors: the value at each edge, and the error on each piece.
+        density: that of the logarithm of the lag, between the first and the last edge.
     """
 
     def __init__(self, distribution: Distribution, side: int, heavy: bool):
@@ -54,7 +54,7 @@ class Tail:
         pieces = subdivide(np.zeros(len(cuts) - 1, int), cuts[:-1], np.diff(cuts), self._examine)
         _, left, width, values, self.errors = pieces
         self.edges, self.levels = np.append(left, cuts[-1]), np.append(values[:, 0], values[-1, -1])
-        self._slopes = chebyshev.chebder(TO_CHEBYSHEV @ (values - values[:, -1:]).T) * 2 / width
+        self.density = Piecewise(left, width, -interpolate(values)[0]).derivative()
 
     def _inverted(self, log_lag: Values) -> tuple[Values, Values]:
         below, error = self._distribution.continuous_cdf(self.centre + self.side * np.exp(log_lag))
@@ -87,15 +87,9 @@ class Tail:
             # What the largest jump leaves out fades at least as fast as a root of the lag.
             fading = np.exp((self._switch - log_lag[far]) / 2)
             errors[far] = values[far] * (self._mismatch * fading + 1e-10)
-        misfit, error = np.abs(values @ TO_CHEBYSHEV[-3:].T).sum(axis=1), errors.max(axis=1)
+        misfit, error = roughness(values), errors.max(axis=1)
         allowed = 1e-10 * values.min(axis=1).clip(0) + np.where(far, 1e-10 * values[:, 0], _NOISE)
         finished = (misfit <= allowed + error / 30) | (width < 1e-11)
         self._spare -= len(left)
         finished |= 2 * np.count_nonzero(~finished) > self._spare
         return finished, (values, error + misfit)
-
-    def density(self, log_lag: Vector) -> Vector:
-        """That of the logarithm of the lag, between the first and the last edge."""
-        piece = np.searchsorted(self.edges[1:-1], log_lag)
-        x = 2 * (log_lag - self.edges[piece]) / np.diff(self.edges)[piece] - 1
-        return -chebyshev.chebval(x, self._slopes[:, piece], tensor=False)

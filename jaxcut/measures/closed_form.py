@@ -11,8 +11,8 @@ import numpy as np
 from .._numerics import scaled
 from .._numerics.backend import xp
 from .._numerics.logspace import LOG_INFINITY, Scaled, log_exprel, snapped
-from .._numerics.oscillatory import horner
 from .._numerics.pytrees import InternalModule
+from .._numerics.rules import horner
 from .._numerics.types import Data, Float, Scalar, Values
 
 # u -> log E e^(iuZ_1), as a pytree function of complex arrays.

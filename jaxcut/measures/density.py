@@ -10,8 +10,9 @@ from jax.tree_util import Partial
 from .._numerics import scaled
 from .._numerics.backend import stop_gradient, xp
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, Scaled, relative, safe_log
-from .._numerics.oscillatory import horner
+from .._numerics.piecewise import evaluate, interpolate
 from .._numerics.pytrees import InternalModule
+from .._numerics.rules import chebyshev_rule
 from .._numerics.types import Data, Flag, Float, Scalar, Values
 from .primitives import Primitives
 from .running_integrals import SLOPE_BASE, Intensity, Moments, Sides, both_sides, by_side, end_line
@@ -22,8 +23,7 @@ REACH = 158.0
 MESH_REACH = REACH - SLOPE_BASE
 # A `PanelTable` runs from where the decay is lost in rounding to where it is e^-8000.
 _FIRST_EDGE, _WIDTH, _PANELS = -45.0, 0.25, 216
-_FIT_POINTS = np.polynomial.chebyshev.chebpts1(10) / 2
-_TO_POWERS = np.linalg.inv(np.vander(_FIT_POINTS, increasing=True)).T
+_POINTS, _TO_SERIES = chebyshev_rule(10)
 
 
 class Density(InternalModule):
@@ -59,14 +59,11 @@ class PanelTable(InternalModule):
 
     def __init__(self, density: Density, rates: Float[Data, " 2"]):
         self.log_rates = xp.log(rates)
-        x = _FIRST_EDGE + _WIDTH * (np.arange(_PANELS)[:, None] + _FIT_POINTS + 0.5)
+        x = _FIRST_EDGE + _WIDTH * (np.arange(_PANELS)[:, None] + _POINTS)
         logs = density(x - self.log_rates[:, None, None])
         empty = (logs < -LOG_LIMIT).any(axis=-1, keepdims=True)
-        logs = xp.where(empty, 0.0, logs + np.exp(x))
-        # Differences from one of the values keep their digits.
-        powers = (logs - logs[..., :1]) @ _TO_POWERS
-        constant = xp.where(empty, LOG_ZERO, logs[..., :1] + powers[..., :1])
-        self.coefficients = xp.concatenate([constant, powers[..., 1:]], -1).reshape(2 * _PANELS, -1)
+        logs = xp.where(empty, LOG_ZERO, logs + np.exp(x))
+        self.coefficients = interpolate(logs.reshape(2 * _PANELS, -1), _TO_SERIES)[0]
         ends = _FIRST_EDGE - np.array([0, 5 * SLOPE_BASE]) - self.log_rates[:, None]
         near, far = density(xp.maximum(ends, -REACH)).T
         run = ends[:, 0] - xp.maximum(ends[:, 1], -REACH)
@@ -78,8 +75,7 @@ class PanelTable(InternalModule):
         inner = xp.clip(place, 0, _PANELS)
         panel = xp.clip(stop_gradient(inner).astype(int), 0, _PANELS - 1)
         row = panel + by_side(np.array([0, _PANELS]), log_z)
-        powers = xp.take(self.coefficients.T, row, axis=1, mode="clip")
-        logs = horner(powers, inner - panel - 0.5) - xp.exp(x)
+        logs = evaluate(self.coefficients, row, inner - panel - 0.5) - xp.exp(x)
         return xp.maximum(logs + by_side(self.slopes, x) * _WIDTH * xp.minimum(place, 0), LOG_ZERO)
 
 

@@ -15,16 +15,9 @@ from .._numerics import scaled
 from .._numerics.backend import numpy_or_jit, scan, xp
 from .._numerics.internals import is_tracing
 from .._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum
-from .._numerics.oscillatory import (
-    NODES,
-    SERIES_REACH,
-    SERIES_TERMS,
-    WEIGHTS,
-    expansion,
-    filon,
-    horner,
-)
+from .._numerics.oscillatory import NODES, SERIES_REACH, SERIES_TERMS, WEIGHTS, expansion, filon
 from .._numerics.pytrees import cached_by_value
+from .._numerics.rules import horner
 from .._numerics.types import Data, Float, Int, Scalar, Values
 from .mesh import own_side, size_mesh
 from .primitives import Primitives

@@ -18,8 +18,9 @@ from .._numerics.logspace import (
     relative,
     safe_log,
 )
-from .._numerics.oscillatory import NODES, WEIGHTS, expansion, filon, horner
+from .._numerics.oscillatory import NODES, WEIGHTS, expansion, filon
 from .._numerics.roots import bisect
+from .._numerics.rules import horner
 from .._numerics.types import Bool, Data, Float, Values
 from .fourier import LOG_LAST_PHASE, LOG_REACH, WORST_MISFIT, Transform, log_masses, take
 from .mesh import own_side

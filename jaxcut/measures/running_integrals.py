@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.polynomial.chebyshev import cheb2poly
 
 from .._numerics.backend import stop_gradient, xp
 from .._numerics.internals import is_tracing
@@ -20,9 +19,9 @@ from .._numerics.logspace import (
     safe_log,
     snapped,
 )
-from .._numerics.piecewise import evaluate
+from .._numerics.piecewise import evaluate, interpolate
 from .._numerics.pytrees import InternalModule
-from .._numerics.rules import GAUSS_POINTS, GAUSS_WEIGHTS, POINTS, TO_CHEBYSHEV
+from .._numerics.rules import GAUSS_POINTS, GAUSS_WEIGHTS, POINTS
 from .._numerics.types import Data, Float, Int, Scalar, Values
 
 Sides = Float[Data, "2 *shape"]
@@ -32,10 +31,7 @@ Intensity = Callable[[Sides], Sides]
 # End slopes are measured over this distance beyond the mesh.
 SLOPE_BASE = 20.0
 # From this many sizes on, the host saves time by interpolating between fewer.
-_CROWD, _DEGREE = 1000, 13
-_TO_POWERS = np.array(
-    [np.pad(cheb2poly([0] * k + [1]), (0, _DEGREE - k)) for k in range(_DEGREE + 1)]
-)
+_CROWD = 1000
 
 
 def both_sides(log_size: Values) -> Sides:
@@ -111,14 +107,11 @@ class Moments(InternalModule):
         left, width = self.edges[:, busy], np.diff(self.edges)[:, busy]
         points = (left[..., None] + width[..., None] * POINTS).reshape(2, -1)
         values = self._within(both_sides(busy.repeat(len(POINTS))), points).reshape(-1, len(POINTS))
-        series = (values - values[:, :1]) @ TO_CHEBYSHEV.T
-        exact = np.abs(series[:, _DEGREE + 1 :]).max(axis=1) < 2e-15 * (1 + np.abs(values).min(1))
-        powers = series[:, : _DEGREE + 1] @ _TO_POWERS
-        powers[:, 0] += values[:, 0]
-
+        powers, errors = interpolate(values, spare=3)
+        exact = errors < 4e-15 * (1 + np.abs(values).min(axis=1))
         rank = np.minimum(np.searchsorted(busy, np.arange(len(counts))), len(busy) - 1)
         row = rank[panel] + len(busy) * np.arange(2)[:, None]
-        x = 2 * (y - left.ravel()[row]) / np.maximum(width, 1e-300).ravel()[row] - 1
+        x = (y - left.ravel()[row]) / np.maximum(width, 1e-300).ravel()[row] - 0.5
         total = evaluate(powers, row, x)
         known = exact[row] & (busy[rank] == np.arange(len(counts)))[panel]
         # Every size outside the mesh is held at one of its ends.

@@ -10,11 +10,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._numerics import validation
+from .._numerics.pytrees import Layout
 from .._numerics.types import Data, Float, Vector
 from ..processes.base import AbstractProcess
 from ..processes.samplers import Composed, path_shapes
 from .batches import Batches, Options
-from .columns import Columns, Layout
+from .columns import Columns
 from .tasks import Task
 
 MAX_CONTROLS = 100

@@ -11,14 +11,13 @@ from jax import Array
 
 from .._numerics import validation
 from .._numerics.backend import refuse_gradient
-from .._numerics.internals import is_traced, primal
+from .._numerics.differences import Movable
 from .._numerics.types import Data, Float, Scalar, Vector
 from .._user.switches import CLIPPED, NO_EXIT_GRADIENT, Mark, Reading, Traced
 from ..processes.base import AbstractProcess, Workload
 from ..processes.samplers import Reversible, draw
 from . import steps
 from .batches import Batches, Options
-from .columns import Layout
 from .devices import on_the_host
 from .heavy_tails import heavy_columns, heavy_slopes
 from .results import Estimate
@@ -30,35 +29,6 @@ _MOST_FORWARD = 16
 _PILOT_PATHS = 1024
 # A stream of a path's key that no sampler uses.
 _CHOICE_OF_STEPS = np.uint32(2**32 - 7)
-
-
-class Moving(eqx.Module):
-    """A task that was built under differentiation: its values, and which leaves were traced."""
-
-    task: Task
-    positions: tuple[int, ...] = eqx.field(static=True)
-
-    def __init__(self, task: Task):
-        leaves = jax.tree.leaves(task)
-        moves = [is_traced(leaf) and eqx.is_inexact_array(leaf) for leaf in leaves]
-        self.positions = tuple(np.flatnonzero(moves).tolist())
-        self.task = jax.tree.map(
-            lambda x: np.asarray(primal(x), x.dtype) if is_traced(x) else x, task
-        )
-
-    def chosen(self, task: Task) -> list[Array]:
-        leaves = jax.tree.leaves(task)
-        return [leaves[position] for position in self.positions]
-
-    @property
-    def layout(self) -> Layout:
-        return Layout(self.chosen(self.task))
-
-    def moved(self, shift: Vector) -> Task:
-        leaves, structure = jax.tree.flatten(self.task)
-        for position, change in zip(self.positions, self.layout.unravel(shift), strict=True):
-            leaves[position] = leaves[position] + change.astype(leaves[position].dtype)
-        return jax.tree.unflatten(structure, leaves)
 
 
 class _Row(NamedTuple):
@@ -75,7 +45,7 @@ class _Row(NamedTuple):
 class _Derivatives(eqx.Module):
     """A sampler of `_Row`s. With no `directions`, each traced number is a parameter of its own."""
 
-    moving: Moving
+    movable: Movable
     directions: Float[Data, "traced parameters"] | None
     # A score has mean 0, so any constant may be taken off the values that it multiplies.
     baseline: Vector
@@ -84,7 +54,7 @@ class _Derivatives(eqx.Module):
 
     @property
     def parameters(self) -> int:
-        return self.moving.layout.size if self.directions is None else self.directions.shape[1]
+        return self.movable.size if self.directions is None else self.directions.shape[1]
 
     @property
     def is_forward(self) -> bool:
@@ -93,7 +63,7 @@ class _Derivatives(eqx.Module):
     def _task(self, step: Vector) -> Task:
         if self.directions is not None:
             step = jnp.dot(self.directions, step, precision="highest")
-        return self.moving.moved(step)
+        return self.movable.at(step)
 
     def _values(self, step: Vector, key: Array) -> tuple[Vector, Scalar]:
         sampler, _, columns = self._task(step)
@@ -162,15 +132,15 @@ class MeanSlopes(NamedTuple):
 
 def mean_slopes(
     key: Array,
-    moving: Moving,
+    movable: Movable,
     directions: Float[np.ndarray, "traced parameters"] | None,
     process: AbstractProcess,
     n_paths: int,
     options: Options,
     with_steps: bool = True,
 ) -> MeanSlopes:
-    size = moving.task.columns.layout.size
-    sampler = _Derivatives(moving, directions, np.zeros(size))
+    size = movable.tree.columns.layout.size
+    sampler = _Derivatives(movable, directions, np.zeros(size))
     found = _steps_in(sampler, key) if with_steps else steps.Kinds(*np.empty((2, 0), bool))
     count = len(found.periodic)
     workload, factor = process._workload(), 1 + min(sampler.parameters, _MOST_FORWARD) / 2
@@ -184,13 +154,13 @@ def mean_slopes(
 
     if count:
         sampler = dataclasses.replace(sampler, widths=np.zeros(count))
-    if count or moving.task.score is not None:
+    if count or movable.tree.score is not None:
         # Other paths than those of the estimate, which the pilot's choices would bias.
         pilot = batches(sampler, None).rows(range(n_paths, n_paths + _PILOT_PATHS))
         with np.errstate(all="ignore"):
             baseline = np.nan_to_num(pilot.columns[:, :size].mean(axis=0), posinf=0, neginf=0)
             widths = steps.widest(pilot.gaps, found, n_paths, of_all) if count else None
-        sampler = _Derivatives(moving, directions, baseline.astype(float), widths)
+        sampler = _Derivatives(movable, directions, baseline.astype(float), widths)
     with options.bar(n_paths) as bar:
         tally = average(batches(sampler, Summary(_columns)), range(n_paths), bar.update)
     if tally.high[-1]:
@@ -203,10 +173,10 @@ def mean_slopes(
         validation.warn(_NOT_FINITE)
     # As for the mean itself, an event that no path saw may have any slope.
     unseen = np.repeat(values.deviation == 0, sampler.parameters) & (error == 0) & bool(count)
-    heavy = heavy_columns(values, process, moving.task.columns)
+    heavy = heavy_columns(values, process, movable.tree.columns)
     # That check is in forward mode, which a statistic with a `custom_vjp` does not have.
     doubt = slopes.doubt[: len(error)].reshape(size, -1) * sampler.is_forward
-    wild = heavy[:, None] | heavy_slopes(doubt, process, moving.task.columns)
+    wild = heavy[:, None] | heavy_slopes(doubt, process, movable.tree.columns)
     error = np.where(unseen | wild.ravel(), np.inf, error)
     return MeanSlopes(values, np.where(heavy, np.inf, values.standard_error), mean, error)
 
@@ -254,10 +224,10 @@ def differentiable_estimate(
 
     The caller's tangents are not known yet, so the mean leaves with its whole Jacobian.
     """
-    moving, unravel = Moving(task), task.columns.layout.unravel
+    movable, unravel = Movable.of(task), task.columns.layout.unravel
     with on_the_host():
-        values, errors, slopes, _ = mean_slopes(key, moving, None, process, n_paths, options)
-    point = moving.layout.ravel(moving.chosen(task))
+        values, errors, slopes, _ = mean_slopes(key, movable, None, process, n_paths, options)
+    point = movable.layout.ravel(movable.chosen(task))
     mean = jax.tree.map(
         lambda value, jacobian: _with_jacobian(point, jnp.asarray(value), jnp.asarray(jacobian)),
         unravel(values.mean),

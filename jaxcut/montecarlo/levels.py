@@ -11,11 +11,12 @@ from jax import Array
 from tqdm import tqdm
 
 from .._numerics import validation
+from .._numerics.pytrees import Layout
 from .._numerics.types import Flag, Vector
 from ..processes.base import EXACT, REFINEMENT, AbstractProcess
 from .allocation import BIAS, Levels, LevelTerm, paths_needed
 from .batches import MAX_PATHS, Batches, Options
-from .columns import Columns, Layout
+from .columns import Columns
 from .devices import is_cpu
 from .heavy_tails import has_infinite_variance
 from .results import Estimate, Level

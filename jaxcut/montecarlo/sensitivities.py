@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from .._numerics import validation
+from .._numerics.differences import Movable
 from .._numerics.internals import is_tracing, primal
-from .._numerics.pytrees import Printable
+from .._numerics.pytrees import Layout, Printable
 from .._numerics.types import Float, Vector
 from ..processes.base import AbstractProcess
 from .batches import MAX_PATHS, Options, checked_key
-from .columns import Layout
 from .devices import on_the_host
-from .gradients import Moving, mean_slopes
+from .gradients import mean_slopes
 from .results import Estimate
 from .tasks import Task
 
@@ -52,24 +52,24 @@ def _task(key: Array, model: Model, parameters: Any, check: bool) -> tuple[Task,
 
 def _linearised(
     key: Array, model: Model, parameters: Any, layout: Layout, check: bool
-) -> tuple[Moving, Float[np.ndarray, "traced parameters"], AbstractProcess]:
+) -> tuple[Movable, Float[np.ndarray, "traced parameters"], AbstractProcess]:
     """The model's task, and the derivatives of its traced numbers in the parameters."""
     built = []
 
     def traced_leaves(parameters: Any) -> list[Array]:
         task, process = _task(key, model, parameters, check)
-        built.append((Moving(task), process))
+        built.append((Movable.of(task), process))
         return built[0][0].chosen(task)
 
     def along(direction: Any) -> list[Array]:
         return jax.jvp(traced_leaves, (parameters,), (direction,))[1]
 
     tangents = jax.device_get(jax.vmap(along, in_axes=-1)(layout.unravel(np.eye(layout.size))))
-    [(moving, process)] = built
-    if not moving.positions:
+    [(movable, process)] = built
+    if not movable.moves:
         raise ValueError("neither the process nor the statistic of model depends on the parameters")
-    columns = [moving.layout.ravel([x[i] for x in tangents], np) for i in range(layout.size)]
-    return moving, np.transpose(columns), process
+    columns = [movable.layout.ravel([x[i] for x in tangents], np) for i in range(layout.size)]
+    return movable, np.transpose(columns), process
 
 
 def sensitivities(
@@ -124,13 +124,13 @@ def sensitivities(
 
     with on_the_host(), jax.enable_x64(True):
         key, point = checked_key(key), jax.tree.map(jnp.asarray, parameters)
-        moving, directions, process = _linearised(key, model, point, layout, check)
+        movable, directions, process = _linearised(key, model, point, layout, check)
         values, value_error, mean, error = mean_slopes(
-            key, moving, directions, process, n_paths, options, check
+            key, movable, directions, process, n_paths, options, check
         )
         non_finite = values.bad_values + values.bad_paths
 
-    unravel = moving.task.columns.layout.unravel
+    unravel = movable.tree.columns.layout.unravel
 
     def by_parameter(flat: Vector, *join: Any) -> Any:
         parts = layout.unravel(flat.reshape(-1, layout.size).T)

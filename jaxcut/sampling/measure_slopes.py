@@ -1,17 +1,15 @@
 """Derivatives of a measure's tails and exponent in its parameters, by differences on the host.
 
-They are good to about 1e-7. Tracing those functions would take tens of seconds to compile, and
-would not see an end of the support that moves.
+They are good to about 1e-7.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from .._numerics import scaled
+from .._numerics.differences import Movable
 from .._numerics.logspace import LOG_ZERO, Scaled, log_sum, safe_log
 from .._numerics.types import Vector
 from ..measures.base import AbstractMeasure
@@ -22,35 +20,6 @@ _CHANGE = 1e-4
 
 # measure -> a function of a vector, with any tables built.
 Prepare = Callable[[AbstractMeasure], Callable[[Vector], Scaled]]
-
-
-class Movable(eqx.Module):
-    """A concrete pytree, and for each leaf where its entries start in a step, if it has any."""
-
-    tree: Any
-    starts: tuple[int | None, ...] = eqx.field(static=True)
-    size: int = eqx.field(static=True)
-
-    @property
-    def moves(self) -> bool:
-        return any(start is not None for start in self.starts)
-
-    def at(self, step: Vector) -> Any:
-        leaves, structure = jax.tree.flatten(self.tree)
-        moved = [
-            leaf if start is None else leaf + step[start : start + leaf.size].reshape(leaf.shape)
-            for leaf, start in zip(leaves, self.starts, strict=True)
-        ]
-        return jax.tree.unflatten(structure, moved)
-
-    def nudged(self, index: int, nudge: float) -> Any:
-        return self.at(nudge * (np.arange(self.size) == index))
-
-    def parameters(self) -> dict[int, float]:
-        """The value of each of the step's entries that belongs to this tree."""
-        pairs = zip(jax.tree.leaves(self.tree), self.starts, strict=True)
-        moved = ((leaf, start) for leaf, start in pairs if start is not None)
-        return {start + i: value for leaf, start in moved for i, value in enumerate(np.ravel(leaf))}
 
 
 def measure_terms(measure: AbstractMeasure) -> Callable[[Vector], Scaled]:

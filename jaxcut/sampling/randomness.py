@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .._numerics.internals import is_traced
-from .._numerics.oscillatory import horner
+from .._numerics.rules import horner
 from .._numerics.types import Data, Vector
 from .summation import any_number, staged
 from .tables import lookup, on_device, padded

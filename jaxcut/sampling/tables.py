@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from .._numerics.oscillatory import horner
+from .._numerics.rules import horner
 
 
 def on_device(table: ArrayLike, dtype: DTypeLike) -> Array:

@@ -8,6 +8,7 @@ Tables and their derivatives are built on the host, at the parameters' values. A
 `table + derivative @ step`, where the step is 0 and is its only traced leaf.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -22,6 +23,7 @@ from jax.typing import DTypeLike
 from .._numerics import scaled, validation
 from .._numerics.backend import to_numpy
 from .._numerics.compilation import compiled_for_host
+from .._numerics.differences import Movable
 from .._numerics.internals import is_traced, primal
 from .._numerics.logspace import LOG_ZERO, Scaled
 from .._numerics.piecewise import fit_polynomials
@@ -32,7 +34,7 @@ from .._numerics.types import Data, Float, Values, Vector
 from ..measures.base import AbstractMeasure
 from ..measures.matched import Matched
 from ..model import Model
-from .measure_slopes import Differences, Movable, Nudge, Prepare, measure_terms, nudges
+from .measure_slopes import Differences, Nudge, Prepare, measure_terms, nudges
 from .tables import on_device
 
 T = TypeVar("T")
@@ -44,7 +46,7 @@ _CALL_SIZE = 1024
 Derivative = Float[Data, "*shape parameters"]
 
 
-class _Moving(eqx.Module):
+class _Sloped(eqx.Module):
     table: Array
     derivative: Array
 
@@ -57,7 +59,7 @@ def moving(table: Values, derivative: Derivative | None, dtype: DTypeLike) -> An
     """A table for the device. With a derivative, it can be read only inside `Tangents.follow`."""
     if derivative is None:
         return on_device(table, dtype)
-    return _Moving(on_device(table, dtype), on_device(derivative, dtype))
+    return _Sloped(on_device(table, dtype), on_device(derivative, dtype))
 
 
 class _Following(eqx.Module):
@@ -66,12 +68,12 @@ class _Following(eqx.Module):
 
     def __call__(self, *arguments: Any) -> Any:
         def read(leaf: Any) -> Any:
-            if not isinstance(leaf, _Moving):
+            if not isinstance(leaf, _Sloped):
                 return leaf
             step = self.step.astype(leaf.table.dtype)
             return leaf.table + jnp.dot(leaf.derivative, step, precision="highest")
 
-        function = jax.tree.map(read, self.function, is_leaf=lambda x: isinstance(x, _Moving))
+        function = jax.tree.map(read, self.function, is_leaf=lambda x: isinstance(x, _Sloped))
         return function(*arguments)
 
 
@@ -252,12 +254,11 @@ def separate(grid: T, measure: Any, cutoff: Any) -> tuple[Tangents | None, T, An
     known = jax.tree.map(_widened, given)
     if validation.has_nan(known[:2]):
         raise ValueError(f"a parameter is outside its range: {known[0]!r}, {known[1]!r}")
-    starts = iter(np.cumsum([0] + [leaf.size for leaf in traced]).tolist())
-    parts = [
-        Movable(tree, tuple(next(starts) if is_traced(x) else None for x in leaves), size)
-        for tree, leaves in zip(known[:2], map(jax.tree.leaves, given), strict=False)
-    ]
-    return Tangents(parts[0], parts[1], step), known[0], known[1], known[2]
+    flags = [map(is_traced, jax.tree.leaves(tree)) for tree in given[:2]]
+    of_grid, of_measure = map(Movable.of, known[:2], flags)
+    of_measure = dataclasses.replace(of_measure, first=of_grid.size, size=size)
+    tangents = Tangents(dataclasses.replace(of_grid, size=size), of_measure, step)
+    return tangents, known[0], known[1], known[2]
 
 
 def _widened(leaf: Any) -> Any:

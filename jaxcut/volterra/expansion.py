@@ -7,9 +7,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._numerics.backend import xp
+from .._numerics.rules import chebyshev_rule
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Data, Float, Int, Values, Vector
-from .past_cells import SLACK, chebyshev_rule
+from .past_cells import SLACK
 from .weight import Response
 
 _POWER_ORDER, _CUSTOM_ORDER = 48, 26

@@ -6,7 +6,6 @@ give one cell per interval, and a long past gives a few that double in width.
 """
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from .._numerics.backend import xp
 from .._numerics.pytrees import InternalModule
@@ -14,12 +13,6 @@ from .._numerics.types import Data, Float, Int, Values, Vector
 
 # How much wider than its distance a cell may be, so that rounding cannot split even times.
 SLACK = 1.02
-
-
-def chebyshev_rule(order: int) -> tuple[Vector, Float[Data, "n n"]]:
-    """Points in (0, 1), and the matrix from values at them (last axis) to coefficients."""
-    points = chebyshev.chebpts1(order)
-    return (points + 1) / 2, np.linalg.inv(chebyshev.chebvander(points, order - 1)).T
 
 
 class LagCells(InternalModule):

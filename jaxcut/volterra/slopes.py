@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.compilation import compiled_for_host
+from .._numerics.differences import Movable
 from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Values, Vector
 from ..model import Model
-from ..sampling.measure_slopes import Movable
 from ..sampling.stream import effect_model
 from ..sampling.tangents import Tangents
 from .grid import VolterraGrid
@@ -116,7 +116,7 @@ class Slopes:
     def __init__(self, tangents: Tangents):
         movable, grid, size = tangents.grid, tangents.grid.tree, tangents.size
         grid._check_functions()
-        still = Movable(grid, (None,) * len(movable.starts), size)
+        still = Movable(grid, (), 0, size)
         self.tangents = dataclasses.replace(tangents, grid=still)
         self.sides: dict[int, tuple[NudgedModel, NudgedModel, float]] = {}
         for index, nudge in tangents.nudges().items():

@@ -6,23 +6,22 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from .._numerics.backend import scan, xp
 from .._numerics.internals import is_tracing
 from .._numerics.logspace import LOG_ZERO, Scaled, log_sum, safe_log
-from .._numerics.oscillatory import horner
+from .._numerics.piecewise import evaluate, interpolate
 from .._numerics.pytrees import InternalModule
+from .._numerics.rules import chebyshev_rule
 from .._numerics.timeaxis import Geometry, Nodes
 from .._numerics.types import Data, Float, Int, Scalar, Values, Vector
-from .past_cells import LagCells, chebyshev_rule
+from .past_cells import LagCells
 from .volatility import Volatility
 
 _TIMES_AT_ONCE = 16
 # Each table of the weight has this many times fewer ends than the one before.
 _RUN = 8
-_POINTS, _TO_COEFFICIENTS = chebyshev_rule(16)
-_TO_POWERS = np.stack([np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, 15 - k)) for k in range(16)])
+_POINTS, _TO_SERIES = chebyshev_rule(16)
 
 
 def rounding(start: Scalar, end: Scalar) -> Scalar:
@@ -93,12 +92,12 @@ class Response(InternalModule):
         return scan(step, xp.full_like(nodes.log_lag, LOG_ZERO), offsets)[0]
 
 
-class _Table(InternalModule):
+class _CellTable(InternalModule):
     """A logarithm that is smooth on each cell, and LOG_ZERO on the last interval."""
 
     ends: Vector
     cells: LagCells
-    powers: Float[Data, "16 cells"]
+    powers: Float[Data, "cells powers"]
     errors: Float[Data, " cells"]
 
     def __init__(self, ends: Vector, cells: LagCells, function: Callable[[Nodes, Values], Values]):
@@ -107,15 +106,12 @@ class _Table(InternalModule):
         lag = cells.near[:, None] + cells.width[:, None] * _POINTS
         own = xp.asarray(cells.interval)[:, None]
         logs = function(Nodes(*xp.broadcast_arrays(ends[own], -1.0, xp.log(lag))), own)
-        coefficients = xp.where(own + 1 < len(ends), logs, 0.0) @ _TO_COEFFICIENTS
-        self.powers = _TO_POWERS.T @ coefficients.T
-        self.errors = xp.abs(coefficients[:, -2:]).sum(axis=1)
+        self.powers, self.errors = interpolate(xp.where(own + 1 < len(ends), logs, 0.0), _TO_SERIES)
 
     def __call__(self, nodes: Nodes, interval: Values) -> Values:
         lag = (self.ends[interval] - nodes.anchor) - nodes.direction * xp.exp(nodes.log_lag)
         cell, offset = self.cells.locate(interval, lag)
-        position = 2 * offset / xp.asarray(self.cells.width)[cell] - 1
-        value = horner([row[cell] for row in self.powers], position)
+        value = evaluate(self.powers, cell, offset / xp.asarray(self.cells.width)[cell] - 0.5)
         return xp.where(interval + 1 < len(self.ends), value, LOG_ZERO)
 
 
@@ -141,7 +137,7 @@ class TabulatedSquares(InternalModule):
     """
 
     response: Response
-    rest: _Table
+    rest: _CellTable
     errors: Vector
 
     def __init__(self, response: Response, *cells: LagCells):
@@ -150,7 +146,7 @@ class TabulatedSquares(InternalModule):
         for ends, own_cells in zip(_run_ends(len(times))[::-1], cells[::-1], strict=True):
             first = xp.asarray(np.append(ends[1:], len(times)))
             later = functools.partial(_later_squares, response, first, int(ends[0]) + 1, far)
-            table = _Table(times[ends], own_cells, later)
+            table = _CellTable(times[ends], own_cells, later)
             far = table, first
             errors.append(table.errors)
         self.rest, self.errors = table, xp.concatenate(errors)
@@ -164,7 +160,7 @@ def _later_squares(
     response: Response,
     first: Values,
     length: int,
-    far: tuple[_Table, Values] | None,
+    far: tuple[_CellTable, Values] | None,
     nodes: Nodes,
     run: Values,
 ) -> Values:
