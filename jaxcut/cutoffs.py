@@ -22,7 +22,7 @@ from ._user.continuation import Continued
 from ._user.functions import call_elementwise, is_ours, refuse_overrides, scalar_function
 from ._user.tabulation import on_times
 from ._user.time_functions import TimeFunction
-from .grid import AbstractGrid, LogFunction, check_grid
+from .grid import AbstractGrid, Grid, LogFunction, check_grid
 
 
 class AbstractCutoff(TimeFunction):
@@ -224,6 +224,15 @@ class _FunctionCutoff(AbstractCutoff):
 
     def _log_level(self) -> LogFunction:
         return Partial(_positive_part, self._continued())
+
+
+def is_steady(grid: AbstractGrid, cutoff: AbstractCutoff | None) -> bool:
+    """Whether X is known to be a Lévy process, so that one instant stands for all."""
+    shape = grid.kernel._power_and_rate() if isinstance(grid, Grid) else None
+    flat = shape is not None and not is_traced(shape) and not np.any(shape)
+    if isinstance(cutoff, KernelCutoff):
+        return flat and is_steady(cutoff.grid, None)
+    return flat and (cutoff is None or isinstance(cutoff, ConstantCutoff))
 
 
 def as_cutoff(grid: AbstractGrid, cutoff: Any, name: str = "cutoff") -> AbstractCutoff:

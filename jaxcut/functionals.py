@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 from jax.tree_util import Partial
 
-from ._numerics import scaled, validation
+from ._numerics import validation
 from ._numerics.backend import double_precision, numpy_or_jit, xp
 from ._numerics.internals import is_traced
 from ._numerics.logspace import Scaled
@@ -14,7 +14,7 @@ from ._numerics.quadrature import Integrand, integrate
 from ._numerics.timeaxis import Geometry, Nodes, split_arms
 from ._numerics.types import Data, Float, Scalar, Values, Vector
 from .cutoffs import AbstractCutoff, CutoffLike, as_cutoff, refuse_invalid
-from .grid import AbstractGrid, Grid, check_grid
+from .grid import AbstractGrid, check_grid
 from .measures.base import AbstractMeasure, check_measure
 from .model import Model, model_of
 
@@ -123,22 +123,3 @@ def interval_integrals(
     )
     sums = [np.bincount(interval, row, len(times)) for row in values.reshape(-1, len(interval))]
     return np.array(sums)[:, : len(times)].reshape(*values.shape[:-1], len(times))
-
-
-def _drift_and_variance(model: Model, nodes: Nodes) -> Scaled:
-    return scaled.stack(model.drift(nodes), model.variance(nodes))
-
-
-@numpy_or_jit
-def interval_drift_and_variance(
-    grid: Grid, measure: AbstractMeasure, cutoff: AbstractCutoff, times: Vector
-) -> tuple[Vector, Vector]:
-    """What the truncated process gains beside its jumps, and the variance of the dropped jumps.
-
-    Entry i covers the interval that ends at `times[i]`; the first starts at 0. Everything must be
-    concrete, and x64 on.
-    """
-    model = model_of(grid, measure, cutoff)
-    values = interval_integrals(Partial(_drift_and_variance, model), model.geometry, times)
-    refuse_nan(values, grid, cutoff)
-    return values[0], values[1]

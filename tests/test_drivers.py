@@ -8,7 +8,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxcut as jc
-from jaxcut.functionals import interval_drift_and_variance
+from jaxcut._numerics.timeaxis import Nodes
+from jaxcut.model import model_of
 
 pytestmark = pytest.mark.quick
 
@@ -18,7 +19,7 @@ SIZES = np.array([0.0, 0.01, 0.12, 0.5])
 
 def drift(measure, rho):
     with jax.enable_x64(True):
-        return interval_drift_and_variance(LEVY, measure, jc.ConstantCutoff(rho), np.ones(1))[0][0]
+        return model_of(LEVY, measure, jc.ConstantCutoff(rho)).drift(Nodes.at(np.ones(1))).value[0]
 
 
 def quad(function, low, high):

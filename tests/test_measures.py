@@ -8,7 +8,8 @@ from jax.tree_util import Partial
 from scipy import integrate, special
 
 import jaxcut as jc
-from jaxcut.functionals import interval_drift_and_variance
+from jaxcut.functionals import interval_integrals
+from jaxcut.model import model_of
 
 GRID = jc.Grid(jc.PowerKernel(0.3))
 
@@ -167,7 +168,8 @@ def test_drift(x64, rho):
         (power_measure([2, 0], [3, 3], 0, drift=gamma_mean), 2 * between(3, 0, 0, rho)),
     ]
     for measure, rate in expected:
-        drift, _ = interval_drift_and_variance(GRID, measure, jc.ConstantCutoff(rho), np.ones(1))
+        model = model_of(GRID, measure, jc.ConstantCutoff(rho))
+        drift = interval_integrals(model.drift, model.geometry, np.ones(1))
         assert drift[0] == pytest.approx(rate / 0.7, rel=1e-9), measure
 
 

@@ -14,7 +14,8 @@ from montecarlo import assert_cdf, assert_characteristic_function, assert_mean
 from scipy import integrate, stats
 
 import jaxcut as jc
-from jaxcut.sampling.stream import JumpStream
+from jaxcut.sampling.noise import Noise
+from jaxcut.sampling.stream import streams_of
 
 KEY = jax.random.key(2026)
 GRID = jc.Grid(jc.PowerKernel(0.3))
@@ -260,7 +261,7 @@ def test_a_path_loses_none_of_a_million_jumps():
 def test_ito_isometry_between_two_cutoffs(x64):
     """The jumps between two cutoffs have the difference of their variances as second moment."""
     lower, upper = jc.PowerCutoff(0.02, 0.3), jc.PowerCutoff(0.5, 0.1)
-    stream = JumpStream(GRID, STABLE, lower, np.ones(1), np.float64)
+    [stream] = streams_of(Noise(GRID, STABLE, lower, "drop"), np.ones(1), np.float64)
 
     def add_band(total, chunk):
         below = chunk.log_size <= np.log(0.5) + 0.1 * chunk.nodes.log_times

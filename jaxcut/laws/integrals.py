@@ -8,12 +8,12 @@ from jax.tree_util import Partial
 
 from .._numerics import scaled, validation
 from .._numerics.backend import stop_gradient, xp
-from .._numerics.internals import is_traced, is_tracing
+from .._numerics.internals import is_tracing
 from .._numerics.logspace import LOG_LIMIT, Scaled
 from .._numerics.quadrature import integrate
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Bool, Data, Flag, Float, Scalar, Values, Vector
-from ..cutoffs import AbstractCutoff, ConstantCutoff, KernelCutoff, refuse_invalid
+from ..cutoffs import AbstractCutoff, refuse_invalid
 from ..functionals import panels_per_arm, refuse_nan, unless_inexact
 from ..grid import Grid
 from ..measures.base import AbstractMeasure
@@ -38,15 +38,6 @@ _REFUSALS = (
     "a Gaussian for the small jumps needs them to have a finite variance, and with this cutoff "
     "they do not",
 )
-
-
-def is_steady(grid: Grid, cutoff: AbstractCutoff | None) -> bool:
-    """Whether X is known to be a Lévy process, so that one instant stands for all."""
-    shape = grid.kernel._power_and_rate()
-    flat = shape is not None and not is_traced(shape) and not np.any(shape)
-    if isinstance(cutoff, KernelCutoff):
-        return flat and isinstance(cutoff.grid, Grid) and is_steady(cutoff.grid, None)
-    return flat and (cutoff is None or isinstance(cutoff, ConstantCutoff))
 
 
 def _plain(integrand: Callable[[Nodes], Scaled], _: Values, nodes: Nodes) -> Scaled:

@@ -26,7 +26,7 @@ from .._numerics.types import Values, Vector
 from .._user.breakpoints import locate, real_line
 from .._user.functions import call_elementwise, snapshot
 from .._user.tabulation import Source
-from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff
+from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff, is_steady
 from ..grid import Grid, check_plain_grid
 from ..kernels import FlatKernel, PowerKernel
 from ..measures.base import AbstractMeasure, check_measure
@@ -36,7 +36,7 @@ from .absolute_moments import MAX_POWER, absolute_moment, raw_moments
 from .contour import DENSITY, TAIL, Analytic
 from .distribution import Distribution
 from .expectation import expectation
-from .integrals import WARNING_ERROR, Integrals, is_steady
+from .integrals import WARNING_ERROR, Integrals
 from .spectrum import Spectrum
 
 T = TypeVar("T")

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from .._numerics.internals import is_traced
+from ..sampling.noise import Noise
 from ..sampling.ordered import OrderedStream
-from ..sampling.ordered_cells import Noise
 from ..sampling.ordered_stops import Pace
 from ..sampling.ordered_walk import Walk
 from .base import building
@@ -71,11 +71,13 @@ class Coupled(AbstractWalk):
         if len({(scheme.brownian, scheme.has_speed()) for scheme in schemes}) > 1:
             raise ValueError("a and b must have diffusions of one shape, and an intensity or none")
         with building("Coupled"):
-            parts = []
-            for index, pair in enumerate(zip(*noises, strict=True)):
-                methods = list(map(Equation.method_for, schemes, pair))
-                levels = [side[index] for side in cutoffs]
-                parts.append(Noise(pair[0].grid, pair[0].measure, levels, methods))
+            sides = [
+                [
+                    Noise(x.grid, x.measure, r, scheme.method_for(x))
+                    for x, r in zip(*own, strict=True)
+                ]
+                for scheme, *own in zip(schemes, noises, cutoffs, strict=True)
+            ]
             first = noises[0][0]
-            stream = OrderedStream(parts, first._ends(), self.dtype)
+            stream = OrderedStream(list(zip(*sides, strict=True)), first._ends(), self.dtype)
         self._tables = make_walk(first._observed(), self.dtype, stream, schemes, paces)

@@ -20,11 +20,11 @@ from ..cutoffs import AbstractCutoff, ConstantCutoff, as_cutoff
 from ..grid import AbstractGrid
 from ..measures.base import AbstractMeasure, check_measure, primitives_of
 from ..measures.compound import atoms_of
-from ..sampling.arrivals import Arrivals
 from ..sampling.chunks import AbstractStream, Jumps
 from ..sampling.paths import Score
 from ..sampling.randomness import typed_key
 from ..sampling.resolution import default_small_jumps, is_finite, quickest_small_jumps
+from ..sampling.stream import Arrivals
 from ..sampling.tangents import Tangents, separate
 from .base import AbstractJumpProcess, LargeJumps, building, checked_dtype, checked_small_jumps
 from .samplers import Sampler

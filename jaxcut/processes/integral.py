@@ -17,18 +17,14 @@ from ..cutoffs import AbstractCutoff, CutoffLike
 from ..functionals import interval_integrals, refuse_nan
 from ..grid import Grid, check_plain_grid
 from ..measures.base import AbstractMeasure
-from ..sampling.arrivals import arrivals_of
-from ..sampling.cells import sampled_model
-from ..sampling.chunks import AbstractStream
-from ..sampling.continuous import Integrals, continuous_part
 from ..sampling.effect_law import TooIntricate
 from ..sampling.effects import EffectSum
 from ..sampling.increments import Increments
+from ..sampling.noise import Integrator, Noise
 from ..sampling.paths import MonotonePath, PathSampler
-from ..sampling.resolution import StandIn, direction, resolving_effects
-from ..sampling.smoothness import check_smoothness
-from ..sampling.stream import JumpStream
-from ..sampling.tangents import moving
+from ..sampling.resolution import direction, resolving_effects
+from ..sampling.stream import streams_of
+from ..sampling.tangents import moving_columns
 from .base import (
     EXACT,
     AbstractProcess,
@@ -121,43 +117,29 @@ class AbstractIntegral(AbstractDrivenProcess):
         grid: Grid,
         measure: AbstractMeasure,
         cutoff: AbstractCutoff,
-        integrals: Integrals | None = None,
+        integrals: Integrator | None = None,
         increments: Increments | None = None,
     ) -> None:
         """Build the tables. `increments` draws all but the compound Poisson parts, if given."""
-        model, ends, tangents = sampled_model(grid, measure, cutoff), self._ends(), self._tangents
-        integrals = integrals or (lambda rate: interval_integrals(rate, model.geometry, ends))
-        parts = measure._parts()
-        has_stand_in = parts.cut is not None and increments is None
-        gaussian, order = StandIn.of(self.small_jumps if has_stand_in else "drop", measure)
+        ends, tangents = self._ends(), self._tangents
+        noise = Noise(grid, measure, cutoff, "drop" if increments else self.small_jumps, tangents)
+        integrals = integrals or (lambda rate: interval_integrals(rate, noise.model.geometry, ends))
         table: Increments | EffectSum | None = increments
-        streams: list[AbstractStream] = []
-        if (
-            parts.cut is not None
-            and table is None
-            and self.times is None
-            and not (tangents or order)
-        ):
+        if noise.parts.cut and self.times is None and not (table or tangents or noise.order):
             with contextlib.suppress(TooIntricate):
-                table = EffectSum(model, self.dtype)
-        if parts.cut is not None and table is None:
-            streams.append(JumpStream(grid, measure, cutoff, ends, self.dtype, tangents, order))
-        streams += arrivals_of(model, measure, ends, self.dtype, tangents)
+                table = EffectSum(noise, self.dtype)
+        streams = streams_of(noise, ends, self.dtype, with_cut=table is None)
 
-        found = continuous_part(
-            model.matched(order), integrals, gaussian, None if increments else tangents
-        )
+        found = noise.gains(integrals, with_slopes=bool(tangents and not increments))
         refuse_nan(found.totals, grid, cutoff)
         check_drift_and_variance(found.totals[0], found.totals[1], self.small_jumps)
         self.residual_variance = found.residual_variance.reshape(np.shape(self.times))[()]
-        if tangents is not None:
-            check_smoothness(tangents, model.log_level(model.geometry.nodes()).min(), ends)
         drift = self._table(np.zeros((len(ends), 1)) if increments else found.drift)
-        diffuses = not increments and (gaussian or parts.sigma is not None)
+        diffuses = not increments and (noise.gaussian or noise.parts.sigma is not None)
         deviation = self._table(found.deviation) if diffuses else None
         moves = increments is not None or (diffuses and bool((found.deviation[1:, 0] > 0).all()))
         is_rough = moves and not direction(measure)
-        self._tables = PathSampler(table, tuple(streams), drift, deviation, is_rough)
+        self._tables = PathSampler(table, streams, drift, deviation, is_rough)
         if self._order is not None:
             self.times, self.residual_variance = (
                 ends[self._order],
@@ -168,8 +150,7 @@ class AbstractIntegral(AbstractDrivenProcess):
         """From a column of values, and then their derivatives if they have any."""
         if np.abs(columns[:, 0]).max() > np.finfo(self.dtype).max:
             raise ValueError(f"the drift or the deviation of this process overflows {self.dtype}")
-        table = columns.reshape(*np.shape(self.times), -1)
-        return moving(table[..., 0], table[..., 1:] if columns.shape[1] > 1 else None, self.dtype)
+        return moving_columns(columns.reshape(*np.shape(self.times), -1), self.dtype)
 
     def _jump_times(self) -> Vector:
         if self.times is None:

@@ -13,8 +13,8 @@ from jax.tree_util import Partial
 from .._numerics import validation
 from .._numerics.internals import is_traced
 from .._numerics.types import Scalar, Values
+from ..sampling.noise import Noise
 from ..sampling.ordered import OrderedStream, Stage
-from ..sampling.ordered_cells import Noise
 from ..sampling.ordered_stops import Pace, plan_stops
 from ..sampling.ordered_walk import AbstractScheme, Move, Walk
 from ..sampling.resolution import cutoff_for, direction
@@ -60,15 +60,13 @@ def ordered_stream(
     models = [
         separate(x.grid, x.measure, cutoff) for x, cutoff in zip(noises, cutoffs, strict=True)
     ]
-    arrivals = [noise.measure._parts().arrivals if is_traced(noise) else None for noise in noises]
+    arrivals = [x.measure._parts().arrivals for x in noises] if is_traced(noises) else None
     with building("A scheme on a path's jumps", [model[1:] for model in models]):
         parts = [
-            Noise(grid, measure, [cutoff], [equation.method_for(noise)], tangents, traced)
-            for noise, (tangents, grid, measure, cutoff), traced in zip(
-                noises, models, arrivals, strict=True
-            )
+            [Noise(grid, measure, cutoff, equation.method_for(noise), tangents)]
+            for noise, (tangents, grid, measure, cutoff) in zip(noises, models, strict=True)
         ]
-        return OrderedStream(parts, noises[0]._ends(), noises[0].dtype)
+        return OrderedStream(parts, noises[0]._ends(), noises[0].dtype, arrivals)
 
 
 def _on_device(leaf: Any, dtype: np.dtype) -> Any:
@@ -208,10 +206,10 @@ def coupled_levels(
     """
     has_effect, first = equation is not None and equation.small_jumps is not None, noises[0]
 
-    def refined(noise: Integral, factors: list[int]) -> Noise:
+    def refined(noise: Integral, factors: list[int]) -> list[Noise]:
         cutoffs = [cutoff_for(noise.grid, noise.measure, _FIRST_JUMPS * k) for k in factors]
         method = "gaussian" if has_effect or not direction(noise.measure) else "drop"
-        return Noise(noise.grid, noise.measure, cutoffs, [method] * 2)
+        return [Noise(noise.grid, noise.measure, cutoff, method) for cutoff in cutoffs]
 
     def level(number: int) -> Walked:
         factors = [REFINEMENT**number, REFINEMENT ** max(number - 1, 0)]

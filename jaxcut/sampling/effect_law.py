@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from .._numerics.piecewise import Piecewise, evaluate, subdivide
+from .._numerics.piecewise import Piecewise, evaluate, subdivide, trimmed
 from .._numerics.rules import POINTS, WEIGHTS, roughness
 from .._numerics.types import Data, Int, Vector
-from ..model import Model
-from .cells import Cells
 from .inverse_tails import tail_table
+from .plan import Plan
 
 # The tail is tabulated down to this share of the jumps, which 64 random bits cannot reach.
 SMALLEST_SHARE = 1e-21
@@ -23,16 +22,17 @@ class TooIntricate(Exception):
 class _Tail:
     """log y -> the expected number of jumps whose effect has a given sign and exceeds y."""
 
-    def __init__(self, cells: Cells, tails: list[Piecewise], sign: int, floor: float):
-        self.cells, self.tails, self.floor = cells, tails, floor
-        self.side = (cells.kernel_sign * sign < 0).astype(int)
-        mass = cells.mass[np.arange(len(self.side)), self.side] * (cells.kernel_sign != 0)
+    def __init__(self, plan: Plan, tails: list[Piecewise], sign: int, floor: float):
+        self.cells, self.tails, self.floor = plan.cells, tails, floor
+        self.fits = [trimmed(fit)[..., 0] for fit in (plan.log_kernel, plan.log_level)]
+        self.side = (plan.kernel_sign * sign < 0).astype(int)
+        mass = plan.sides[np.arange(len(self.side)), self.side] * (plan.kernel_sign != 0)
         self.rows = np.flatnonzero(mass > floor)
         self.panels = 0
 
     def least_effect(self) -> float:
-        cells, rows, x = self.cells, self.rows[:, None], np.linspace(-0.5, 0.5, 257)
-        return (evaluate(cells.log_level, rows, x) + evaluate(cells.log_kernel, rows, x)).min()
+        rows, x = self.rows[:, None], np.linspace(-0.5, 0.5, 257)
+        return np.add(*(evaluate(fit, rows, x) for fit in self.fits)).min()
 
     def __call__(self, log_effect: Vector) -> Vector:
         if self.panels + len(log_effect) * len(self.rows) > _MAX_PANELS:
@@ -49,12 +49,12 @@ class _Tail:
             self.panels += len(pair)
             row, which = self.rows[pair // count, None], pair % count
             x = left[:, None] + width[:, None] * POINTS
-            needed = log_effect[which, None] - evaluate(cells.log_kernel, row, x)
-            logs = np.maximum(needed, evaluate(cells.log_level, row, x))
+            log_kernel, log_level = (evaluate(fit, row, x) for fit in self.fits)
+            logs = np.maximum(log_effect[which, None] - log_kernel, log_level)
             for side, tail in enumerate(self.tails):
                 chosen = self.side[row[:, 0]] == side
                 logs[chosen] = tail(logs[chosen])
-            density = np.exp(logs + cells.middle[row] - x * cells.width[row]) * cells.width[row]
+            density = np.exp(logs + cells.middle[row] + x * cells.change[row]) * cells.width[row]
             mass = width * (density @ WEIGHTS)
             allowed = _INTEGRAL_TOLERANCE * (total + np.bincount(which, mass, count))[which]
             finished = (width * roughness(density) <= allowed) | (width < 1e-14)
@@ -66,15 +66,15 @@ class _Tail:
         return total - self.floor
 
 
-def effect_tails(model: Model, cells: Cells) -> dict[int, Piecewise]:
+def effect_tails(plan: Plan) -> dict[int, Piecewise]:
     """For each sign that effects take: log |y| -> log of the expected number of larger ones."""
-    mean = cells.mass.sum()
+    mean = plan.sides.sum()
     log_least = np.log(SMALLEST_SHARE * np.clip(mean, 1e-200, 1.0))
-    tails = [tail_table(model, side, cells.least_level(), mean) for side in range(2)]
+    tails = [tail_table(plan.noise.model, side, plan.least_level(), mean) for side in range(2)]
     symmetric = all(map(np.array_equal, *tails))
     tables: dict[int, Piecewise] = {}
     for sign in (1, -1):
-        tail = _Tail(cells, tails, sign, np.exp(log_least - 5))
+        tail = _Tail(plan, tails, sign, np.exp(log_least - 5))
         if symmetric and tables:
             tables[sign] = tables[1]
         elif len(tail.rows):

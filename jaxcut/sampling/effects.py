@@ -14,10 +14,9 @@ from jax import Array
 
 from .._numerics.piecewise import Piecewise
 from .._numerics.types import Bool, Data, Float, Vector
-from ..model import Model
-from .cells import time_cells
 from .effect_law import SMALLEST_SHARE, effect_tails
-from .overflow import warn_of_overflow
+from .noise import Noise
+from .plan import plan_cells
 from .randomness import AliasTable, Poisson, Stream, staged_words
 from .summation import add, any_number, chunk_size, chunks_needed, over_chunks
 from .tables import lookup, on_device, padded, polynomial
@@ -100,10 +99,10 @@ class EffectSum(eqx.Module):
     rare_size: int = eqx.field(static=True)
     long_sums: bool = eqx.field(static=True)
 
-    def __init__(self, model: Model, dtype: np.dtype):
-        cells = time_cells(model, np.asarray(model.geometry.edges[-1:]))
-        tails = effect_tails(model, cells)
-        warn_of_overflow(model, cells, dtype)
+    def __init__(self, noise: Noise, dtype: np.dtype):
+        [plan] = plan_cells([noise], noise.model.geometry.edges[-1:], np.inf, in_order=False)
+        tails = effect_tails(plan)
+        plan.warn_of_overflow(dtype)
         counts = _visible_counts(tails)
         total = sum(counts.values())
         width = total / 2**_SLOT_BITS

@@ -25,7 +25,7 @@ from .randomness import AliasTable, Stream, staged_words
 from .resolution import direction
 from .summation import any_number, on_cpu, staged
 from .tables import lookup, on_device, padded, polynomial
-from .tangents import Tangents, fit_derivatives, moving
+from .tangents import Tangents, fit_derivatives, moving_columns
 
 # A calendar has a few dozen lengths of step at most. More tables would take too long to build.
 MAX_STEP_LENGTHS = 128
@@ -163,7 +163,7 @@ class Increments(eqx.Module):
         starts = np.minimum(np.cumsum(shares, axis=1) - shares, 1) + np.arange(len(tables))[:, None]
         self.starts = on_device(np.maximum.accumulate(np.append(starts, len(tables))), dtype)
         self.which = on_device(which, np.int32)
-        self.cubics = moving(rows[..., 0], None if tangents is None else rows[..., 1:], dtype)
+        self.cubics = moving_columns(rows, dtype)
         sense = direction(measure)
         bounds = [0 if sense > 0 else -np.inf, 0 if sense < 0 else np.inf]
         self.bounds = on_device(bounds, dtype)

@@ -1,12 +1,12 @@
 """The jumps of one or more noises in order of time, with no sort.
 
 A path has a clock, its position, on which candidates arrive at an even rate: exponential spacings
-give them in order. Each takes a source (a side of a measure, or a compound Poisson part) and a tail
-mass below that source's ceiling, and is a jump if its size is beyond the cutoff. Time, drift and
-variance are functions of the position, so jumps at times like e^-1000 keep their order and the
-variance between them, although those times round to 0.
+give them in order. Each takes a source, and is thinned as the plan says. Time, drift and variance
+are functions of the position, so jumps at times like e^-1000 keep their order and the variance
+between them, although those times round to 0.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,25 +18,22 @@ from jax.tree_util import Partial
 
 from .._numerics.backend import xp
 from .._numerics.internals import is_traced
-from .._numerics.rules import WEIGHTS
 from .._numerics.types import Data, Flag, Float, Int, Scalar, Values, Vector
-from .cells import MAX_JUMPS, ceilings, too_many
 from .inverse_tails import InverseTail
-from .ordered_cells import Noise, Profile, SharedCells, cubics, running_cubics, shared_cells
+from .noise import GAUSSIAN, Noise
+from .plan import Cells, Fit, Plan, plan_cells, whole_shares
 from .randomness import log_uniform, uniform
-from .stream import whole_shares
-from .tables import lookup, padded, polynomial
-from .tangents import moving
+from .tables import Curve, lookup, padded, polynomial, read_curve
+from .tangents import moving_columns
 
 Index = Int[Data, ""]
-# For each cell, a polynomial in the position past its start. A power law is instead one intercept
-# and slope in the log lag, and 0 is None: every lookup costs time at every step.
-Curve = Float[Data, "cells powers"] | Float[Data, "2"] | None
 # Runs a function as one pass over the paths.
 Stage = Callable[[Callable[[], Any]], Any]
 
-# Cells with a smaller share of a path's jumps are beyond the reach of 64 random bits.
-_NEGLIGIBLE = 1e-22
+# The candidates that a cell's ceiling may waste, as a share of a path's jumps.
+_WASTE = 1e-4
+# From a cubic on [-1/2, 1/2] to one on [0, 1].
+_FROM_START = np.array([[math.comb(k, j) * (-0.5) ** (k - j) for k in range(4)] for j in range(4)])
 
 
 class Place(NamedTuple):
@@ -47,41 +44,34 @@ class Place(NamedTuple):
     log_lag: Scalar
 
     def read(self, curve: Curve) -> Scalar:
-        if curve is None:
-            return jnp.zeros((), self.offset.dtype)
-        if curve.ndim == 1:
-            return curve[0] + curve[1] * self.log_lag
-        return polynomial(curve, self.cell, range(curve.shape[1]), self.offset)
+        return read_curve(curve, *self)
 
 
 class _Layout(NamedTuple):
     """Cells, and the whole number of positions that each takes. It turns values into curves."""
 
-    cells: SharedCells
+    cells: Cells
     shares: Int[Data, " cells"]
+    dtype: np.dtype
 
     def rows(self, table: Data) -> Data:
         return table if len(table) == 1 else padded(table, 2048)
 
-    def polynomials(self, cubic: Float[Data, "kinds cells 4"]) -> tuple[Curve, ...]:
-        cubic = np.clip(cubic, -1e30, 1e30)
-        used = np.abs(cubic) > 1e-12 * np.abs(cubic).max(axis=-1, keepdims=True)
-        powers = np.arange(np.flatnonzero(used.any(axis=(0, 1))).max(initial=-1) + 1)
-        scaled = cubic[..., powers] / self.shares[:, None].astype(float) ** powers
-        return tuple(self.rows(curve) if len(powers) else None for curve in scaled)
+    def polynomials(self, cubics: Sequence[Fit]) -> tuple[Curve, ...]:
+        """Curves of one shape in the position past a cell's start, from cubics on [0, 1]."""
+        cubic = np.clip(cubics, -1e30, 1e30)
+        used = np.abs(cubic) > 1e-12 * np.abs(cubic).max(axis=2, keepdims=True)
+        powers = np.arange(np.flatnonzero(used.any(axis=(0, 1, 3))).max(initial=-1) + 1)
+        scaled = cubic[:, :, powers] / (self.shares[:, None].astype(float) ** powers)[..., None]
+        return tuple(moving_columns(self.rows(x), self.dtype) if x.size else None for x in scaled)
 
     def steps(self, values: Vector) -> Curve:
         return self.rows(values[:, None]) if values.any() else None
 
-    def logarithms(self, values: Float[Data, "kinds cells points"]) -> tuple[Curve, ...]:
-        if self.cells.change.any():
-            log_lag, flat = self.cells.points()[0].log_lag, values.reshape(len(values), -1, 1)
-            top, bottom = log_lag.argmax(), log_lag.argmin()
-            slope = (flat[:, top] - flat[:, bottom]) / (log_lag[top] - log_lag[bottom])
-            intercept = flat[:, top] - slope * log_lag[top]
-            if np.allclose(intercept + slope * log_lag, flat[..., 0], rtol=1e-13, atol=1e-10):
-                return tuple(np.clip(np.hstack([intercept, slope]), -1e30, 1e30))
-        return self.polynomials(cubics(values))
+    def logarithm(self, fit: Fit) -> Curve:
+        if (line := self.cells.common_line(fit)) is None:
+            return self.polynomials([_FROM_START @ fit])[0]
+        return moving_columns(np.clip(line, -1e30, 1e30), self.dtype)
 
 
 class Track(eqx.Module):
@@ -97,35 +87,18 @@ class Track(eqx.Module):
     arrivals: tuple[Any, ...]
     sizes: InverseTail | None
 
-    def __init__(self, noise: Noise, found: Profile, layout: _Layout, dtype: Any):
-        self.sign_less_one = layout.steps(found.sign[:, found.sign.shape[1] // 2] - 1)
-        self.log_levels = layout.logarithms(found.log_levels)
-
-        def running(rates: Values) -> tuple[Curve, ...]:
-            return layout.polynomials(running_cubics(rates))
-
-        def fitted(fit: Callable[[Values], Any], values: Values, slopes: Values | None) -> Any:
-            if slopes is None:
-                return fit(values)
-            curve, *others = fit(np.concatenate([values, slopes]))
-            return (curve if curve is None else moving(curve, np.stack(others, axis=-1), dtype),)
-
-        slopes: Any = [None] * 5 if noise.tangents is None else noise.derivatives(layout.cells)
-        [self.log_kernel] = fitted(layout.logarithms, found.log_kernel[None], slopes[0])
-        self.drifts = fitted(running, found.drifts, slopes[1])
-        self.variances = fitted(running, found.variances, slopes[2])
-        rows = iter(found.stand_ins[:, None])
-        self.stand_ins = tuple(
-            tuple(fitted(layout.logarithms, next(rows), x)[0] for x in (None, None, *slopes[3:]))
-            if order
-            else ()
-            for _, order in noise.stand_ins
-        )
-        self.arrivals, self.sizes = noise.arrivals, None
-        mass = (found.jumps[-2:] @ WEIGHTS).sum(axis=0)
-        if mass.sum() > 1e-290:
-            least = found.log_levels[:, mass > _NEGLIGIBLE * mass.sum()].min()
-            self.sizes = InverseTail(noise.model, mass.sum(), least, dtype, noise.tangents)
+    def __init__(self, plans: Sequence[Plan], arrivals: tuple[Any, ...], layout: _Layout):
+        """`arrivals` are the compound Poisson parts, which under `grad` are traced."""
+        noise, self.arrivals, self.sizes = plans[0].noise, arrivals, None
+        self.sign_less_one = layout.steps(plans[0].kernel_sign - 1)
+        self.log_kernel = layout.logarithm(plans[0].log_kernel)
+        self.log_levels = tuple(layout.logarithm(plan.log_level) for plan in plans)
+        totals = zip(*(plan.running_totals() for plan in plans), strict=True)
+        self.drifts, self.variances = map(layout.polynomials, totals)
+        self.stand_ins = tuple(tuple(map(layout.logarithm, x.stand_in_fits())) for x in plans)
+        if (mean := max(plan.sides.sum() for plan in plans)) > 1e-290:
+            least, model = min(plan.least_level() for plan in plans), noise.model.unmatched()
+            self.sizes = InverseTail(model, mean, least, layout.dtype, noise.tangents)
 
     def sources(self) -> int:
         return len(self.arrivals) + 2 * (self.sizes is not None)
@@ -195,8 +168,9 @@ class GradedClock(eqx.Module):
     anchors: Curve
     direction_less_one: Curve
 
-    def __init__(self, layout: _Layout, dtype: Any):
-        (anchor, direction, log_lag, change), shares = layout
+    def __init__(self, layout: _Layout):
+        (anchor, direction, middle, change, _), shares, dtype = layout
+        log_lag = middle - change / 2
         self.slots = np.repeat(np.arange(len(shares), dtype=np.int32), shares)
         self.log_lags = layout.rows(np.column_stack([log_lag, change / shares]))
         self.anchors, self.direction_less_one = layout.steps(anchor), layout.steps(direction - 1)
@@ -247,40 +221,47 @@ class OrderedStream(eqx.Module):
     activity: Float[Data, "cells cutoffs"]
     scored: bool = eqx.field(static=True)
 
-    def __init__(self, noises: Sequence[Noise], times: Vector, dtype: Any):
-        cells = shared_cells(noises, times)
-        profiles = [noise.profile(cells) for noise in noises]
-        bounds = [ceilings(found.jumps) for found in profiles]
+    def __init__(
+        self,
+        noises: Sequence[Sequence[Noise]],
+        times: Vector,
+        dtype: Any,
+        arrivals: Sequence[tuple[Any, ...]] | None = None,
+    ):
+        """Each noise comes once for each cutoff. `arrivals` are their parts under `grad`."""
+        arrivals = arrivals or [noise.parts.arrivals for noise, *_ in noises]
+        found = iter(plan_cells([x for each in noises for x in each], times, _WASTE, in_order=True))
+        plans = [[next(found) for _ in each] for each in noises]
+        cells = plans[0][0].cells
+        bounds = [np.max([plan.ceiling for plan in each], axis=0).T for each in plans]
         total = np.concatenate(bounds).sum(axis=0)
-        if not total.sum() <= 1.1 * MAX_JUMPS:
-            raise too_many(total.sum())
         if cells.change.any():
             shares, unit = whole_shares(total)
-            layout, width = _Layout(cells, shares), np.abs(cells.change)
-            self.clock = GradedClock(layout, dtype)
+            layout, width = _Layout(cells, shares, dtype), cells.width
+            self.clock = GradedClock(layout)
         else:
             shares, unit = np.ones(1, int), max(total[0], 1e-290)
-            layout, width = _Layout(cells, shares), np.exp(cells.log_lag)
+            layout, width = _Layout(cells, shares, dtype), np.exp(cells.middle)
             self.clock = EvenClock(width[0])
-        tracks = [Track(*each, layout, dtype) for each in zip(noises, profiles, strict=True)]
+        tracks = [Track(*each, layout) for each in zip(plans, arrivals, strict=True)]
         self.tracks = tuple(
             track if noise.tangents is None else noise.tangents.follow(Partial(_same, track))
-            for noise, track in zip(noises, tracks, strict=True)
+            for (noise, *_), track in zip(noises, tracks, strict=True)
         )
+
         drawn = [bound[: track.sources()] for bound, track in zip(bounds, tracks, strict=True)]
         chances = np.cumsum(np.concatenate(drawn), axis=0) / (unit * shares)
         self.chances = layout.rows(chances.T) if len(chances) else None
         self.log_capacity = layout.rows(np.log(unit * shares / width))
         self.spacing = np.float64(min(1 / unit, 1e30))
         self.mean_count = np.float64(unit * shares.sum())
-        self.kept = sum((found.kept @ WEIGHTS).sum(axis=-1) for found in profiles)
-        self.total_variances = np.array(
-            [(found.variances[0] @ WEIGHTS).sum() for found in profiles]
-        )
-        self.scored = is_traced([part.rate for noise in noises for part in noise.arrivals])
-        changes = np.abs([(found.drifts, found.variances) for found in profiles]) @ WEIGHTS
-        changes /= np.maximum(changes.sum(axis=-1, keepdims=True), 1e-300)
-        self.activity = layout.rows(changes.max(axis=(0, 1)).T)
+        self.kept = np.sum([[plan.mass.sum() for plan in each] for each in plans], axis=0)
+        self.scored = is_traced([part.rate for parts in arrivals for part in parts])
+        # The axes are the noise, the cutoff, the cell, and the drift or the variance.
+        changes = np.array([[plan.activity for plan in each] for each in plans])
+        self.total_variances = changes[:, 0, :, GAUSSIAN].sum(axis=1)
+        changes /= np.maximum(changes.sum(axis=2, keepdims=True), 1e-300)
+        self.activity = layout.rows(changes.max(axis=(0, 3)).T)
 
     def settled(self) -> "OrderedStream":
         """Ready to be read."""

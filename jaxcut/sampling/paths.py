@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from .arrivals import Arrivals
 from .chunks import AbstractStream, Chunk
 from .randomness import gaussians
+from .stream import Arrivals
 from .summation import Compensated, add, add_at, running_sum
 
 

@@ -8,6 +8,11 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from .._numerics.rules import horner
+from .._numerics.types import Data, Float
+
+# For each cell, a polynomial in its own variable. A power law is instead one intercept
+# and slope in the log lag, and 0 is None: every lookup costs time at every jump.
+Curve = Float[Data, "cells powers"] | Float[Data, "2"] | None
 
 
 def on_device(table: ArrayLike, dtype: DTypeLike) -> Array:
@@ -25,6 +30,14 @@ def lookup(table: Array, row: Array, column: int = 0) -> Array:
 def polynomial(table: Array, row: Array, columns: range, x: Array) -> Array:
     """The polynomial whose coefficients, lowest first, are in `columns` of `table[row]`."""
     return horner([lookup(table, row, column) for column in columns], x)
+
+
+def read_curve(curve: Curve, cell: Array, x: Array, log_lag: Array) -> Array:
+    if curve is None:
+        return jnp.zeros((), x.dtype)
+    if curve.ndim == 1:
+        return curve[0] + curve[1] * log_lag
+    return polynomial(curve, cell, range(curve.shape[1]), x)
 
 
 def padded(table: np.ndarray, least: int = 1024) -> np.ndarray:

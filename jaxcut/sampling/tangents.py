@@ -62,6 +62,11 @@ def moving(table: Values, derivative: Derivative | None, dtype: DTypeLike) -> An
     return _Sloped(on_device(table, dtype), on_device(derivative, dtype))
 
 
+def moving_columns(columns: Values, dtype: DTypeLike) -> Any:
+    """The same, from values that are followed by any derivatives along the last axis."""
+    return moving(columns[..., 0], columns[..., 1:] if columns.shape[-1] > 1 else None, dtype)
+
+
 class _Following(eqx.Module):
     function: Callable[..., Any]
     step: Array

@@ -3,19 +3,15 @@
 Everything must be concrete, and x64 on. Results cover the times after the start.
 """
 
-from collections.abc import Callable
 from typing import TypeAlias
 
-import jax
 import numpy as np
 
-from .._numerics import scaled
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, Scaled
 from .._numerics.timeaxis import Nodes
-from .._numerics.types import Bool, Data, Float, Values, Vector
+from .._numerics.types import Bool, Data, Float, Vector
 from ..measures.base import AbstractMeasure, primitives_of
-from ..model import Model
-from .basis import Basis, basis_of
+from .basis import basis_of
 from .grid import VolterraGrid
 from .kernel_integrals import KernelIntegrals
 
@@ -27,38 +23,8 @@ MAX_MATRIX = 10_000
 _FAR = np.array([1e12, 2e12])
 
 
-def kernel_integrals(
-    grid: VolterraGrid,
-    basis: Basis,
-    model: Model | None = None,
-    *,
-    dropped: bool = True,
-    sigma: float = 0.0,
-    with_driver: bool = False,
-    change: Callable[[Nodes], Scaled] | None = None,
-) -> KernelIntegrals:
-    """Against 1 and 1; with a model, against b(r) and sigma^2 + V(r), with V only if `dropped`.
-
-    `change` is a small one of both, along a first axis.
-    """
-
-    def densities(nodes: Nodes) -> tuple[Values, ...]:
-        shape, flat = nodes.log_lag.shape, jax.tree.map(np.ravel, nodes)
-        zeros = np.zeros(flat.log_lag.shape)
-        drift, log_variance = Scaled(zeros + 1, zeros), zeros
-        if model is not None:
-            log_level = model.log_level(flat)
-            drift = model.primitives.drift(log_level)
-            log_small = model.primitives.log_variance(log_level) if dropped else zeros + LOG_ZERO
-            log_variance = np.logaddexp(log_small, 2 * np.log(sigma))
-        if change is not None:
-            factor, log_scale = change(flat)
-            drift = scaled.add(drift, Scaled(factor[0], log_scale[0]))
-            share = factor[1] * np.exp(np.minimum(log_scale[1] - log_variance, 30))
-            log_variance = log_variance + np.log1p(np.clip(share, -0.5, 0.5))
-        return tuple(column.reshape(shape) for column in (*drift, log_variance))
-
-    return KernelIntegrals(grid, basis, densities, with_driver)
+def _unit_rates(nodes: Nodes) -> Scaled:
+    return Scaled(np.ones((2, len(nodes.log_lag))), np.zeros((2, len(nodes.log_lag))))
 
 
 def _driver(measure: AbstractMeasure) -> tuple[float, float, Sides, Sides]:
@@ -76,7 +42,7 @@ def _driver(measure: AbstractMeasure) -> tuple[float, float, Sides, Sides]:
 
 def exact_mean(grid: VolterraGrid, measure: AbstractMeasure) -> Vector:
     rate, _, present, heavy = _driver(measure)
-    first, second = kernel_integrals(grid, basis_of(grid)).at_times(matrix=False)
+    first, second = KernelIntegrals(grid, basis_of(grid), _unit_rates).at_times(matrix=False)
     up, down = (heavy[:, None] | (present[:, None] & ~np.isfinite(first))) & (second > 0)
     if grid.kernel._power_and_rate() is None or grid.volatility is not None:
         # Without the sign of g a, an infinite mean cannot be told from an undefined one.
@@ -92,7 +58,7 @@ def exact_covariance(grid: VolterraGrid, measure: AbstractMeasure) -> Matrix:
             f"{len(grid.times):,}: take it from a grid of only the times that you need"
         )
     rate = _driver(measure)[1]
-    second = kernel_integrals(grid, basis_of(grid)).at_times(matrix=True)[1]
+    second = KernelIntegrals(grid, basis_of(grid), _unit_rates).at_times(matrix=True)[1]
     if np.isfinite(rate):
         return rate * second if rate else np.zeros_like(second)
     moves = np.diagonal(second) > 0

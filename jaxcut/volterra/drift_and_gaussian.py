@@ -13,16 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics import scaled
+from .._numerics.logspace import Scaled
+from .._numerics.timeaxis import Nodes
 from .._numerics.types import Data, Float, Int, Values, Vector
-from ..measures.matched import Matched
-from ..model import Model
 from ..processes.base import check_drift_and_variance
+from ..sampling.noise import DRIFT, DROPPED, GAUSSIAN, Noise
 from ..sampling.randomness import gaussians
 from ..sampling.summation import any_number, staged
 from ..sampling.tables import on_device
 from ..sampling.tangents import moving
 from .basis import Basis, PlainBasis, SeriesBasis, basis_of
-from .covariance import Matrix, kernel_integrals
+from .covariance import Matrix
 from .grid import VolterraGrid
 from .kernel_integrals import KernelIntegrals
 from .slopes import NudgedModel, Slopes
@@ -155,38 +157,46 @@ class Arrangement(NamedTuple):
         return np.maximum(weights, 1e-20)[self.columns(len(weights))]
 
 
-def continuous_rows(
-    grid: VolterraGrid,
-    model: Model,
-    rows: Arrangement,
-    dtype: np.dtype,
-    small_jumps: str | None,
-    slopes: Slopes | None,
-) -> tuple[ContinuousRows, Vector]:
-    """Those rows, and the variance of the dropped jumps. `small_jumps` is None if none can be."""
-    gaussian, plan = small_jumps == "gaussian", rows.plan
-    random = gaussian or model.sigma is not None
-    basis = rows.basis(grid) if plan is None else SeriesBasis(*plan)
-    integrals = functools.partial(kernel_integrals, with_driver=rows.with_driver)
+def _rates(noise: Noise, variance: int, shift: Vector | None, nodes: Nodes) -> Scaled:
+    """Z's drift and one of its variances, under a small `shift` of one of its parameters."""
+    factor, log_scale = (part[[DRIFT, variance]] for part in noise.rates(nodes))
+    if shift is not None:
+        index = np.abs(shift).argmax()
+        slope, log_unit = (part[:, index] for part in noise.slopes(nodes))
+        sign = np.sign(shift[index] * slope)
+        log_size = log_unit + np.log(np.maximum(np.abs(slope), 1e-300) * abs(shift[index]))
+        share = sign[1] * np.exp(np.minimum(log_size[1] - log_scale[1], 30))
+        drift = scaled.add(Scaled(factor[0], log_scale[0]), Scaled(sign[0], log_size[0]))
+        factor[0], log_scale[0] = drift
+        log_scale[1] += np.log1p(np.clip(share, -0.5, 0.5))
+    return Scaled(factor, log_scale)
 
-    # With no Gaussian part, the second integrals are free for the dropped jumps.
-    is_residual = model.sigma is None and not isinstance(model.primitives, Matched)
-    parts: dict[str, Any] = {"dropped": gaussian or is_residual, "sigma": model.sigma or 0.0}
-    found = integrals(grid, basis, model, **parts)
-    drift, variance = found.at_times(matrix=False)
-    check_drift_and_variance(drift, variance, "gaussian" if random else "drop")
-    residual = variance
-    if not is_residual:
-        residual = np.zeros_like(variance)
-        if small_jumps is not None:
-            residual = integrals(grid, basis, model.unmatched()).at_times(matrix=False)[1]
-            check_drift_and_variance(drift, residual, small_jumps)
+
+def continuous_rows(
+    grid: VolterraGrid, noise: Noise, rows: Arrangement, dtype: np.dtype, slopes: Slopes | None
+) -> tuple[ContinuousRows, Vector]:
+    """Those rows, and the variance of the dropped jumps."""
+    plan, random = rows.plan, noise.gaussian or noise.parts.sigma is not None
+    basis = rows.basis(grid) if plan is None else SeriesBasis(*plan)
+    # With no Gaussian part but theirs, the second integrals serve the dropped jumps too.
+    second = DROPPED if noise.parts.sigma is None and not noise.order else GAUSSIAN
+
+    def integrals(grid: VolterraGrid, basis: Basis, row: int, shift: Any = None) -> KernelIntegrals:
+        rates = functools.partial(_rates, noise, row, shift)
+        return KernelIntegrals(grid, basis, rates, rows.with_driver)
+
+    found = integrals(grid, basis, second)
+    drift, residual = found.at_times(matrix=False)
+    check_drift_and_variance(drift, residual, "gaussian" if random else "drop")
+    if noise.parts.cut is None:
+        residual = np.zeros_like(residual)
+    elif second != DROPPED:
+        residual = integrals(grid, basis, DROPPED).at_times(matrix=False)[1]
+        check_drift_and_variance(drift, residual, "gaussian" if noise.gaussian else "drop")
 
     def moments_nearby(near: NudgedModel) -> list[Values]:
-        own, change = rows.basis(near.grid) if near.moves_kernel else basis, None
-        if slopes is not None and near.shift is not None:
-            change = functools.partial(slopes.change_of_rates, model, gaussian, near.shift)
-        return rows.moments(integrals(near.grid, own, model, change=change, **parts), random)
+        own = rows.basis(near.grid) if near.moves_kernel else basis
+        return rows.moments(integrals(near.grid, own, second, near.shift), random)
 
     moments, root = rows.moments(found, random), None
     changes: Any = [None, None] if slopes is None else slopes.of(moments_nearby)

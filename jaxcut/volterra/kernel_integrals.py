@@ -4,12 +4,11 @@ There are far too many for `integrate`, which gives each its own panels. Here on
 serves them all, so a covariance matrix is a sum of squares and cannot be indefinite.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._numerics.logspace import LOG_ZERO
 from .._numerics.piecewise import subdivide
+from .._numerics.quadrature import Integrand
 from .._numerics.rules import POINTS, WEIGHTS, roughness
 from .._numerics.timeaxis import DEEP, Nodes, diverges, split_arms
 from .._numerics.types import Bool, Data, Values, Vector
@@ -17,9 +16,6 @@ from ..functionals import unless_inexact
 from .basis import Basis
 from .grid import VolterraGrid
 from .tree import Indices
-
-# Maps nodes to the factor of p, the logarithm of its scale, and log q.
-Densities = Callable[[Nodes], tuple[Values, ...]]
 
 # `roughness` overstates the error of a smooth panel by several digits.
 _TOLERANCE, _WARNING_ERROR = 1e-9, 1e-5
@@ -35,11 +31,13 @@ class KernelIntegrals:
     """`first` and `second` hold the integrals of the features and of their products, by group.
 
     The basis's features are multiplied by the grid's volatility. `with_driver` adds the feature 1.
-    Everything must be concrete, and x64 on.
+    `rates` gives p and q, as two rows. Everything must be concrete, and x64 on.
     """
 
-    def __init__(self, grid: VolterraGrid, basis: Basis, densities: Densities, with_driver: bool):
-        self.basis, self.densities, self.with_driver = basis, densities, with_driver
+    def __init__(
+        self, grid: VolterraGrid, basis: Basis, rates: Integrand, with_driver: bool = False
+    ):
+        self.basis, self.rates, self.with_driver = basis, rates, with_driver
         geometry, self.volatility = grid._geometry(), grid._volatility()
         self.spans, self.piece = split_arms(geometry, basis.cuts, basis.cuts[-1])
         self.group, size = basis.group(self.piece), basis.size + with_driver
@@ -88,7 +86,8 @@ class KernelIntegrals:
         if self.with_driver:
             one, own = np.ones_like(log[..., :1]), np.append(own, -1)
             factor, probe, log = map(np.dstack, ([factor, one], [probe, one], [log, 0 * one]))
-        p, log_p, log_q = (x[..., None] for x in self.densities(nodes))
+        rates = self.rates(Nodes(*map(np.ravel, nodes)))
+        (p, _), (log_p, log_q) = (x.reshape(2, *nodes.log_lag.shape, 1) for x in rates)
         if any(np.isnan(x).any() for x in (log, p, log_p, log_q)):
             raise ValueError(
                 "the cutoff is negative or NaN, or the kernel or the volatility is NaN, between "

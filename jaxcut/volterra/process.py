@@ -31,20 +31,17 @@ from ..processes.base import (
 )
 from ..processes.driven import AbstractDrivenProcess
 from ..processes.samplers import Sampler, draw, example_key, path_shapes
-from ..sampling.arrivals import arrivals_of
-from ..sampling.cells import sampled_model
 from ..sampling.chunks import AbstractStream
+from ..sampling.noise import Noise
 from ..sampling.randomness import Stream, stream_key
-from ..sampling.resolution import StandIn, cutoff_for, direction, is_finite, resolving_effects
-from ..sampling.smoothness import check_smoothness
-from ..sampling.stream import effect_model
+from ..sampling.resolution import cutoff_for, direction, is_finite, resolving_effects
+from ..sampling.stream import streams_of
 from ..sampling.summation import running_sum
 from ..sampling.tables import on_device
 from .covariance import Matrix, exact_covariance, exact_mean
 from .drift_and_gaussian import MOST_DENSE, Arrangement, ContinuousRows, continuous_rows
 from .grid import FEW_TIMES, VolterraGrid
 from .jumps import JumpSum
-from .segments import SegmentedStream
 from .slopes import Slopes
 from .tree import TOLERANCE, plan_tree
 from .volatility import check_by_interval
@@ -161,16 +158,10 @@ class Volterra(AbstractDrivenProcess):
             self._plan(to_numpy(grid)._marked(level._breakpoints()), measure, level)
 
     def _plan(self, grid: VolterraGrid, measure: AbstractMeasure, cutoff: AbstractCutoff) -> None:
-        model, times, dtype = sampled_model(grid, measure, cutoff), grid._live, self.dtype
+        times, dtype = grid._live, self.dtype
         slopes = None if self._tangents is None else Slopes(self._tangents)
-        tangents, cut = slopes.tangents if slopes else None, measure._parts().cut is not None
-        gaussian, order = StandIn.of(self.small_jumps if cut else "drop", measure)
-        kept = (
-            [SegmentedStream(grid, measure, cutoff, times, dtype, tangents, order)] if cut else []
-        )
-        streams = (*kept, *arrivals_of(effect_model(grid, model), measure, times, dtype, tangents))
-        if tangents is not None:
-            check_smoothness(tangents, model.log_level(model.geometry.nodes()).min(), times)
+        noise = Noise(grid, measure, cutoff, self.small_jumps, slopes.tangents if slopes else None)
+        streams = streams_of(noise, times, dtype)
 
         by_interval, plan = self.modulation is not None or self.with_driver, None
         if len(times) > (FEW_TIMES if streams or by_interval else MOST_DENSE):
@@ -178,10 +169,7 @@ class Volterra(AbstractDrivenProcess):
             plan = plan_tree(grid._response(), TOLERANCE[dtype], nearby=nearby)
         by_cell = by_interval or len(times) > MOST_DENSE or (plan and plan.tree.entries == 1)
         rows = Arrangement(plan if by_cell else None, by_interval, self.with_driver)
-        dropping = ("gaussian" if gaussian else "drop") if cut else None
-        continuous, residual = continuous_rows(
-            grid, model.matched(order), rows, dtype, dropping, slopes
-        )
+        continuous, residual = continuous_rows(grid, noise, rows, dtype, slopes)
         self.residual_variance = _at_times(grid, residual)
         jumps = JumpSum(grid, streams, plan, dtype, self.with_driver, slopes)
         shuffle = None if grid._order is None else on_device(grid._order, np.int32)

@@ -18,8 +18,6 @@ from .._numerics.differences import Movable
 from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Values, Vector
-from ..model import Model
-from ..sampling.stream import effect_model
 from ..sampling.tangents import Tangents
 from .grid import VolterraGrid
 
@@ -146,14 +144,6 @@ class Slopes:
     def kernels(self) -> list[VolterraGrid]:
         """A grid for each direction in which the kernel moves."""
         return [above.grid for above, _, _ in self.sides.values() if above.moves_kernel]
-
-    def change_of_rates(self, model: Model, gaussian: bool, shift: Vector, nodes: Nodes) -> Scaled:
-        """Of Z's drift and its Gaussian variance, under a shift of one parameter."""
-        index, of_z = np.abs(shift).argmax(), effect_model(self.tangents.grid.tree, model)
-        factor, log_scale = self.tangents.rates(of_z, nodes, gaussian)
-        size = np.maximum(np.abs(factor[:, index]), 1e-300)
-        log_size = log_scale[:, index] + np.log(size * abs(shift[index]))
-        return Scaled(np.sign(shift[index] * factor[:, index]), log_size)
 
     def of(self, tables: Callable[[NudgedModel], list[Values]], only_kernel: bool = False) -> Any:
         """The derivatives of some arrays, along a new last axis, or None if they stand still."""
