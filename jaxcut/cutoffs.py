@@ -10,8 +10,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from ._numerics import validation
-from ._numerics.backend import double_precision, numpy_or_jit, xp
-from ._numerics.internals import is_traced, is_tracing, primal
+from ._numerics.backend import double_precision, numpy_or_jit, when_concrete, xp
+from ._numerics.internals import is_traced, primal
 from ._numerics.interpolation import Interpolant
 from ._numerics.logspace import LOG_NO_CAP, LOG_ZERO, Scaled, cap_at, log_size, safe_log
 from ._numerics.pytrees import freeze, thaw
@@ -113,7 +113,7 @@ class ConstantCutoff(AbstractCutoff):
         return xp.exp(self.log_level)
 
     def _shown(self) -> dict[str, Any]:
-        plain = not is_tracing() and np.all(self.log_level > -700)
+        plain = not is_traced(self) and np.all(self.log_level > -700)
         return {"level": self.level} if plain else {"log_level": self.log_level}
 
     def log_value(self, log_t: Values) -> Values:
@@ -222,6 +222,10 @@ class _FunctionCutoff(AbstractCutoff):
     def _continued(self) -> Continued:
         return Continued("the cutoff", self.value, xp.asarray(self._edges))
 
+    @when_concrete
+    def _warn_if_unsettled(self) -> None:
+        self._continued().warn_if_unsettled(self._edges[0], self._edges[-1])
+
     def _log_level(self) -> LogFunction:
         return Partial(_positive_part, self._continued())
 
@@ -256,8 +260,7 @@ def as_cutoff(grid: AbstractGrid, cutoff: Any, name: str = "cutoff") -> Abstract
     function = scalar_function(name, cutoff, lambda it: on_times(it, float(start), float(end)))
     features = breakpoints_of(Partial(call_elementwise, function), start, end, known)
     wrapped = _FunctionCutoff(function, edges, features)
-    if not is_tracing():
-        numpy_or_jit(_FunctionCutoff._continued)(wrapped).warn_if_unsettled(edges[0], edges[-1])
+    wrapped._warn_if_unsettled()
     return wrapped
 
 
@@ -268,6 +271,7 @@ def at_nodes(grid: AbstractGrid, cutoff: AbstractCutoff) -> tuple[Values, Values
     return nodes.times, cutoff._log_level()(nodes)
 
 
+@when_concrete
 def refuse_invalid(grid: AbstractGrid, cutoff: AbstractCutoff, name: str = "cutoff") -> None:
     """Raise if a concrete cutoff is negative or NaN at a node."""
     times, log_level = at_nodes(grid, cutoff)
@@ -291,9 +295,8 @@ def log_distance(grid: AbstractGrid, a: CutoffLike, b: CutoffLike) -> Values:
     cutoffs = {name: as_cutoff(grid, cutoff, name) for name, cutoff in (("a", a), ("b", b))}
     first, second = (at_nodes(grid, cutoff)[1] for cutoff in cutoffs.values())
     gap = xp.abs(first - second)
-    if not is_tracing():
-        for name, cutoff in cutoffs.items():
-            refuse_invalid(grid, cutoff, name)
+    for name, cutoff in cutoffs.items():
+        refuse_invalid(grid, cutoff, name)
     # One cutoff is 0 or infinite where the other is not.
     unbounded = ((first >= LOG_NO_CAP) != (second >= LOG_NO_CAP)) | (gap > -LOG_ZERO / 2)
     return validation.nan_if(xp.isnan(gap).any(), xp.where(unbounded, xp.inf, gap).max())

@@ -11,8 +11,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ._numerics import validation
-from ._numerics.backend import double_precision, numpy_or_jit, on_host_unless_traced, xp
-from ._numerics.internals import is_traced, is_tracing
+from ._numerics.backend import (
+    double_precision,
+    numpy_or_jit,
+    on_host_unless_traced,
+    when_concrete,
+    xp,
+)
+from ._numerics.internals import is_traced
 from ._numerics.logspace import LOG_NO_CAP, Scaled
 from ._numerics.nodal import NodeRule
 from ._numerics.pytrees import Printable, cached_by_value
@@ -156,12 +162,8 @@ class Grid(AbstractGrid):
         size = validation.integer("size", size, MIN_NODES_PER_ARM * arms, MAX_SIZE)
         self.size = max(size, _NODES_PER_FEATURE * (len(self._breakpoints) + 1) * bool(found))
 
+    @when_concrete
     def __check_init__(self) -> None:
-        if not is_tracing():
-            self._check_kernel()
-
-    @double_precision
-    def _check_kernel(self) -> None:
         check_function("the kernel", self._kernel(), self._geometry())
 
     def _geometry(self) -> Geometry:

@@ -71,6 +71,14 @@ def test_names_are_not_shared():
     assert not [name for name in classes if classes[name] > 1]
 
 
+def test_few_files_ask_whether_a_transformation_is_running():
+    """The others decide from their own arguments."""
+    asking = {
+        path.stem for path in PACKAGE.rglob("*.py") if "is_tracing" in path.read_text("utf-8")
+    }
+    assert len(asking - {"internals"}) <= 7, asking
+
+
 def test_monte_carlo_knows_only_the_abstract_process():
     used = {path for module in MODULES if module[0] == "montecarlo" for path in imports(module)}
     assert {path for path in used if path[0] in ("processes", "volterra", "measures")} == {

@@ -7,7 +7,7 @@ lines are traced. `xp` is whichever of the two is running.
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .internals import eval_context, is_traced, is_tracing, unvmap_max
-from .types import Data, Flag, Int, Vector
+from .types import Data, Flag, Int, Values, Vector
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -47,6 +47,39 @@ def on_the_cpu() -> contextlib.AbstractContextManager:
     ):
         return contextlib.nullcontext()
     return jax.default_device("cpu")
+
+
+def without_mesh() -> contextlib.AbstractContextManager:
+    """Tables and traces made under `jax.set_mesh` would serve on that mesh alone."""
+    if is_tracing() or jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
+
+
+def outside_transformations() -> contextlib.AbstractContextManager:
+    return eval_context() if is_tracing() else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def on_the_host() -> Iterator[None]:
+    """Compute at once, whatever transformation or mesh the caller is in."""
+    with outside_transformations(), without_mesh():
+        yield
+
+
+def refuse_tracing(reason: str) -> None:
+    if is_tracing():
+        raise TypeError(reason)
+
+
+def is_numpy(value: Any) -> bool:
+    """For a result of `xp`: whether it is the host's, which may be masked and written in place."""
+    return isinstance(value, np.ndarray | np.generic)
+
+
+def may_hold(flags: Data) -> bool:
+    """False only if none is known to, so that the work for them can be left out."""
+    return is_traced(flags) or bool(flags.any())
 
 
 def to_numpy(tree: T) -> T:
@@ -81,6 +114,18 @@ def on_host_unless_traced(function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
     with eval_context(), np.errstate(all="ignore"):
         return function(*to_numpy(arguments))
+
+
+def when_concrete(check: Callable[P, None]) -> Callable[P, None]:
+    """A check of values. It runs on the host, even under a transformation, if all are known."""
+
+    @functools.wraps(check)
+    def call(*args: P.args, **kwargs: P.kwargs) -> None:
+        if not is_traced((args, kwargs)):
+            with on_the_host(), jax.enable_x64(True), on_the_cpu(), np.errstate(all="ignore"):
+                check(*args, **kwargs)
+
+    return call
 
 
 def stop_gradient(tree: T) -> T:
@@ -136,14 +181,20 @@ def blank_result(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, *arguments))
 
 
-def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, rows: Data) -> tuple[T, Any]:
+def scan(
+    step: Callable[[T, Any], tuple[T, Any]], state: T, rows: Data, *, checkpoint: bool = False
+) -> tuple[T, Any]:
     if is_tracing():
-        return jax.lax.scan(step, state, rows)
+        return jax.lax.scan(jax.checkpoint(step) if checkpoint else step, state, rows)
     outputs = []
     for row in rows:
         state, output = step(state, row)
         outputs.append(output)
     return state, jax.tree.map(lambda *parts: np.stack(parts), *outputs)
+
+
+def running_maximum(rows: Values) -> Values:
+    return jax.lax.cummax(rows, rows.ndim - 1) if is_tracing() else np.maximum.accumulate(rows, -1)
 
 
 def largest(scores: Vector, count: int) -> Int[Data, " count"]:
@@ -164,6 +215,11 @@ class NeedsFloat64(RuntimeError):
         )
 
 
+def require_float64(what: str) -> None:
+    if is_tracing() and not jax.enable_x64.value:
+        raise NeedsFloat64(what)
+
+
 def _may_be_traced(arguments: Any) -> bool:
     """A plain function may close over a tracer."""
     return any(is_traced(leaf) or callable(leaf) for leaf in jax.tree.leaves(arguments))
@@ -181,15 +237,14 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
         if is_tracing() and not _inside.get() and not _may_be_traced((args, kwargs)):
             with eval_context():
                 return wrapper(*args, **kwargs)
-        if is_tracing() and not x64:
-            raise NeedsFloat64(function.__qualname__)
+        require_float64(function.__qualname__)
         nested, token = _inside.get(), _inside.set(True)
         try:
             with jax.enable_x64(True), on_the_cpu(), np.errstate(all="ignore"):
                 result: Any = function(*args, **kwargs)
         finally:
             _inside.reset(token)
-        if not isinstance(result, np.ndarray | np.generic):
+        if not is_numpy(result):
             return result if x64 else to_numpy(result)
         return cast(T, jax.device_put(result) if x64 and not nested else result[()])
 

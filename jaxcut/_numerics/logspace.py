@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jax.typing import ArrayLike
 
 from .backend import stop_gradient, xp
-from .internals import is_traced, is_tracing
+from .internals import is_traced
 from .types import Values
 
 LOG_ZERO = -1e200
@@ -48,9 +48,9 @@ def relative(logs: Values, top: Values) -> Values:
     XLA may compute the same logarithm twice, with and without a fused multiply-add. For a huge one
     the two differ by enough to turn the largest term into 0 or infinity.
     """
-    if not is_tracing():
-        return xp.exp(logs - top)
-    gap, size = logs - top, xp.abs(top)
+    if not is_traced(gap := logs - top):
+        return xp.exp(gap)
+    size = xp.abs(top)
     return xp.exp(xp.where(gap > xp.where(size > 1e15, -2e-15 * size, xp.inf), 0.0, gap))
 
 

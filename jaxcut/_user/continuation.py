@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from .._numerics.backend import stop_gradient, xp
-from .._numerics.internals import is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_NO_CAP, Scaled, log_size, safe_log, snapped
 from .._numerics.pytrees import InternalModule
 from .._numerics.timeaxis import Nodes
@@ -86,7 +86,7 @@ class Continued(InternalModule):
         """The sign and the logarithm of the size. `row` is each anchor's index, if at hand."""
         if row is None:
             # Unrolled, the search fuses with a sampler's loop.
-            method = {"method": "scan_unrolled"} if is_tracing() else {}
+            method = {"method": "scan_unrolled"} if is_traced(nodes.anchor) else {}
             row = xp.searchsorted(self.anchors[:-1], nodes.anchor, **method)
         known = self.anchors[row] == nodes.anchor
         side = (nodes.direction > 0).astype(np.int32)

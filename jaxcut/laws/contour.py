@@ -15,8 +15,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._numerics.backend import if_any, in_batches, stop_gradient, while_loop, xp
-from .._numerics.internals import is_tracing
+from .._numerics.backend import (
+    if_any,
+    in_batches,
+    may_hold,
+    running_maximum,
+    stop_gradient,
+    while_loop,
+    xp,
+)
+from .._numerics.internals import is_traced
 from .._numerics.pytrees import InternalModule
 from .._numerics.types import Bool, Data, Float, Scalar, Values, Vector
 from ..measures.algebra import Multiple
@@ -113,7 +121,7 @@ class Analytic(InternalModule):
 
 def _once_each(function: Callable[..., Any], *columns: Vector) -> Any:
     """A function of each row. Contours come from a lattice, so on the host many rows are equal."""
-    if is_tracing() or len(columns[0]) < 32:
+    if is_traced(columns) or len(columns[0]) < 32:
         return function(*columns)
     rows = np.column_stack(columns)
     _, first, which = np.unique(rows.view(f"V{rows.strides[0]}").ravel(), True, True)
@@ -235,7 +243,7 @@ def _contour(law: Analytic, poles: Poles, t: Vector, x: Vector, spread: Vector) 
     sizes = sizes - real * x4 + xp.abs(real - theta4) * spread4
     sizes = xp.where(xp.isnan(sizes), np.inf, sizes).reshape(len(x), 4, -1)
 
-    peaks = jax.lax.cummax(sizes, 2) if is_tracing() else np.maximum.accumulate(sizes, 2)
+    peaks = running_maximum(sizes)
     falls = xp.where(peaks == np.inf, 0.0, sizes - peaks)
     end = xp.argmin(xp.maximum(falls, -_NEGLIGIBLE), axis=-1)
     (peak, fall), reach = _pick(end, peaks, falls), xp.asarray(_LADDER)[end]
@@ -267,7 +275,7 @@ def _ray(law: Analytic, poles: Poles, shift: Scalar, *columns: Vector) -> tuple[
     w = theta + ray
     exponent, weight = t * law.cumulant(w), ray * (1 + squeeze) * (step / np.pi)
     weight = functools.reduce(lambda value, pole: value / (w - pole), poles, weight)
-    if is_tracing() or law.rate is not None or is_small.any():
+    if law.rate is not None or may_hold(is_small):
         log_atom = _log_atom(law, t, is_small)
         excess = exponent - log_atom
         sign = xp.where(excess.real > 0, -1.0, 1.0)
@@ -297,7 +305,7 @@ def _integral(law: Analytic, poles: Poles, points: Any, beside: Rows) -> tuple[R
 
     def refine(state: Any, count: Scalar, shift: Scalar) -> Any:
         sums, value, error, unsettled = state
-        if is_tracing():
+        if is_traced(unsettled):
             sums += _one_pass(law, poles, points, shift)
         else:
             some = jax.tree.map(lambda each: each[unsettled], points)
@@ -320,7 +328,7 @@ def _integral(law: Analytic, poles: Poles, points: Any, beside: Rows) -> tuple[R
 
     zero = xp.zeros(beside.shape)
     state, counts = (xp.stack([zero, zero]), zero, zero, ~points[2].is_nothing), np.arange(1, 65)
-    if is_tracing():
+    if is_traced(points):
         return jax.lax.scan(turn, state, (counts, _SHIFTS))[0][1:3]
     for row in zip(counts, _SHIFTS, strict=True):
         state = refine(state, *row) if state[3].any() else state

@@ -22,7 +22,7 @@ from .._numerics.types import Data, Float, Values, Vector
 from ..measures.base import AbstractMeasure, check_measure
 from .contour import DENSITY, Analytic
 from .families import ACTIVITIES, FAMILIES, Coordinates
-from .law import refuse_tracing
+from .law import host_only
 from .marginal import MANY_POINTS, logarithm
 
 MAX_PARAMETERS = 30
@@ -267,7 +267,7 @@ def fit(model: Any, increments: ArrayLike, *, dt: ArrayLike = 1.0, init: Any = N
     >>> {name: round(value, 3) for name, value in found.parameters.items()}
     {'sigma': 2.0, 'drift': 4.0}
     """
-    refuse_tracing("fit", "write the likelihood with measure.law(dt).logpdf, which can")
+    host_only("fit", "write the likelihood with measure.law(dt).logpdf, which can")
     is_family = isinstance(model, type) and model in FAMILIES
     if is_family != (init is None) or isinstance(model, AbstractMeasure) or not callable(model):
         raise TypeError(

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 
 from .._numerics import scaled, validation
 from .._numerics.backend import stop_gradient, xp
-from .._numerics.internals import is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_LIMIT, Scaled
 from .._numerics.quadrature import integrate
 from .._numerics.timeaxis import Nodes
@@ -58,18 +58,19 @@ class Integrals:
         self.grid, self.measure, self.cutoff = grid, measure, cutoff
         self.stand_in, self.gaussian, self.steady = stand_in, stand_in.gaussian, steady
         self.model = model_of(grid, measure, cutoff)
+        self._is_traced = is_traced(grid)
         self.terms = terms_of(measure, self.model, steady, stand_in.order)
 
     @functools.cached_property
     def invalid(self) -> Flag:
         """Raise if the law does not exist. If that cannot be known yet, return it as a flag."""
         holds = rates.existence(stop_gradient(self.model))
-        if self.cutoff is not None and not is_tracing():
+        if self.cutoff is not None:
             refuse_invalid(self.grid, self.cutoff)
         if self.gaussian is not False:
             is_finite = self.summary.log_scale[rates.RESIDUAL] < 700
             holds = xp.append(holds, xp.where(self.gaussian, is_finite, True))
-        if is_tracing():
+        if self._is_traced:
             return ~holds.all() | validation.has_nan((self.grid, self.measure, self.cutoff))
         if not holds.all():
             raise ValueError((self.model.refusal(), *_REFUSALS)[np.argmin(holds)])
@@ -78,7 +79,7 @@ class Integrals:
     @functools.cached_property
     def _doubt(self) -> float:
         """The factor on estimates of errors, which miss what lies within rounding of a pole."""
-        if is_tracing():
+        if self._is_traced:
             return 1.0
         kernel = integrate(
             self.model.kernel, self.model.geometry.arms, panels=32, allowance=_ALLOWANCE
@@ -96,8 +97,8 @@ class Integrals:
         if self.steady:
             found = steady_totals(rate, arms, arguments)
         else:
-            rate = rate if is_tracing() else Partial(rates.once_each, self.model, rate)
-            panels = panels or (16 if self.cutoff is None and not is_tracing() else 32)
+            rate = rate if self._is_traced else Partial(rates.once_each, self.model, rate)
+            panels = panels or (16 if self.cutoff is None and not self._is_traced else 32)
             found = totals(
                 rate, arms, arguments, panels=panels, allowance=allowance * len(arms.anchor)
             )
@@ -153,7 +154,7 @@ class Integrals:
 
     def characteristic_function(self, u: Vector) -> Values:
         value, error = self._characteristic(u, FIRST_ALLOWANCE)
-        for index in () if is_tracing() else np.flatnonzero(error > 1e-8)[:, None]:
+        for index in () if self._is_traced else np.flatnonzero(error > 1e-8)[:, None]:
             value[index], error[index] = self._characteristic(u[index], _ALLOWANCE)
         return _vouched(value, error, "characteristic function")
 
@@ -170,7 +171,7 @@ class Integrals:
 
     def tilted_characteristic_function(self, u: Values) -> Values:
         """At complex u, whose imaginary part must leave an exponential moment finite."""
-        if is_tracing():
+        if self._is_traced:
             bound, missed = stop_gradient(self.cumulant(-u.imag)), 0.0
         else:
             tilts, index = np.unique(-u.imag, return_inverse=True)

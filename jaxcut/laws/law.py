@@ -13,14 +13,17 @@ from jax.typing import ArrayLike
 from .._numerics import validation
 from .._numerics.backend import (
     double_precision,
+    is_numpy,
     numpy_or_jit,
     on_host_unless_traced,
+    refuse_tracing,
     stop_gradient,
     to_numpy,
+    when_concrete,
     xp,
 )
 from .._numerics.differences import differentiable
-from .._numerics.internals import eval_context, is_traced, is_tracing, primal
+from .._numerics.internals import eval_context, is_traced, primal
 from .._numerics.pytrees import Printable, cached_by_value
 from .._numerics.types import Values, Vector
 from .._user.breakpoints import locate, real_line
@@ -95,9 +98,9 @@ class Law(Printable):
         self.cutoff = None if cutoff is None else as_cutoff(grid, cutoff)
         self.grid = grid if t is None else Grid(grid.kernel, _checked_time(t, grid.horizon))
 
-    @double_precision
+    @when_concrete
     def __check_init__(self) -> None:
-        if not is_tracing() and not self._is_marginal():
+        if not self._is_marginal():
             _ = self._integrals().invalid
 
     def _is_marginal(self) -> bool:
@@ -204,15 +207,12 @@ class Law(Printable):
         >>> round(float(law.expect(lambda x: jnp.maximum(jnp.exp(x) - 2, 0))), 9)
         0.5
         """
-        pair = self, _payoff(function)
-        if not is_tracing():
-            return _expect(pair)
-        return differentiable(pair, function=_expect, name="Law.expect")
+        return differentiable((self, _payoff(function)), function=_expect, name="Law.expect")
 
     @double_precision
     def absolute_moment(self, p: ArrayLike) -> Values:
         """E|X|^p for p in [0, 10], or `inf`."""
-        refuse_tracing("Law.absolute_moment")
+        host_only("Law.absolute_moment")
         powers = validation.in_range("p", p, 0, MAX_POWER, "[]")
         return np.vectorize(self._absolute_moment, otypes=[float])(powers)
 
@@ -239,22 +239,21 @@ def _checked_time(t: ArrayLike, horizon: Values) -> Values:
     return xp.where(time <= horizon, time, xp.nan)
 
 
-def refuse_tracing(
+def host_only(
     user: str,
     instead: str = "measure.law(t) can if the measure has a closed-form exponent, as can any Law's "
     "characteristic_function, cumulant, mean and variance",
 ) -> None:
-    if is_tracing():
-        raise TypeError(
-            f"{user} adapts its quadrature on the host, so it cannot run under jit, vmap or grad; "
-            + instead
-        )
+    refuse_tracing(
+        f"{user} adapts its quadrature on the host, so it cannot run under jit, vmap or grad; "
+        + instead
+    )
 
 
 def reliable(values: Vector, errors: Vector, otherwise: Callable[[Any], Vector]) -> Vector:
     """What a contour gave. The host finds the points that it could not resolve another way."""
     doubtful = ~(errors <= WARNING_ERROR)
-    if is_tracing():
+    if not is_numpy(values):
         return validation.nan_if(doubtful, values)
     if doubtful.any():
         values[doubtful] = otherwise(doubtful)
@@ -264,7 +263,7 @@ def reliable(values: Vector, errors: Vector, otherwise: Callable[[Any], Vector])
 def _inverted(law: Law, name: str, points: Vector) -> Vector:
     analytic, t = Analytic.of(law.measure) if law._is_marginal() else None, law.grid.horizon
     if analytic is None:
-        refuse_tracing(f"Law.{name} of this law")
+        host_only(f"Law.{name} of this law")
         return _by_filon(law, name, points)
     if name == "quantile":
         values, errors = marginal.quantile(analytic, t, points)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._numerics.backend import if_any, numpy_or_jit, stop_gradient, xp
-from .._numerics.internals import is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.piecewise import evaluate, interpolate
 from .._numerics.roots import decreasing_root, implicit
 from .._numerics.rules import chebyshev_rule
@@ -49,7 +49,7 @@ def _at_finite(law: Analytic, poles: Poles, t: Values, x: Vector, upper: bool) -
         return log_values(law, poles, t, x, upper)
     logs, errors = _from_table(law, poles, t, x, upper)
     rough = ~(errors < 1e-6)
-    if is_tracing():
+    if is_traced(rough):
         return if_any(rough, lambda: log_values(law, poles, t, x, upper), lambda: (logs, errors))
     if rough.any():
         again = log_values if rough.mean() > 0.7 else _at_finite

@@ -14,12 +14,12 @@ from .._numerics.backend import (
     stop_gradient,
     xp,
 )
-from .._numerics.internals import is_traced, is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.roots import decreasing_root, implicit
 from .._numerics.types import Values, Vector
 from ..measures.base import AbstractMeasure, check_measure
 from .contour import OPTION, Analytic, log_values
-from .law import refuse_tracing, reliable
+from .law import host_only, reliable
 from .normal_mixture import log_time_value
 
 
@@ -27,7 +27,7 @@ def _contracts(
     spot: Any, strike: Any, maturity: Any, rate: Any, dividend: Any, call: Any, *others: Values
 ) -> list[Values]:
     """The present values of the stock and the strike, the maturity and the kind, in one shape."""
-    kind = xp.asarray(call) if is_tracing() and not isinstance(call, str) else np.asarray(call)
+    kind = xp.asarray(call) if is_traced(call) else np.asarray(call)
     if kind.dtype != bool:
         raise TypeError(f"call must be True or False, or an array of them, got {call!r:.80}")
     named = {
@@ -85,7 +85,7 @@ def _prices(
     intrinsic = xp.maximum(xp.where(call, stock - cash, cash - stock), 0.0)
     if law is None:
         return _by_expectation(measure, stock, cash, t, call) + xp.where(live, 0.0, intrinsic)
-    if not is_tracing() and law.strip[0] <= 1:
+    if not is_traced(law.strip) and law.strip[0] <= 1:
         measure._is_finite_at("a forward price", np.ones(()))
     logs, errors = _log_prices(law, xp.log(cash / stock), xp.where(live, t, 1.0), call)
     prices = reliable(
@@ -108,7 +108,7 @@ def _by_expectation(
     """A put is bounded, so calls come from parity. An option that has expired gets 0."""
     neutral, prices = measure.risk_neutral(), xp.zeros(len(t))
     if is_traced(t):
-        refuse_tracing(
+        host_only(
             "european, for a measure with no closed-form exponent,",
             "price one maturity, and differentiate in anything else",
         )

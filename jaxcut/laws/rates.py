@@ -12,7 +12,7 @@ import numpy as np
 
 from .._numerics import scaled
 from .._numerics.backend import stop_gradient, xp
-from .._numerics.internals import is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.logspace import (
     LOG_INFINITY,
     LOG_LIMIT,
@@ -53,7 +53,7 @@ def _where_any(condition: Values, costly: Callable[[], Scaled], otherwise: Scale
     def choose() -> Scaled:
         return scaled.choose(condition, costly(), otherwise)
 
-    if is_tracing():
+    if is_traced(condition):
         return jax.lax.cond(condition.any(), choose, lambda: otherwise)
     return choose() if condition.any() else otherwise
 

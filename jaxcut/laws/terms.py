@@ -8,7 +8,7 @@ import jax
 from jax.tree_util import Partial
 
 from .._numerics.backend import stop_gradient
-from .._numerics.internals import is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.types import Bool, Data, Vector
 from ..measures.algebra import Sum
 from ..measures.base import AbstractMeasure, Cumulant, Parts, is_zero
@@ -68,7 +68,7 @@ class DriverTerm:
     @functools.cached_property
     def _kept_exponent(self) -> Rate:
         psi = self.measure._exponent(lambda: self._transform)
-        if not (is_tracing() or self._steady) and _parts_of(psi, Transform):
+        if not (is_traced(self.model) or self._steady) and _parts_of(psi, Transform):
             psi = Interpolated(psi)
         tables = None if self.model.level is None else self._transform
         return Partial(rates.exponent, self._plain, psi, tables)

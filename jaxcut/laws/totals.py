@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._numerics.backend import stop_gradient, xp
-from .._numerics.internals import is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_LIMIT, Scaled, log_sum
 from .._numerics.quadrature import integrate
 from .._numerics.timeaxis import Nodes, Spans
@@ -48,7 +48,7 @@ def _joined(parts: list[Totals] | list[Scaled]) -> list[Values]:
 
 
 def _integrand(rate: Rate, arguments: Vector, nodes: Nodes) -> Scaled:
-    if is_tracing():
+    if is_traced(nodes):
         factor, log_scale = rate(arguments[:, None], nodes)
     else:
         count = -(-arguments.size * nodes.log_lag.size // _BLOCK)
@@ -69,7 +69,7 @@ def totals(rate: Rate, arms: Spans, arguments: Vector, *, panels: int, allowance
         error = stop_gradient(integral.relative_error()) * _SLACK
         return Totals(factor * xp.exp(xp.minimum(log_scale - top, 700.0)), error, top)
 
-    if is_tracing():
+    if is_traced(arms):
         return Totals(*(part[..., 0].T for part in jax.lax.map(together, arguments[:, None])))
     groups = np.array_split(arguments, -(-len(arguments) // _GROUP))
     return Totals(*_joined([together(group) for group in groups]))
@@ -83,7 +83,7 @@ def steady_totals(rate: Rate, arms: Spans, arguments: Vector) -> Totals:
         factor, log_scale = (part[..., 0] for part in rate(some[:, None], node))
         return Totals(factor, xp.zeros(factor.shape), log_scale + log_sum(arms.log_length))
 
-    if is_tracing():
+    if is_traced(arms):
         return together(arguments)
     groups = np.array_split(arguments, -(-len(arguments) // _BLOCK))
     return Totals(*_joined([together(group) for group in groups]))

@@ -14,7 +14,13 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import scaled, validation
-from .._numerics.backend import double_precision, numpy_or_jit, on_host_unless_traced, xp
+from .._numerics.backend import (
+    double_precision,
+    numpy_or_jit,
+    on_host_unless_traced,
+    when_concrete,
+    xp,
+)
 from .._numerics.internals import is_traced, is_tracing
 from .._numerics.logspace import LOG_LIMIT, Scaled
 from .._numerics.pytrees import cached_by_value
@@ -128,7 +134,7 @@ class AbstractMeasure(Hooked):
     def __check_init__(self) -> None:
         refuse_overrides(self, AbstractMeasure, ("log_density", "unit_mean", "log_characteristic"))
         self._read_hooks(_HOOKS)
-        if not is_tracing() and not is_ours(self.log_density):
+        if not is_ours(self.log_density):
             _check(self)
 
     def __hash__(self) -> int:
@@ -345,7 +351,7 @@ def _tabulated(density: Density, rates: Values | None, convention: Convention) -
     return Tabulated(PanelTable(density, rates), meshes, convention)
 
 
-@double_precision
+@when_concrete
 def _check(measure: AbstractMeasure) -> None:
     if measure.decay_rates() is not None:
         validation.in_range("decay_rates()", measure.decay_rates(), 0)

@@ -8,8 +8,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import xp
-from .._numerics.internals import is_tracing
+from .._numerics.backend import when_concrete, xp
 from .._numerics.logspace import LOG_LIMIT, Scaled
 from .._numerics.types import Scalar, Values
 from .algebra import Multiple
@@ -169,9 +168,14 @@ def normal_law(mean: Scalar, sd: Scalar) -> AbstractSizes:
 
 def _density_law(density: Callable[..., Any], support: tuple[float, float]) -> DensitySizes:
     law = CustomMeasure(density, support=support, compensated=False)
-    if not is_tracing() and not abs((mass := law.tail(0.0)) - 1) < 1e-6:
+    _check_mass(law)
+    return DensitySizes(law)
+
+
+@when_concrete
+def _check_mass(law: CustomMeasure) -> None:
+    if not abs((mass := law.tail(0.0)) - 1) < 1e-6:
         raise ValueError(
             f"sizes must be a probability density, but it integrates to {mass:.8g}; divide it by "
             "that, or give a peak that is narrower than 0.002% of its position as a number"
         )
-    return DensitySizes(law)

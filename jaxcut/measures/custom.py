@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import double_precision, xp
-from .._numerics.internals import is_traced, is_tracing
+from .._numerics.backend import when_concrete, xp
+from .._numerics.internals import is_traced
 from .._numerics.types import Scalar, Values
 from .._user.functions import call_elementwise, scalar_function
 from .._user.tabulation import on_sizes
@@ -66,14 +66,13 @@ class CustomMeasure(AbstractMeasure):
         if compensated is not None:
             validation.instance("compensated", compensated, bool, "True, False or None")
         self.compensated = compensated
-        if not is_tracing():
-            self._check()
+        self._check()
 
     def _shown(self) -> dict[str, Any]:
         shown = {"density": self.density, "support": self.support, "drift": self.drift}
         return shown if self.compensated is None else shown | {"compensated": self.compensated}
 
-    @double_precision
+    @when_concrete
     def _check(self) -> None:
         z = SIDES[:, None] * np.exp(survey_points(self._density()).ravel())
         z = z[(z >= self.support[0]) & (z <= self.support[1])]

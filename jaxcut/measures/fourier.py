@@ -12,8 +12,8 @@ import equinox as eqx
 import numpy as np
 
 from .._numerics import scaled
-from .._numerics.backend import numpy_or_jit, scan, xp
-from .._numerics.internals import is_tracing
+from .._numerics.backend import is_numpy, numpy_or_jit, scan, xp
+from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_sum
 from .._numerics.oscillatory import NODES, SERIES_REACH, SERIES_TERMS, WEIGHTS, expansion, filon
 from .._numerics.pytrees import cached_by_value
@@ -144,7 +144,7 @@ class Transform(eqx.Module):
         """iv b(rho) + ∫ (e^(ivz) - 1) over |z| > rho >= SERIES_REACH / v."""
         inner, panel = self.locate(log_rho)
         window = self.window
-        if not is_tracing():
+        if is_numpy(panel):
             # Panels after the density has ended add nothing.
             last = np.flatnonzero(self.expansions[0].any(axis=0)).max(initial=0)
             window = int(np.clip(last - panel.min() + 2, 2, window))
@@ -188,6 +188,6 @@ class Transform(eqx.Module):
 @numpy_or_jit
 def transform_of(primitives: Primitives, resolution: Resolution) -> Transform:
     transform = Transform(primitives, resolution)
-    if not is_tracing() and transform.misfit > WORST_MISFIT:
+    if not is_traced(transform.misfit) and transform.misfit > WORST_MISFIT:
         raise ValueError(_TOO_ROUGH)
     return transform

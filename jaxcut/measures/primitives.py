@@ -9,7 +9,7 @@ import jax
 
 from .._numerics import scaled
 from .._numerics.backend import numpy_or_jit, xp
-from .._numerics.internals import is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.logspace import (
     LOG_LIMIT,
     LOG_ZERO,
@@ -88,7 +88,7 @@ class Moment(InternalModule):
 
     @numpy_or_jit
     def __call__(self, rho: Values) -> Values:
-        return _moment(self, rho) if is_tracing() else self.value(rho)
+        return _moment(self, rho) if is_traced((self, rho)) else self.value(rho)
 
     def logarithm(self, log_rho: Values) -> Values:
         power = [self.power] * (self.method == "log_moment")

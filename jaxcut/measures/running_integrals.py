@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.backend import stop_gradient, xp
-from .._numerics.internals import is_tracing
+from .._numerics.backend import is_numpy, may_hold, stop_gradient, xp
 from .._numerics.logspace import (
     LOG_INFINITY,
     LOG_LIMIT,
@@ -53,7 +52,7 @@ def end_line(function: Intensity, ends: Float[Data, "2 2"]) -> tuple[Data, Data]
 
 
 def running_sum(logs: Float[Data, "2 n"]) -> Float[Data, "2 n"]:
-    if not is_tracing():
+    if is_numpy(logs):
         return np.logaddexp.accumulate(logs, axis=1)
     start = jnp.full(2, LOG_ZERO)
     return jax.lax.scan(lambda total, term: (jnp.logaddexp(total, term),) * 2, start, logs.T)[1].T
@@ -129,11 +128,11 @@ class Moments(InternalModule):
         inner = xp.where(y < first, first, xp.where(y > last, last, y))
         panels = [xp.searchsorted(edges[side, 1:-1], inner[side], side="right") for side in (0, 1)]
         panel = xp.stack(panels)
-        crowded = not is_tracing() and y.size >= _CROWD
+        crowded = is_numpy(y) and y.size >= _CROWD
         total = self._interpolated(panel, inner) if crowded else self._within(panel, inner)
 
         total += xp.minimum(slopes[:, 0], 0.0) * xp.where(y < first, first - y, 0.0)
-        if not is_tracing() and not (y > last).any():
+        if not may_hold(y > last):
             return total.reshape(2, *xp.shape(log_rho))
         after = xp.where(y > last, xp.minimum(y - last, LOG_LIMIT), 1.0)
         rest = self.end_values[:, 1:] + xp.log(after) + log_exprel(slopes[:, 1] * after)

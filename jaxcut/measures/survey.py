@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 
 from .._numerics import validation
 from .._numerics.backend import largest, scan, stop_gradient, xp
-from .._numerics.internals import is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.logspace import relative
 from .._numerics.pytrees import cached_by_value
 from .._numerics.quadrature import quarters
@@ -79,7 +79,7 @@ def surveyed(density: Density) -> tuple[Intensity, Float[Data, "2 n"]]:
 
 
 def _safe(density: Density, good: tuple[Scalar, Scalar], log_z: Data) -> Data:
-    return guarded(density, good, log_z) if is_tracing() else density(log_z)
+    return guarded(density, good, log_z) if is_traced((density, log_z)) else density(log_z)
 
 
 def survey_points(density: Density) -> Float[Data, "panels 17"]:

@@ -7,7 +7,7 @@ import math
 import operator
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,23 +17,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._numerics.internals import eval_context, is_tracing, not_cached_on_disk
-from ..processes.base import without_mesh
+from .._numerics.backend import outside_transformations
+from .._numerics.internals import not_cached_on_disk
 
 T = TypeVar("T")
 
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("paths")
 
 
-def _outside_transformations() -> contextlib.AbstractContextManager:
-    return eval_context() if is_tracing() else contextlib.nullcontext()
-
-
 def users_mesh() -> Mesh | None:
     """The mesh of `jax.set_mesh`, which not every version of JAX lets one ask for."""
     if jax.sharding.get_abstract_mesh().empty:
         return None
-    with _outside_transformations():
+    with outside_transformations():
         return jax.device_put(np.float32(0), _WHOLE).sharding.mesh
 
 
@@ -56,13 +52,6 @@ def checked_mesh(devices: Any) -> Mesh:
     if len(set(chosen)) < len(chosen):
         raise ValueError(f"devices must not repeat, got {devices!r:.200}")
     return Mesh(np.array(chosen), ("paths",))
-
-
-@contextlib.contextmanager
-def on_the_host() -> Iterator[None]:
-    """Compute at once, whatever transformation or mesh the caller is in."""
-    with _outside_transformations(), without_mesh():
-        yield
 
 
 def is_cpu(mesh: Mesh) -> bool:

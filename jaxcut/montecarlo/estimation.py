@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from .._numerics import validation
+from .._numerics.backend import on_the_host, without_mesh
 from .._numerics.internals import is_traced, primal
-from ..processes.base import AbstractProcess, without_mesh
+from ..processes.base import AbstractProcess
 from .batches import MAX_PATHS, Options, check_process, checked_key
 from .controls import controlled
-from .devices import check_hosts_agree, on_the_host
+from .devices import check_hosts_agree
 from .gradients import differentiable_estimate
 from .heavy_tails import heavy_columns
 from .levels import checked_tolerance, to_tolerance

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import validation
-from .._numerics.backend import refuse_gradient
+from .._numerics.backend import on_the_host, refuse_gradient
 from .._numerics.differences import Movable
 from .._numerics.types import Data, Float, Scalar, Vector
 from .._user.switches import CLIPPED, NO_EXIT_GRADIENT, Mark, Reading, Traced
@@ -18,7 +18,6 @@ from ..processes.base import AbstractProcess, Workload
 from ..processes.samplers import Reversible, draw
 from . import steps
 from .batches import Batches, Options
-from .devices import on_the_host
 from .heavy_tails import heavy_columns, heavy_slopes
 from .results import Estimate
 from .tally import Summary, Tally, average, report_non_finite

@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array
 
 from .._numerics import validation
-from .._numerics.internals import is_traced, is_tracing
+from .._numerics.backend import on_the_host, refuse_tracing, without_mesh
 from .._numerics.types import Data, Float
-from ..processes.base import AbstractProcess, without_mesh
+from ..processes.base import AbstractProcess
 from ..processes.samplers import Composed
 from .batches import MAX_PATHS, Batches, Options, check_process, checked_key
-from .devices import on_the_host
 from .heavy_tails import has_infinite_variance
 from .results import Estimate
 from .tasks import Task
@@ -68,8 +67,7 @@ def tail_risk(
     (2.0, 2.3)
     """
     check_process(process)
-    if is_tracing() or is_traced((key, process, p)):
-        raise TypeError("tail_risk sorts on the host, so it cannot be traced or differentiated")
+    refuse_tracing("tail_risk sorts on the host, so it cannot be traced or differentiated")
     level = float(validation.scalar("p", p, 0, 1))
     n_paths = validation.integer("n_paths", n_paths, 2, MAX_PATHS)
     sign, share = (1, 1 - level) if level >= 0.5 else (-1, level)

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from .._numerics import validation
+from .._numerics.backend import on_the_host, refuse_tracing
 from .._numerics.differences import Movable
-from .._numerics.internals import is_tracing, primal
+from .._numerics.internals import primal
 from .._numerics.pytrees import Layout, Printable
 from .._numerics.types import Float, Vector
 from ..processes.base import AbstractProcess
 from .batches import MAX_PATHS, Options, checked_key
-from .devices import on_the_host
 from .gradients import mean_slopes
 from .results import Estimate
 from .tasks import Task
@@ -110,8 +110,7 @@ def sensitivities(
     >>> bool(abs(found.mean["u"] - exact) < 4 * found.standard_error["u"])
     True
     """
-    if is_tracing():
-        raise TypeError("sensitivities runs on the host and cannot be traced by jit, vmap or grad")
+    refuse_tracing("sensitivities runs on the host and cannot be traced by jit, vmap or grad")
     if not callable(model):
         raise TypeError(f"model must be a function of the parameters, got {model!r:.80}")
     validation.instance("check", check, bool, "True or False")

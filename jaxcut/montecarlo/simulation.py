@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import validation
+from .._numerics.backend import on_the_host
 from .._numerics.internals import is_tracing
 from ..processes.base import AbstractProcess
 from ..processes.samplers import Sampler, path_shapes
@@ -142,7 +143,7 @@ def simulate(
         return _traced(checked_key(key), process, n_paths, options)
 
     in_numpy = process._needs_float64() and not jax.enable_x64.value
-    with where.on_the_host(), process._precision():
+    with on_the_host(), process._precision():
         result = _direct(checked_key(key), process, n_paths, options, in_numpy)
     if in_numpy or (mesh := where.users_mesh()) is None:
         return result

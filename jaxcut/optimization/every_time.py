@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from .._numerics import validation
 from .._numerics.backend import numpy_or_jit, stop_gradient, while_loop, xp
 from .._numerics.compilation import compiled_for_host
-from .._numerics.internals import is_traced, is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_size, log_sum, safe_log
 from .._numerics.nodal import NodeRule
@@ -304,7 +304,7 @@ def bound_every_time(
         found, error = _solve(bounds, sound, tolerance, max_steps)
         if is_traced(error) or not (error > _WANTED_ERROR and found.residual <= tolerance):
             break
-    if not (is_tracing() or found.residual <= tolerance):
+    if not (is_traced(found) or found.residual <= tolerance):
         validation.warn(
             f"the search did not converge: its residual is {found.residual:.1e} after "
             f"{found.steps} steps, so a bound may be broken; try a larger grid"

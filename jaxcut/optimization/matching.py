@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from .._numerics import validation
 from .._numerics.backend import double_precision, numpy_or_jit, stop_gradient, xp
-from .._numerics.internals import is_traced, is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, cap_at, reported
 from .._numerics.pytrees import cached_by_value
 from .._numerics.roots import decreasing_root, held_if, implicit
@@ -52,7 +52,7 @@ class Match(NamedTuple):
         log_cost, log_variance = reported(self.log_totals)
         converged = self.admitted & (self.residual <= _TOLERANCE)
         numbers = xp.exp(log_cost), log_variance, log_c, converged, self.residual, self.steps
-        return Solution(cutoff, *(numbers if is_tracing() else jax.device_put(numbers)))
+        return Solution(cutoff, *jax.device_put(numbers))
 
 
 def _equation(
@@ -69,7 +69,7 @@ def _match(family: Family, request: Request) -> tuple[Match, Values]:
     equation = Partial(_equation, family, problem)
     at_cap = problem.range.at_cap
     guess = xp.where(at_cap, LOG_INFINITY, xp.minimum(stop_gradient(problem.log_cap), 0.0) - 1)
-    if is_tracing():
+    if is_traced(request):
         root = decreasing_root(stop_gradient(equation), guess)
         x, (log_totals, error) = implicit(equation, root.x, root.outputs)
     else:

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from .._numerics.backend import scan, stop_gradient, xp
-from .._numerics.internals import is_tracing
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import (
     LOG_LIMIT,
@@ -113,8 +112,8 @@ def log_integrals(rates: Rates, level: Interpolant, cells: NodeGaps) -> tuple[Pe
     if len(cells.index) == 1:
         log_value, log_error = block(0)
     else:
-        each = jax.checkpoint(block) if is_tracing() else block
-        _, parts = scan(lambda _, number: (None, each(number)), None, np.arange(len(cells.index)))
+        numbers = np.arange(len(cells.index))
+        _, parts = scan(lambda _, number: (None, block(number)), None, numbers, checkpoint=True)
         log_value, log_error = map(log_sum, parts)
     error = xp.where(xp.abs(log_value) > LOG_LIMIT, 0.0, xp.exp(log_error - log_value))
     return log_value, stop_gradient(error)

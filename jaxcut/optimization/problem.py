@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from .._numerics import validation
 from .._numerics.backend import stop_gradient, xp
-from .._numerics.internals import is_traced, is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, LOG_ZERO, log_size, reported, safe_log
 from .._numerics.pytrees import InternalModule
 from .._numerics.quadrature import Integrand
@@ -180,7 +180,7 @@ def constant_level(log_level: Scalar) -> LogFunction:
 
 def void_unless(sound: Flag, parameters: Any, numbers: T) -> T:
     """`numbers`, or NaN with a NaN gradient in all `parameters`, whether they matter or not."""
-    if not is_tracing():
+    if not is_traced((sound, parameters, numbers)):
         return numbers
     leaves = [x for x in jax.tree.leaves(parameters) if is_traced(x) and eqx.is_inexact_array(x)]
     zero = sum((xp.sum(0.0 * xp.where(xp.isfinite(x), x, 0.0)) for x in leaves), xp.zeros(()))

@@ -14,12 +14,14 @@ from .._numerics import validation
 from .._numerics.backend import (
     blank_result,
     double_precision,
+    may_hold,
     numpy_or_jit,
     stop_gradient,
+    when_concrete,
     while_loop,
     xp,
 )
-from .._numerics.internals import is_traced, is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import LOG_ZERO, cap_at
 from .._numerics.nodal import NodeRule
@@ -161,7 +163,7 @@ def _search(
     max_steps: Count,
 ) -> tuple[Found, _Diagnosis]:
     problem, (fixed, tolerance) = nodal.problem, stop_gradient((nodal, tolerance))
-    with progress_bar(None, "step", shown=False if is_tracing() else None) as bar:
+    with progress_bar(None, "step", shown=False if is_traced(nodal) else None) as bar:
 
         def report(violation: Scalar) -> None:
             if not bar.disable:
@@ -186,7 +188,7 @@ def _search(
     conditions = Partial(_stationary, nodal, state.log_r, state.prices.slope)
     multiplier, (log_r, totals) = implicit(conditions, state.multiplier, trail.last[:2])
     log_c = multiplier / 2
-    if is_tracing() or problem.range.at_cap:
+    if may_hold(problem.range.at_cap):
         top_price = xp.where(fixed.rule.free, state.prices.value, LOG_ZERO).max()
         least = problem.log_c_at_cap() if fixed.separable else top_price / 2
         log_c = xp.where(problem.range.at_cap, least, log_c)
@@ -263,7 +265,7 @@ def optimize_cutoff(
 
     request = Request(grid, measure, budget, target, cap, name)
     start = None if init is None else as_cutoff(grid, init, "init")
-    if start is not None and not is_tracing():
+    if start is not None:
         refuse_invalid(grid, start, "init")
     stepper = _FULL_STEP if optimizer is None else optimizer
     validation.instance("optimizer", stepper, optax.GradientTransformation, "like optax.adam(0.1)")
@@ -285,8 +287,7 @@ def optimize_cutoff(
             break
     refuse(request, limits, diagnosis.admitted)
     warn_of_defaults(request, limits)
-    if not is_tracing():
-        _report(nodal, found, diagnosis, goal)
+    _report(nodal, found, diagnosis, goal)
     sound = diagnosis.admitted & (sum(diagnosis.faults.values()) == int(Fault.NONE))
     found = unless_inexact(
         void_unless(sound, (request, own), found), diagnosis.quadrature_error, "solution"
@@ -306,6 +307,7 @@ def _gap_between_nodes(nodal: NodalProblem, log_r: Vector, log_c: Scalar) -> Sca
     return xp.where(prices.value > 2 * log_c - 60, gap, 0.0).max()
 
 
+@when_concrete
 def _report(nodal: NodalProblem, found: Found, diagnosis: _Diagnosis, tolerance: Scalar) -> None:
     for name, fault in diagnosis.faults.items():
         if fault != Fault.NONE:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._numerics.backend import double_precision, xp
-from .._numerics.internals import is_traced, is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.logspace import reported
 from .._numerics.pytrees import Printable, html_table
 from .._numerics.types import Count, Scalar, Values, Vector
@@ -176,4 +176,4 @@ class Found(NamedTuple):
             History(costs, variances, rows.residual, cutoffs),
             self.error,
         )
-        return solution if is_tracing() else jax.device_put(solution)
+        return jax.device_put(solution)

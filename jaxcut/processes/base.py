@@ -13,8 +13,14 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._numerics import validation
-from .._numerics.backend import NeedsFloat64, refuse_gradient, to_numpy
-from .._numerics.internals import eval_context, is_traced, is_tracing
+from .._numerics.backend import (
+    on_the_host,
+    refuse_gradient,
+    require_float64,
+    to_numpy,
+    without_mesh,
+)
+from .._numerics.internals import is_traced
 from .._numerics.pytrees import Printable, short
 from .._user.functions import snapshot
 from ..sampling.randomness import typed_key
@@ -144,8 +150,8 @@ class AbstractProcess(Printable):
         return jax.enable_x64(self._needs_float64() or jax.enable_x64.value)
 
     def _check_precision(self) -> None:
-        if self._needs_float64() and is_tracing() and not jax.enable_x64.value:
-            raise NeedsFloat64("A float64 process")
+        if self._needs_float64():
+            require_float64("A float64 process")
 
     def _workload(self) -> Workload:
         parts = [part._workload() for part in _parts(self, AbstractBuiltInProcess)]
@@ -304,13 +310,6 @@ def _parts(tree: Any, kind: type) -> list[Any]:
     return [part for part in parts if isinstance(part, kind)]
 
 
-def without_mesh() -> contextlib.AbstractContextManager:
-    """Tables and traces made under `jax.set_mesh` would serve on that mesh alone."""
-    if is_tracing() or jax.sharding.get_abstract_mesh().empty:
-        return contextlib.nullcontext()
-    return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
-
-
 @contextlib.contextmanager
 def building(name: str, *arguments: Any) -> Iterator[None]:
     """The context in which a process builds its tables: concrete, and in float64."""
@@ -319,12 +318,7 @@ def building(name: str, *arguments: Any) -> Iterator[None]:
             f"{name} builds tables from concrete values, which cannot be traced: create it outside "
             "jit and vmap. If it is under grad, the gradient that you ask for would be biased"
         )
-    with (
-        eval_context() if is_tracing() else contextlib.nullcontext(),
-        without_mesh(),
-        jax.enable_x64(True),
-        np.errstate(all="ignore"),
-    ):
+    with on_the_host(), jax.enable_x64(True), np.errstate(all="ignore"):
         yield
 
 

@@ -8,8 +8,6 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from .._numerics.backend import to_numpy
-from .._numerics.compilation import compiled
 from ..sampling.randomness import Stream, stream_key
 from .base import (
     EXACT,
@@ -21,7 +19,7 @@ from .base import (
     Mapped,
     Workload,
 )
-from .samplers import Sampler, draw
+from .samplers import Sampler, draw, trial_paths
 
 # JAX's own stream, so that part i has `fold_in(key, i)`; but any generator's key is safe in `vmap`.
 _FOLD_IN = cast(Stream, 0)
@@ -54,11 +52,6 @@ class _SideBySide(eqx.Module):
     def __call__(self, levels: Array) -> Any:
         stretches = jax.lax.split(levels, self.sizes)
         return self.structure.unflatten(f(x) for f, x in zip(self.paths, stretches, strict=True))
-
-
-@compiled
-def _paths(sampler: Sampler, keys: Array) -> Any:
-    return jax.vmap(lambda key: draw(sampler, key))(keys)
 
 
 def _among(samples: Any, chosen: Any, sample: Any) -> Any:
@@ -146,8 +139,7 @@ class Independent(AbstractBuiltInProcess):
             return []
         # One part may switch another's tail on, so they are tried at their least and greatest too.
         count = int(np.clip(2**22 // self._workload().width, 1, 256))
-        keys = jax.random.split(jax.random.key(0), count)
-        paths = to_numpy(_paths(self._checked_sampler(), keys))
+        paths = trial_paths(self._checked_sampler(), count)
         others = [jax.tree.map(f, paths) for f in (lambda x: x[0], np.fmin.reduce, np.fmax.reduce)]
         return [
             jumps.mapped(Partial(_among, samples, structure.unflatten(chosen)))

@@ -14,7 +14,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from .._numerics.backend import to_numpy
+from .._numerics.backend import to_numpy, without_mesh
 from .._numerics.internals import is_traced, primal
 from .._numerics.types import Scalar, Vector
 from .._user.functions import snapshot
@@ -22,7 +22,7 @@ from ..sampling.ordered import OrderedStream, Stage
 from ..sampling.ordered_stops import Pace
 from ..sampling.ordered_walk import AbstractScheme, Move, Walk
 from ..sampling.randomness import Stream, stream_key
-from .base import EXACT, REFINEMENT, Levels, building, without_mesh
+from .base import EXACT, REFINEMENT, Levels, building
 from .coefficients import refuse_cliffs
 from .walks import (
     AbstractWalk,

@@ -10,7 +10,7 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 
-from .._numerics.backend import refuse_gradient
+from .._numerics.backend import on_the_host, refuse_gradient, to_numpy
 from .._numerics.compilation import compiled
 from .._numerics.types import Flag
 from .._user.functions import snapshot
@@ -24,6 +24,17 @@ _SECOND_DERIVATIVE = "samples have first derivatives only: a second one would be
 def draw(sampler: Sampler, key: Array) -> Any:
     """`sampler(key)`, which is traced once however often it is vmapped or asked for its shape."""
     return sampler(key)
+
+
+@compiled
+def _on_each(sampler: Sampler, keys: Array) -> Any:
+    return jax.vmap(lambda key: draw(sampler, key))(keys)
+
+
+def trial_paths(sampler: Sampler, count: int) -> Any:
+    """A few paths in NumPy, for a look at a concrete process."""
+    with on_the_host():
+        return to_numpy(_on_each(sampler, jax.random.split(jax.random.key(0), count)))
 
 
 def example_key() -> jax.ShapeDtypeStruct:

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import to_numpy
+from .._numerics.backend import to_numpy, without_mesh
 from .._numerics.internals import is_traced, primal
 from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff
@@ -21,7 +21,7 @@ from ..sampling.ordered import OrderedStream
 from ..sampling.ordered_stops import Pace
 from ..sampling.ordered_walk import AbstractScheme, Walk
 from ..sampling.resolution import cutoff_for, direction
-from .base import REFINEMENT, LargeJumps, Levels, building, without_mesh
+from .base import REFINEMENT, LargeJumps, Levels, building
 from .coefficients import check_gradient, checked_equation, marks_in_time
 from .effect import SmallJumps
 from .equation import Coefficient, Coefficients, Equation

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from .._numerics import validation
 from .._numerics.backend import on_host_unless_traced, scan, stop_gradient, xp
-from .._numerics.internals import is_traced, is_tracing, primal
+from .._numerics.internals import is_traced, primal
 from .._numerics.types import Data, Float, Vector
 from ..sampling.randomness import gaussians
 from ..sampling.resolution import direction
@@ -32,7 +32,7 @@ from .base import (
 )
 from .combinations import Independent
 from .levy import LevyProcess
-from .samplers import Sampler, draw, example_key, path_shapes
+from .samplers import Composed, Sampler, example_key, path_shapes, trial_paths
 
 Matrix = Float[Data, "d d"]
 _CHECKED_PATHS = 64
@@ -87,6 +87,7 @@ def _root(covariance: Matrix) -> Matrix:
 
 def _steps(clock: Array) -> Array:
     """NaN where the clock falls by more than its rounding."""
+    clock = 1.0 * clock
     steps = jnp.diff(clock, prepend=0) if clock.ndim else clock
     falls = steps < -8 * jnp.finfo(clock.dtype).eps * jnp.abs(clock)
     return jnp.where(falls, np.nan, steps * (steps > 0))
@@ -150,13 +151,10 @@ class Subordinated(AbstractBuiltInProcess):
             with building("Subordinated"):
                 falls = direction(jax.tree.map(np.asarray, known)) < 1
             falls |= self.clock.times is not None and bool((np.diff(self.clock.times) < 0).any())
-        elif is_tracing():
-            return
         else:
             with self._precision():
-                keys = jax.random.split(jax.random.key(0), _CHECKED_PATHS)
-                paths = jax.vmap(Partial(draw, self.clock._checked_sampler()))(keys)
-                falls = bool(jnp.isnan(jax.vmap(_steps)(1.0 * paths)).any())
+                steps = Composed(Partial(_steps), self.clock._checked_sampler())
+                falls = not is_traced(steps) and np.isnan(trial_paths(steps, _CHECKED_PATHS)).any()
         if falls:
             raise ValueError(
                 f"a clock must start at 0 and never fall, and this one does: {self.clock!r}"

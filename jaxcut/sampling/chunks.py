@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._numerics.backend import refuse_tracing
 from .._numerics.compilation import compiled
-from .._numerics.internals import is_tracing
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Data, Int, Vector
 from .randomness import Poisson
@@ -81,8 +81,7 @@ class AbstractStream(eqx.Module):
 
     def jumps(self, key: Array, times: Vector) -> Jumps:
         """The jumps that `fold` sees, on the host. `times` are those the stream was built for."""
-        if is_tracing():
-            raise TypeError("jumps returns arrays of random length, so it cannot be traced")
+        refuse_tracing("jumps returns arrays of random length, so it cannot be traced")
         if self.mean_count > 1.05 * MAX_LISTED_JUMPS:
             raise ValueError(
                 f"a path has about {self.mean_count:.3g} jumps, and at most "

@@ -7,7 +7,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._numerics.backend import xp
-from .._numerics.internals import is_traced, is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_LIMIT, LOG_NO_CAP, LOG_ZERO
 from .._numerics.timeaxis import Nodes, interval_at
 from .._numerics.types import Values, Vector
@@ -37,7 +37,7 @@ def direction(measure: AbstractMeasure) -> Values:
     """1 for a process that never falls, -1 for one that never rises, and otherwise 0."""
     parts, least = measure._parts(), LOG_SIZES[:1]
     jumps = measure._primitives().log_tails(least)[:, 0] > -LOG_LIMIT
-    if not is_tracing() and (parts.sigma or jumps.all()):
+    if not is_traced((parts.sigma, jumps)) and (parts.sigma or jumps.all()):
         return 0
     drift, diffuses = (
         parts.primitives().drift(least).factor,

@@ -11,8 +11,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import double_precision, to_numpy
-from .._numerics.internals import eval_context, is_traced, is_tracing, primal
+from .._numerics.backend import to_numpy, when_concrete
+from .._numerics.internals import eval_context, is_traced, primal
 from .._numerics.pytrees import cached_by_value
 from .._numerics.timeaxis import Geometry, Nodes
 from .._numerics.types import Data, Float, Int, Scalar, Values, Vector
@@ -131,10 +131,9 @@ class VolterraGrid(AbstractGrid):
             )
 
     def __check_init__(self) -> None:
-        if not is_tracing():
-            self._check_functions()
+        self._check_functions()
 
-    @double_precision
+    @when_concrete
     def _check_functions(self) -> None:
         response = self._response()
         from_zero = Geometry(np.array([0.0, response.span]), np.ones(1), 4096)

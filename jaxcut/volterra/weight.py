@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._numerics.backend import scan, xp
-from .._numerics.internals import is_tracing
+from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_ZERO, Scaled, log_sum, safe_log
 from .._numerics.piecewise import evaluate, interpolate
 from .._numerics.pytrees import InternalModule
@@ -58,7 +58,7 @@ class Response(InternalModule):
         times = xp.asarray(self.times)[xp.minimum(target, len(self.times) - 1)]
         lags = lags_before(times, nodes, self.breakpoints, tolerance)
         felt = (target >= interval) & (target < len(self.times))
-        if is_tracing():
+        if is_traced(self.kernel):
             # A negative lag would put NaN in the gradient, so use one that the kernel must accept.
             harmless = Nodes(0.0, 1.0, xp.log(0.618 * self.span))
             lags = jax.tree.map(lambda lag, other: xp.where(felt, lag, other), lags, harmless)
@@ -88,8 +88,7 @@ class Response(InternalModule):
         def add(total: Values, offset: Values) -> tuple[Values, None]:
             return log_sum(xp.stack([total, block(offset)])), None
 
-        step = jax.checkpoint(add) if is_tracing() else add
-        return scan(step, xp.full_like(nodes.log_lag, LOG_ZERO), offsets)[0]
+        return scan(add, xp.full_like(nodes.log_lag, LOG_ZERO), offsets, checkpoint=True)[0]
 
 
 class _CellTable(InternalModule):
