@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax.tree_util import Partial
 
@@ -11,7 +12,7 @@ from .._numerics import scaled
 from .._numerics.backend import stop_gradient, xp
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO, Scaled, relative, safe_log
 from .._numerics.piecewise import evaluate, interpolate
-from .._numerics.pytrees import InternalModule
+from .._numerics.pytrees import InternalModule, cached_by_value
 from .._numerics.rules import chebyshev_rule
 from .._numerics.types import Data, Flag, Float, Scalar, Values
 from .primitives import Primitives
@@ -176,7 +177,7 @@ class _Drift(InternalModule):
 class Tabulated(Primitives):
     """`meshes` has a row of panel edges in log |z| for each side."""
 
-    intensity: Intensity
+    intensity: _Continued
     tails: Moments
     second_moments: Moments
     drifts: _Drift
@@ -201,3 +202,16 @@ class Tabulated(Primitives):
 
     def drift(self, log_rho: Values) -> Scaled:
         return self.drifts(log_rho)
+
+
+@cached_by_value
+def for_steering(primitives: Primitives) -> Primitives:
+    """For a search, which reads the tails and the variances many times, and never the drift."""
+
+    def quickened(part: Any) -> Any:
+        if not (isinstance(part, Tabulated) and isinstance(part.intensity.within, PanelTable)):
+            return part
+        new = part.tails.tabulated(), part.second_moments.tabulated(), None
+        return eqx.tree_at(lambda old: (old.tails, old.second_moments, old.drifts), part, new)
+
+    return jax.tree.map(quickened, primitives, is_leaf=lambda part: isinstance(part, Tabulated))

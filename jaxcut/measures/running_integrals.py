@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.backend import is_numpy, may_hold, stop_gradient, xp
+from .._numerics.internals import is_traced
 from .._numerics.logspace import (
     LOG_INFINITY,
     LOG_LIMIT,
@@ -73,6 +74,8 @@ class Moments(InternalModule):
     log_totals: Float[Data, "2 n"]
     end_values: Float[Data, "2 2"]
     end_slopes: Float[Data, "2 2"]
+    # After `tabulated`, a polynomial for each panel of each side.
+    powers: Float[Data, "2*panels powers"] | None
 
     def __init__(self, intensity: Intensity, meshes: Data, power: Scalar, *, beyond: bool):
         self.intensity, self.power, self.turn = intensity, xp.asarray(power), -1 if beyond else 1
@@ -82,7 +85,7 @@ class Moments(InternalModule):
         first = self.end_values[:, :1] - xp.log(xp.where(decay > 0, decay, 1.0))
         first = xp.where(decay <= 0, LOG_INFINITY, first)
         panels = self._add_panel(LOG_ZERO, edges[:, :-1], edges[:, 1:])
-        self.log_totals = running_sum(xp.concatenate([first, panels], axis=1))
+        self.log_totals, self.powers = running_sum(xp.concatenate([first, panels], axis=1)), None
 
     def _integrand(self, y: Sides) -> Sides:
         return self.intensity(self.turn * y) + self.power * self.turn * y
@@ -99,20 +102,38 @@ class Moments(InternalModule):
         index = np.arange(2)[:, None], panel
         return self._add_panel(xp.asarray(self.log_totals)[index], xp.asarray(self.edges)[index], y)
 
+    def _polynomials(self, panels: Int[Data, " n"]) -> tuple[Data, Data]:
+        """For both sides of these panels, and whether each is exact to rounding."""
+        left, width = self.edges[:, panels, None], xp.diff(self.edges)[:, panels, None]
+        points = (left + width * POINTS).reshape(2, -1)
+        values = self._within(both_sides(panels.repeat(len(POINTS))), points)
+        powers, errors = interpolate(values.reshape(-1, len(POINTS)), spare=3)
+        return powers, errors < 4e-15 * (1 + xp.abs(powers[:, 0]))
+
+    def tabulated(self) -> "Moments":
+        """Several times as quick, for a smooth density. Only its slope in rho is kept right."""
+        powers, _ = self._polynomials(np.arange(self.edges.shape[1] - 1))
+        return eqx.tree_at(lambda old: old.powers, self, powers, is_leaf=lambda x: x is None)
+
+    def _read(self, powers: Data, row: Data, panel: Int[Data, "2 n"], y: Sides) -> Sides:
+        edges, side = xp.asarray(self.edges), np.arange(2)[:, None]
+        left, right = edges[side, panel], edges[side, panel + 1]
+        x = (stop_gradient(y) - left) / xp.maximum(right - left, 1e-300) - 0.5
+        total = evaluate(powers, row + len(powers) // 2 * side, x)
+        if not is_traced(y):
+            return total
+        # A polynomial's own slope would lose its digits where the integral saturates.
+        return total + (y - stop_gradient(y)) * xp.exp(xp.minimum(self._integrand(y) - total, 50))
+
     def _interpolated(self, panel: Int[Data, "2 n"], y: Float[Data, "2 n"]) -> Float[Data, "2 n"]:
         """`_within` on the host, from a polynomial on each panel where one is exact to rounding."""
         counts = np.bincount(panel.ravel(), minlength=self.edges.shape[1] - 1)
         busy = np.flatnonzero(counts >= np.minimum(len(POINTS), counts.max()))
-        left, width = self.edges[:, busy], np.diff(self.edges)[:, busy]
-        points = (left[..., None] + width[..., None] * POINTS).reshape(2, -1)
-        values = self._within(both_sides(busy.repeat(len(POINTS))), points).reshape(-1, len(POINTS))
-        powers, errors = interpolate(values, spare=3)
-        exact = errors < 4e-15 * (1 + np.abs(values).min(axis=1))
+        powers, exact = self._polynomials(busy)
         rank = np.minimum(np.searchsorted(busy, np.arange(len(counts))), len(busy) - 1)
-        row = rank[panel] + len(busy) * np.arange(2)[:, None]
-        x = (y - left.ravel()[row]) / np.maximum(width, 1e-300).ravel()[row] - 0.5
-        total = evaluate(powers, row, x)
-        known = exact[row] & (busy[rank] == np.arange(len(counts)))[panel]
+        total = self._read(powers, rank[panel], panel, y)
+        known = exact.reshape(2, -1)[:, rank] & (busy[rank] == np.arange(len(counts)))
+        known = np.take_along_axis(known, panel, axis=1)
         # Every size outside the mesh is held at one of its ends.
         for end in (0, -1):
             at_end = y == self.edges[:, end, None]
@@ -128,9 +149,11 @@ class Moments(InternalModule):
         inner = xp.where(y < first, first, xp.where(y > last, last, y))
         panels = [xp.searchsorted(edges[side, 1:-1], inner[side], side="right") for side in (0, 1)]
         panel = xp.stack(panels)
-        crowded = is_numpy(y) and y.size >= _CROWD
-        total = self._interpolated(panel, inner) if crowded else self._within(panel, inner)
-
+        if self.powers is not None:
+            total = self._read(self.powers, panel, panel, inner)
+        else:
+            crowded = is_numpy(y) and y.size >= _CROWD
+            total = self._interpolated(panel, inner) if crowded else self._within(panel, inner)
         total += xp.minimum(slopes[:, 0], 0.0) * xp.where(y < first, first - y, 0.0)
         if not may_hold(y > last):
             return total.reshape(2, *xp.shape(log_rho))

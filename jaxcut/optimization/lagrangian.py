@@ -17,20 +17,22 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from .._numerics.backend import while_loop, xp
+from .._numerics.backend import stop_gradient, while_loop, xp
 from .._numerics.compilation import compiled_for_host
 from .._numerics.interpolation import Interpolant
-from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, cap_at
+from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, Scaled, cap_at
 from .._numerics.nodal import NodeRule, Rows
 from .._numerics.pytrees import InternalModule
 from .._numerics.roots import decreasing_root
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Bool, Count, Data, Flag, Float, Scalar, Vector
+from ..measures.density import for_steering
 from .node_gaps import NodeGaps, log_integrals
 from .objectives import Objective, RateIntegral, UserFunctional, at_these_nodes, integrals
 from .problem import Problem
@@ -80,23 +82,34 @@ class NodalProblem(InternalModule):
     problem: Problem
     rule: NodeRule
     cells: NodeGaps
-    cost: Objective
-    error: Objective
-    variance: RateIntegral
+    nodes: Nodes
+    kernel: Scaled
+    # The user's "cost" and "error", if they gave any.
+    own: dict[str, UserFunctional]
 
     @staticmethod
     def of(
         problem: Problem, rule: NodeRule, own: dict[str, UserFunctional], pieces: int
     ) -> "NodalProblem":
         model, nodes = problem.model, problem.model.geometry.nodes()
-        cost, variance = integrals(model, nodes, model.kernel(nodes))
-        chosen = own.get("cost", cost), own.get("error", variance)
-        return NodalProblem(problem, rule, NodeGaps.of(model.geometry, pieces), *chosen, variance)
+        cells = NodeGaps.of(model.geometry, pieces)
+        return NodalProblem(problem, rule, cells, nodes, model.kernel(nodes), own)
+
+    def for_steering(self) -> "NodalProblem":
+        """With no gradient, and quicker to evaluate."""
+        fixed = stop_gradient(self)
+        quick = for_steering(fixed.problem.model.primitives)
+        return eqx.tree_at(lambda old: old.problem.model.primitives, fixed, quick)
+
+    def objectives(self) -> tuple[Objective, Objective, RateIntegral]:
+        """The cost, the error and the variance."""
+        cost, variance = integrals(self.problem.model, self.nodes, self.kernel)
+        return self.own.get("cost", cost), self.own.get("error", variance), variance
 
     @property
     def separable(self) -> bool:
         """Whether each price is known to depend on its own node alone."""
-        return isinstance(self.cost, RateIntegral) and isinstance(self.error, RateIntegral)
+        return not self.own
 
     def project(self, log_r: Vector) -> Vector:
         """The nearest cutoff that the search may take."""
@@ -113,8 +126,8 @@ class NodalProblem(InternalModule):
         """
         step = _NUDGE * (jnp.maximum(1, jnp.abs(log_r) / 100) if self.separable else 1)
         rows = jnp.vstack([log_r, log_r - step * moves])
-        prices = jax.vmap(functools.partial(price_of, self.cost, self.error))(rows)
-        each = self.cost, self.error, self.variance
+        each = self.objectives()
+        prices = jax.vmap(functools.partial(price_of, *each[:2]))(rows)
         totals = jax.vmap(lambda x: jnp.stack([one.log_total(x, self.rule) for one in each]))(rows)
         return prices[0], (prices[0] - prices[1:]) / step, totals[0]
 
@@ -148,7 +161,7 @@ class NodalProblem(InternalModule):
 
     def excess(self, log_r: Vector) -> Scalar:
         """The constraint, as a sum over the nodes."""
-        bounded = self.error if self.problem.fixes_error else self.cost
+        bounded = self.objectives()[self.problem.fixes_error]
         return self.problem.excess(xp.full(2, bounded.log_total(log_r, self.rule)))
 
     def true_totals(self, log_r: Vector) -> tuple[Totals, Scalar]:
@@ -163,11 +176,8 @@ class NodalProblem(InternalModule):
             return model.with_level(at_these_nodes(values)).cost_and_variance(nodes).log_scale
 
         (cost, variance), errors = log_integrals(rates, level, self.cells)
-        cost, error = (
-            true if isinstance(each, RateIntegral) else each.log_total(log_r, self.rule)
-            for each, true in ((self.cost, cost), (self.error, variance))
-        )
-        return xp.stack([cost, error, variance]), errors.max()
+        own = {name: each.log_total(log_r, self.rule) for name, each in self.own.items()}
+        return xp.stack([own.get("cost", cost), own.get("error", variance), variance]), errors.max()
 
 
 class Gradient(NamedTuple):

@@ -35,7 +35,7 @@ from ..measures import AbstractMeasure
 from .audit import PROBES, Fault, audit, explain, marginal_shares, way_down
 from .every_time import bound_every_time
 from .lagrangian import LOWEST_LOG_R, NodalProblem, Result, Totals, minimize, price_of
-from .objectives import UserFunctional, integrals, with_steps
+from .objectives import UserFunctional, with_steps
 from .problem import DEFAULT_CAP, Problem, Request, refuse, void_unless, warn_of_defaults
 from .solution import Found, Solution
 
@@ -83,14 +83,15 @@ def _visible_cap(request: Request) -> Scalar:
 @numpy_or_jit
 def _prepare(
     request: Request, rule: NodeRule, own: dict[str, UserFunctional], pieces: int
-) -> NodalProblem:
+) -> tuple[NodalProblem, NodalProblem]:
     bounded = own.get("cost" if request.target is None else "error")
     problem = Problem(request, None if bounded is None else _ends(bounded, request.cap))
-    return NodalProblem.of(problem, rule, own, pieces)
+    nodal = NodalProblem.of(problem, rule, own, pieces)
+    return nodal, nodal.for_steering()
 
 
 def _start(nodal: NodalProblem, init: AbstractCutoff | None) -> Vector:
-    problem, nodes = nodal.problem, nodal.variance.nodes
+    problem, nodes = nodal.problem, nodal.nodes
     start = (
         xp.zeros_like(nodes.log_lag) if init is None else stop_gradient(init)._log_level()(nodes)
     )
@@ -103,11 +104,6 @@ def _start(nodal: NodalProblem, init: AbstractCutoff | None) -> Vector:
     # A start at 0 is infinitely far from any solution.
     start = xp.where(start < -1e13, -1e3, start)
     return nodal.project(xp.where(problem.range.at_cap, problem.log_cap, start))
-
-
-def _own(nodal: NodalProblem) -> dict[str, UserFunctional]:
-    both = {"cost": nodal.cost, "error": nodal.error}
-    return {name: each for name, each in both.items() if isinstance(each, UserFunctional)}
 
 
 class _Attempt(NamedTuple):
@@ -127,7 +123,7 @@ def _past_saddles(
 
     def attempt(old: _Attempt) -> _Attempt:
         result = descend(old.start)
-        shares = marginal_shares([*_own(nodal).values()][0], result.state.log_r)
+        shares = marginal_shares(nodal.own[min(nodal.own)], result.state.log_r)
         move = way_down(nodal, result.state, shares)
         at_saddle = move.any() & (result.trail.last.residual <= tolerance)
         start = nodal.project(result.state.log_r + _ESCAPE_STEP * move)
@@ -140,7 +136,7 @@ def _past_saddles(
 def _newton_steps(
     nodal: NodalProblem, slope: Vector, multiplier: Scalar, log_r: Vector
 ) -> tuple[Vector, None]:
-    prices = price_of(nodal.cost, nodal.error, log_r)
+    prices = price_of(*nodal.objectives()[:2], log_r)
     return log_r - nodal.project(log_r - (prices - multiplier) / slope), None
 
 
@@ -157,12 +153,14 @@ def _stationary(
 @numpy_or_jit
 def _search(
     nodal: NodalProblem,
+    fixed: NodalProblem,
     init: AbstractCutoff | None,
     optimizer: optax.GradientTransformation,
     tolerance: Scalar,
     max_steps: Count,
 ) -> tuple[Found, _Diagnosis]:
-    problem, (fixed, tolerance) = nodal.problem, stop_gradient((nodal, tolerance))
+    """`fixed` is `nodal` for steering."""
+    problem, tolerance = nodal.problem, stop_gradient(tolerance)
     with progress_bar(None, "step", shown=False if is_traced(nodal) else None) as bar:
 
         def report(violation: Scalar) -> None:
@@ -174,7 +172,7 @@ def _search(
             return minimize(fixed, optimizer, log_r, tolerance, max_steps, report)
 
         result, at_saddle = _past_saddles(fixed, descend, _start(fixed, init), tolerance)
-    (state, trail, rough), log_cap, own = result, fixed.problem.log_cap, _own(fixed)
+    (state, trail, rough), log_cap, own = result, fixed.problem.log_cap, fixed.own
     faults = {name: audit(each, state.log_r, log_cap) for name, each in own.items()}
     doubts = {
         name: fixed.rule.doubts(marginal_shares(each, state.log_r)) for name, each in own.items()
@@ -279,15 +277,15 @@ def optimize_cutoff(
         request = Request(grid, measure, budget, target, cap, name)
         request = eqx.tree_at(lambda old: old.cap, request, _visible_cap(request))
     for pieces in (1, 16):
-        nodal = _prepare(request, rule, own, pieces)
+        nodal, fixed = _prepare(request, rule, own, pieces)
         limits = nodal.problem.range
         refuse(request, limits, limits.feasible, own=cost is not None)
-        found, diagnosis = _search(nodal, start, stepper, goal, limit)
+        found, diagnosis = _search(nodal, fixed, start, stepper, goal, limit)
         if is_traced(diagnosis) or not diagnosis.quadrature_error > _WANTED_ERROR:
             break
     refuse(request, limits, diagnosis.admitted)
     warn_of_defaults(request, limits)
-    _report(nodal, found, diagnosis, goal)
+    _report(fixed, found, diagnosis, goal)
     sound = diagnosis.admitted & (sum(diagnosis.faults.values()) == int(Fault.NONE))
     found = unless_inexact(
         void_unless(sound, (request, own), found), diagnosis.quadrature_error, "solution"
@@ -299,9 +297,8 @@ def _gap_between_nodes(nodal: NodalProblem, log_r: Vector, log_c: Scalar) -> Sca
     """The violation halfway between nodes, at the times that add to cost or variance."""
     model, log_cap = nodal.problem.model, nodal.problem.log_cap
     between = model.geometry.nodes(shift=0.5)
-    cost, error = integrals(model, between, model.kernel(between))
     values = Interpolant(model.geometry, log_r, log_cap)(between)
-    prices = dataclasses.replace(nodal, cost=cost, error=error).prices(values)
+    prices = dataclasses.replace(nodal, nodes=between, kernel=model.kernel(between)).prices(values)
     gap = xp.abs(values - cap_at(values - (prices.value - 2 * log_c) / prices.slope, log_cap))
     # A smooth zero of the kernel next to a breakpoint is lost in rounding, and does not matter.
     return xp.where(prices.value > 2 * log_c - 60, gap, 0.0).max()
