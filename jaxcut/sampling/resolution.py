@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from .._numerics.backend import xp
 from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_LIMIT, LOG_NO_CAP, LOG_ZERO
+from .._numerics.pytrees import cached_by_value
 from .._numerics.timeaxis import Nodes, interval_at
 from .._numerics.types import Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, KernelCutoff, level_of_effect
@@ -142,18 +143,21 @@ def _last_good(good: Values) -> int:
     return max(int(np.argmin(np.append(good, False))) - 1, 0)
 
 
-def _resolving_levels(
-    measure: AbstractMeasure, log_steps: Vector, method: str, rounding: float
-) -> tuple[Values, Vector]:
-    """For each step, the index of the highest size that keeps the increment within `_DISTANCE`.
+class _Shortfall(NamedTuple):
+    """Logarithms at LOG_SIZES, for a cutoff there.
 
-    The tails at all sizes come with them. Steps are rounded down by up to `rounding`, in log.
-
-    At the frequency √2 / z, an increment over h has |φ| ≈ exp(-h (N(z) + (V(z) + σ²) / z²)). Up to
-    the frequency of the cutoff, its distribution function errs by about the largest |φ| h m / z^k,
-    for each of the first moments m, of order k, that the small jumps' stand-in lacks. Past that
-    frequency nothing may be left of φ.
+    Attributes:
+        decays: per unit of time, of |φ| past the cutoff's frequency, and at it.
+        lacking: for each of the first orders that the stand-in lacks, that moment times a factor.
     """
+
+    log_tail: Vector
+    decays: Values
+    lacking: dict[float, Vector]
+
+
+@cached_by_value
+def _shortfall(measure: AbstractMeasure, method: str) -> _Shortfall:
     primitives, sigma = measure._parts().primitives(), measure._parts().sigma or 0.0
     log_tail, log_variance = primitives.log_tail(LOG_SIZES), primitives.log_variance(LOG_SIZES)
     log_decay = np.logaddexp(
@@ -177,10 +181,25 @@ def _resolving_levels(
         skew = third.max(axis=0) + np.log(-np.expm1(-np.ptp(third, axis=0)))
         lacking = {3: np.log(0.16) + skew, 4: np.log(0.045) + np.logaddexp(*fourth)}
 
+    return _Shortfall(log_tail, np.stack([log_beyond, log_decay]), lacking)
+
+
+def _resolving_levels(
+    measure: AbstractMeasure, log_steps: Vector, method: str, rounding: float
+) -> tuple[Values, Vector]:
+    """For each step, the index of the highest size that keeps the increment within `_DISTANCE`.
+
+    The tails at all sizes come with them. Steps are rounded down by up to `rounding`, in log.
+
+    At the frequency √2 / z, an increment over h has |φ| ≈ exp(-h (N(z) + (V(z) + σ²) / z²)). Up to
+    the frequency of the cutoff, its distribution function errs by about the largest |φ| h m / z^k,
+    for each of the first moments m, of order k, that the small jumps' stand-in lacks. Past that
+    frequency nothing may be left of φ.
+    """
+    log_tail, decays, lacking = _shortfall(measure, method)
+
     def highest(log_step: float) -> int:
-        log_error, log_modulus = -np.exp(
-            np.minimum(log_step + np.stack([log_beyond, log_decay]), 100)
-        )
+        log_error, log_modulus = -np.exp(np.minimum(log_step + decays, 100))
         for power, log_moment in lacking.items():
             worst = np.maximum.accumulate((log_modulus - power * LOG_SIZES)[::-1])[::-1]
             log_error = np.maximum(log_error, log_step + log_moment + worst)
