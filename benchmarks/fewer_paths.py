@@ -13,6 +13,7 @@ from scipy import integrate, special, stats
 import jaxcut as jc
 
 DATES, MEASURE = np.arange(1, 27) / 26, jc.CGMY(1, 5, 8, 0.5).risk_neutral()
+CALM = jc.CGMY(0.2703, 17.56, 54.82, 0.8).risk_neutral()
 TOLERANCE, SCRAMBLES, BLOCK = 1e-4, 16, 2**11
 
 
@@ -24,10 +25,10 @@ def geometric(z: Any, xp: Any = jnp) -> Any:
     return xp.maximum(100 * xp.exp(z.mean(axis=-1)) - 100, 0)
 
 
-def geometric_price() -> float:
+def geometric_price(measure: Any) -> float:
     def integrand(u: float) -> float:
         w = 2 + 1j * u
-        return (np.exp(np.mean(MEASURE.cumulant(w * DATES))) / w / (w - 1)).real
+        return (np.exp(np.mean(measure.cumulant(w * DATES))) / w / (w - 1)).real
 
     return 100 * integrate.quad(integrand, 0, 400, limit=200, epsabs=1e-12)[0] / np.pi
 
@@ -50,16 +51,19 @@ def by_hand(table: np.ndarray, known: float, factor: float, n_paths: int) -> flo
         return float(np.mean(list(pool.map(scramble, range(SCRAMBLES)))))
 
 
-def variances(run: Any, control: Any) -> Iterator[list[Any]]:
+def variances(measure: Any) -> list[Any]:
     """The mean over eight keys, since each error comes from few scrambles."""
+    process, control = jc.LevyProcess(measure, DATES), (geometric, geometric_price(measure))
 
     def variance(**options: Any) -> float:
-        return np.mean([run(key, n_paths=2**22, **options).standard_error ** 2 for key in range(8)])
+        found = [
+            jc.estimate(key, process, asian, 2**22, progress=False, **options) for key in range(8)
+        ]
+        return np.mean([each.standard_error**2 for each in found])
 
-    plain = variance()
-    yield ["Sobol points", plain / variance(points="sobol")]
-    yield ["the control", plain / variance(control=control)]
-    yield ["both", plain / variance(control=control, points="sobol")]
+    ways = {"points": "sobol"}, {"control": control}, {"points": "sobol", "control": control}
+    plain, volatility = variance(), float(measure.law().variance) ** 0.5
+    return [volatility, *(plain / variance(**options) for options in ways)]
 
 
 def times(run: Any, process: Any, control: Any) -> Iterator[list[Any]]:
@@ -76,12 +80,13 @@ def times(run: Any, process: Any, control: Any) -> Iterator[list[Any]]:
 
 def main() -> None:
     print_machine()
-    process, control = jc.LevyProcess(MEASURE, DATES), (geometric, geometric_price())
+    process, control = jc.LevyProcess(MEASURE, DATES), (geometric, geometric_price(MEASURE))
 
     def run(key: int, **options: Any) -> jc.Estimate:
         return jc.estimate(key, process, asian, progress=False, **options)
 
-    print_table("At 2²² paths", ["with", "variance cut by"], variances(run, control))
+    header = ["volatility", "Sobol points", "the control", "both"]
+    print_table("The variance is cut by", header, map(variances, (CALM, MEASURE)))
     header = ["paths", "s", "SciPy's points, s", "× peer"]
     print_table(f"The price to {TOLERANCE:g}", header, times(run, process, control))
 

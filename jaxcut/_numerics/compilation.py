@@ -20,7 +20,7 @@ Options = tuple[tuple[str, Any], ...]
 _KEPT_PROGRAMS = 64
 
 # A first call waits for the compiler. With these it takes under half the time, and small programs
-# run nearly as fast. Only the driver's loop over paths, which names its own, is worth more.
+# run nearly as fast. Only the driver's work on many paths, which names its own, is worth more.
 _QUICK_TO_COMPILE: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 1),

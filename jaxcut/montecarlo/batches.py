@@ -175,7 +175,7 @@ def _call(plan: Plan, sampler: Sampler, key: Array, first: Count, wanted: Count)
     return where.on_each(plan.mesh, on_device, (sampler, key, first, wanted))
 
 
-@compiled
+@functools.partial(compiled, options=_CPU_OPTIONS)
 def _summarise(mesh: Mesh, summary: Summary, rows: Any, counts: Int[Data, " devices"]) -> Any:
     """Compiled apart from the sampler, so that a new statistic does not compile that again."""
 
@@ -239,7 +239,8 @@ class Batches:
             task = key, sampler, summary, n_paths, self.plan[1:], self._step
             where.check_hosts_agree(mesh, (task, jax.make_jaxpr(program)(key)))
 
-    def _compute(self, first: int, count: int) -> list[Part]:
+    def _compute(self, rows: range) -> list[Part]:
+        first, count = rows.start, len(rows)
         mesh, wanted, share = self.plan.mesh, np.int32(count), self.plan.share(count)
         starts = share * np.arange(mesh.size)
         counts = np.clip(count - starts, 0, share).astype(np.int32)
@@ -256,7 +257,7 @@ class Batches:
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
     def calls(
-        self, rows: range, finish: Callable[..., Any] | None = None
+        self, *stretches: range, finish: Callable[..., Any] | None = None
     ) -> Generator[Part, None, None]:
         """Yield what each device drew in each call, in the order of the rows.
 
@@ -269,19 +270,19 @@ class Batches:
         pool = ThreadPoolExecutor(workers)
         pending: collections.deque[Future] = collections.deque()
 
-        def compute(first: int) -> list[Part]:
-            return self._compute(first, min(self._step, rows.stop - first))
-
-        def complete(first: int, started: list[Part] | None) -> list[Part]:
-            parts = [part for part in jax.block_until_ready(started or compute(first)) if part[1]]
+        def complete(rows: range, started: list[Part] | None) -> list[Part]:
+            parts = jax.block_until_ready(started or self._compute(rows))
+            parts = [part for part in parts if part[1]]
             return parts if finish is None else [(*part[:2], finish(*part)) for part in parts]
 
         try:
             # A call for no paths compiles, once, before the threads compete to.
-            pool.submit(compute, rows.stop).result()
-            for first in rows[:: self._step]:
-                started = None if lone_cpu else compute(first)
-                pending.append(pool.submit(complete, first, started))
+            pool.submit(self._compute, range(0)).result()
+            for rows in (
+                x[k : k + self._step] for x in stretches for k in range(0, len(x), self._step)
+            ):
+                started = None if lone_cpu else self._compute(rows)
+                pending.append(pool.submit(complete, rows, started))
                 if len(pending) > workers:
                     yield from pending.popleft().result()
             while pending:

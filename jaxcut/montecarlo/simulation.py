@@ -85,7 +85,7 @@ def _direct(
             whole[first : first + count] = part[:count]
         return _nan_paths(rows, count, np)
 
-    broken, calls = 0, batches.calls(range(n_paths), copy_out if in_numpy else None)
+    broken, calls = 0, batches.calls(range(n_paths), finish=copy_out if in_numpy else None)
     with options.bar(n_paths) as bar, contextlib.closing(calls):
         for first, count, rows in calls:
             if not in_numpy:

@@ -1,5 +1,6 @@
 """An estimate from scrambled Sobol points, with its error from independent scrambles."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,12 +15,14 @@ from .._numerics import validation
 from .._numerics.types import Data, Int, Vector
 from ..processes.base import AbstractProcess
 from .batches import MAX_PATHS, Options
-from .tally import Summary, Tally, average
+from .tally import Summary, Tally, averages
 from .tasks import Task
 
 MAX_DIMENSION = 21_201
 # The least number of scrambles, and of points in each; and the points that a tolerance starts on.
 SCRAMBLES, _LEAST_POINTS, _FIRST_POINTS = 16, 2, 256
+# The points grow by at most this at a time, so that a refusal offers nearly the best there is.
+_MOST_GROWTH = 16
 # A row's number is its scramble, and then this many bits for its point.
 _POINT_BITS = 27
 # Burley's (2020) constants for a hash in which each bit depends on the lower ones alone.
@@ -62,9 +65,7 @@ class SobolSampler(eqx.Module):
 
 
 def _pooled(tallies: list[Tally]) -> tuple[Tally, Vector]:
-    total = tallies[0]
-    for tally in tallies[1:]:
-        total = total.merged(tally)
+    total = functools.reduce(Tally.merged, tallies)
     means = np.array([tally.mean for tally in tallies])
     # An event that every scramble sees equally often may still have an error of a point or so.
     floor = np.where(np.ptp(means, axis=0) <= 1e-13 * total.peak, total.peak / total.paths, 0.0)
@@ -80,7 +81,7 @@ def sobol_estimate(
     max_work: float,
     options: Options,
 ) -> tuple[Tally, Vector]:
-    """The tally and the standard errors. With `bounds`, the points double until they are met."""
+    """The tally and the standard errors. With `bounds`, the points grow until they are met."""
     dimension, path = process._from_uniforms()
     validation.integer(
         "the number of draws in a path, for Sobol points,", dimension, 1, MAX_DIMENSION
@@ -101,26 +102,23 @@ def sobol_estimate(
     def drawn(first: int, last: int) -> list[Tally]:
         bar.total = scrambles * last
         starts = (scramble << _POINT_BITS for scramble in range(scrambles))
-        return [
-            average(batches, range(start + first, start + last), bar.update) for start in starts
-        ]
+        return averages(batches, [range(x + first, x + last) for x in starts], bar.update)
 
     with options.bar(scrambles * points) as bar, np.errstate(all="ignore"):
         tallies = drawn(0, points)
         while True:
             total, errors = _pooled(tallies)
             # An event of size 1 that 10 / tolerance paths do not show is within the tolerance.
-            if (
-                bounds is None
-                or not (np.where(errors == 0, 10 / total.paths, errors) > bounds).any()
-            ):
+            doubts = np.where(errors == 0, 10 / total.paths, errors)
+            if bounds is None or not (doubts > bounds).any():
                 return total, errors
-            if 2 * total.paths * workload.work > max_work or 2 * points > 2**_POINT_BITS:
+            # No error falls faster than this power of the points, so fewer would not do.
+            needed = np.fmin(np.nanmax(doubts / bounds) ** (2 / 3), _MOST_GROWTH)
+            more = points * 2 ** max(int(np.log2(needed)), 1)
+            if scrambles * more * workload.work > max_work or more > 2**_POINT_BITS:
                 raise ValueError(
                     f"the tolerance cannot be reached: it takes more than max_work={max_work:.2g}, "
                     f"or {MAX_PATHS:,} paths. About tolerance={errors.max():.2g} can be had"
                 )
-            tallies = [
-                old.merged(new) for old, new in zip(tallies, drawn(points, 2 * points), strict=True)
-            ]
-            points *= 2
+            pairs = zip(tallies, drawn(points, more), strict=True)
+            tallies, points = [old.merged(new) for old, new in pairs], more

@@ -126,16 +126,20 @@ class Summary(eqx.Module):
         return moments, (jnp.stack([bad_values, bad_paths]) & wanted).sum(axis=1)
 
 
-def average(batches: Batches, rows: range, report: Callable[[int], Any]) -> Tally:
-    """The tally of some rows, from batches with a `Summary`. `report` hears of each call."""
-    total = None
-    with contextlib.closing(batches.calls(rows)) as calls:
-        for _, count, (moments, bad) in calls:
+def averages(batches: Batches, stretches: list[range], report: Callable[[int], Any]) -> list[Tally]:
+    """A tally for each stretch of rows, from batches with a `Summary`. `report` hears of calls."""
+    totals: list[Tally] = []
+    with contextlib.closing(batches.calls(*stretches)) as calls:
+        for first, count, (moments, bad) in calls:
             found = _tally(count, moments, *np.asarray(bad))
-            total = found if total is None else total.merged(found)
+            is_new = not totals or first not in stretches[len(totals) - 1]
+            totals.append(found if is_new else totals.pop().merged(found))
             report(count)
-    assert total is not None
-    return total
+    return totals
+
+
+def average(batches: Batches, rows: range, report: Callable[[int], Any]) -> Tally:
+    return averages(batches, [rows], report)[0]
 
 
 def warn_of_nan_paths(count: int, n_paths: int, consequence: str = "") -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._numerics.backend import double_precision, to_numpy
+from .._numerics.backend import to_numpy
 from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_LIMIT, LOG_ZERO
 from .._numerics.timeaxis import DEEP
@@ -37,6 +37,11 @@ def _least_chance(sizes: AbstractMeasure) -> float:
     """That of the rarest atom among the sizes of a compound Poisson part, or 1."""
     atoms = atoms_of(sizes)
     return 1.0 if atoms is None else float(atoms.weights[atoms.weights > 0].min())
+
+
+def _log_tails(measure: AbstractMeasure, log_size: Vector) -> Values:
+    with building("The tails"):
+        return primitives_of(measure).log_tails(log_size)
 
 
 def _tails_at_a_pole(pole: float, has_jumps: Values, log_size: Vector) -> Values:
@@ -80,7 +85,7 @@ class AbstractDrivenProcess(AbstractJumpProcess):
             return []
         with building("The tails"):
             grid, measure = to_numpy((self.grid, self.measure))
-            log_tails = double_precision(primitives_of(measure).log_tails)
+            log_tails = functools.partial(_log_tails, measure)
             ends = np.union1d(grid._geometry().edges[0], times)
             count = int(np.clip(_JUMP_VALUES // times.size, 2, 16))
             chosen = np.unique(np.linspace(1, len(ends) - 1, count).astype(int))[:, None]

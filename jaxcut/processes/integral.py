@@ -19,7 +19,7 @@ from ..grid import Grid, check_plain_grid
 from ..measures.base import AbstractMeasure
 from ..sampling.effect_law import TooIntricate
 from ..sampling.effects import EffectSum
-from ..sampling.increments import Increments
+from ..sampling.increments import Increments, Quantiles
 from ..sampling.noise import Integrator, Noise
 from ..sampling.paths import MonotonePath, PathSampler
 from ..sampling.resolution import direction, resolving_effects
@@ -107,7 +107,7 @@ class AbstractIntegral(AbstractDrivenProcess):
         tables = self._tables
         if tables.streams or isinstance(tables.table, EffectSum) or self.dtype != np.float64:
             return super()._from_uniforms()
-        path: Any = MonotonePath(tables)
+        path: Any = MonotonePath(tables, tables.table and Quantiles(tables.table))
         if self._order is not None:
             path = Composed(Partial(_in_order, self._order), path)
         return FromUniforms(len(self._ends()), path)

@@ -5,6 +5,7 @@ random bits, which choose a piece of the quantile function and a point on its cu
 """
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,7 +18,7 @@ from .._numerics.backend import xp
 from .._numerics.logspace import Scaled, safe_log
 from .._numerics.piecewise import Piecewise, TooRough
 from .._numerics.rules import POINTS
-from .._numerics.types import Data, Float, Int, Vector
+from .._numerics.types import Data, Float, Int, Values, Vector
 from ..measures.base import AbstractMeasure
 from .increment_law import Exponent, IncrementLaw, Unresolved, increment_law
 from .measure_slopes import Differences
@@ -32,6 +33,8 @@ MAX_STEP_LENGTHS = 128
 # The relative error allowed in a tail probability.
 _TOLERANCE = 1e-7
 _LEAST_ROWS = 4096
+# Each tail has 128 for each of 33 octaves, and one for its end.
+_GUIDE_ROWS = 2 * (33 * 128 + 1)
 
 # The probability of each piece; its cubic, with the derivatives after it along the last axis.
 Pieces = tuple[Vector, Float[Data, "pieces 4 rows"]]
@@ -175,14 +178,43 @@ class Increments(eqx.Module):
         value = polynomial(self.cubics, piece, range(4), x)
         return staged(number, lambda: jnp.clip(value, *self.bounds))
 
-    def quantiles(self, levels: Array) -> Array:
-        """The increments at these levels in (0, 1)."""
-        size = (len(self.starts) - 1) // len(self.choices.alias)
-        place, piece = on_cpu(jax.lax.optimization_barrier, levels + self.which), self.which * size
-        # A row's size is a power of two. Unlike `searchsorted`, each halving vectorises.
-        for step in size >> np.arange(1, size.bit_length(), dtype=np.int32):
-            piece += step * (lookup(self.starts, piece + step) <= place)
-            piece = on_cpu(jax.lax.optimization_barrier, piece)
+
+def _guide_row(level: Values, xp: Any) -> Int[Data, "*shape"]:
+    """It rises with the level, in steps that are even in the logarithm of the nearer tail."""
+    tail = xp.maximum(xp.minimum(level, 1 - level), 2.0**-34).astype(np.float32)
+    row = (tail.view(np.int32) - np.float32(2.0**-34).view(np.int32)) >> 16
+    return xp.where(level < 0.5, row, _GUIDE_ROWS - 1 - row)
+
+
+class Quantiles(eqx.Module):
+    """Levels from 2^-33 to 1 - 2^-33 -> increments. An alias table would scramble their order."""
+
+    increments: Increments
+    starts: Array
+    # For each length of step and each row of levels, the first piece that holds any of them.
+    guide: Array
+    search_steps: int = eqx.field(static=True)
+
+    def __init__(self, increments: Increments):
+        self.increments, starts = increments, np.asarray(increments.starts)
+        each = starts[:-1].reshape(len(increments.choices.alias), -1)
+        rows = _guide_row(each - np.arange(len(each))[:, None], np)
+        guide = np.array([np.searchsorted(row[1:], np.arange(_GUIDE_ROWS)) for row in rows])
+        self.search_steps = int(np.diff(guide)[:, 1:].max()).bit_length()
+        self.guide = on_device(guide + each.shape[1] * np.arange(len(each))[:, None], np.int32)
+        self.starts = on_device(np.pad(starts, (0, 2**self.search_steps), "edge"), starts.dtype)
+
+    def __call__(self, levels: Array) -> Array:
+        table, stage = self.increments, functools.partial(on_cpu, jax.lax.optimization_barrier)
+        levels = stage(levels)
+        place, piece = (
+            levels + table.which,
+            lookup(self.guide, table.which, _guide_row(levels, jnp)),
+        )
+        for power in reversed(range(self.search_steps)):
+            piece = stage(
+                piece + 2**power * (lookup(self.starts, piece + 2**power) <= place).astype(np.int32)
+            )
         start, end = lookup(self.starts, piece), lookup(self.starts, piece + 1)
-        value = polynomial(self.cubics, piece, range(4), (place - start) / (end - start) - 0.5)
-        return jnp.clip(value, *self.bounds)
+        value = polynomial(table.cubics, piece, range(4), (place - start) / (end - start) - 0.5)
+        return jnp.clip(value, *table.bounds)

@@ -1,7 +1,6 @@
 """A path as the running sum of what each interval adds: jumps, drift and a Gaussian part."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -45,13 +44,13 @@ class MonotonePath(eqx.Module):
     """A `PathSampler` with no streams, from one uniform number for each interval."""
 
     sampler: PathSampler
+    quantiles: Callable[[Array], Array] | None
 
     def __call__(self, levels: Array) -> Array:
-        table: Any
-        table, change, deviation = self.sampler.table, self.sampler.drift, self.sampler.deviation
+        change, deviation = self.sampler.drift, self.sampler.deviation
         levels = levels.reshape(change.shape)
-        if table is not None:
-            change += table.quantiles(levels)
+        if self.quantiles is not None:
+            change += self.quantiles(levels)
         if deviation is not None:
             change += deviation * ndtri(levels)
         return running_sum(change, self.sampler.is_rough) if change.ndim else change

@@ -21,7 +21,7 @@ def on_device(table: ArrayLike, dtype: DTypeLike) -> Array:
         return jax.device_put(np.asarray(table).astype(np.dtype(dtype)))
 
 
-def lookup(table: Array, row: Array, column: int = 0) -> Array:
+def lookup(table: Array, row: Array, column: Array | int = 0) -> Array:
     """`table[row, column]` as a plain gather of scalars, which XLA vectorises."""
     flat = row if table.ndim == 1 else row * table.shape[1] + column
     return jnp.ravel(table).at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
