@@ -86,7 +86,7 @@ def report(name: str, dtype: type, paths: int, program: Any) -> bool:
 
 def sampled(name: str, dtype: type, sampler: Any, workload: Any, summary: Any = None) -> bool:
     row_bytes = batches.path_bytes(batches.path_shapes(sampler, KEY))
-    plan = batches.make_plan(workload, row_bytes, 10**9, OPTIONS)
+    plan = batches.make_schedule(workload, row_bytes, 10**9, OPTIONS)
 
     def call(sampler: Any, summary: Any, key: Any, first: Any, count: Any) -> Any:
         rows = batches._call(plan, sampler, key, first, count)

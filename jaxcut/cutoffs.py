@@ -12,16 +12,15 @@ from jax.typing import ArrayLike
 from ._numerics import validation
 from ._numerics.backend import double_precision, numpy_or_jit, when_concrete, xp
 from ._numerics.internals import is_traced, primal
-from ._numerics.interpolation import Interpolant
 from ._numerics.logspace import LOG_NO_CAP, LOG_ZERO, Scaled, cap_at, log_size, safe_log
+from ._numerics.nodal import Interpolant
 from ._numerics.pytrees import freeze, thaw
 from ._numerics.timeaxis import Nodes
 from ._numerics.types import Data, Float, Scalar, Values, Vector
 from ._user.breakpoints import breakpoints_of
-from ._user.continuation import Continued
 from ._user.functions import call_elementwise, is_ours, refuse_overrides, scalar_function
 from ._user.tabulation import on_times
-from ._user.time_functions import TimeFunction
+from ._user.time_functions import Continued, TimeFunction
 from .grid import AbstractGrid, Grid, LogFunction, check_grid
 
 

@@ -21,10 +21,11 @@ from ._numerics.backend import (
 from ._numerics.internals import is_traced
 from ._numerics.logspace import LOG_NO_CAP, Scaled
 from ._numerics.nodal import NodeRule
-from ._numerics.pytrees import Printable, cached_by_value
+from ._numerics.printing import Printable
+from ._numerics.pytrees import cached_by_value
 from ._numerics.timeaxis import Geometry, Nodes
 from ._numerics.types import Scalar, Values
-from ._user.continuation import Continued
+from ._user.time_functions import Continued
 from .kernels import AbstractKernel
 
 MAX_SIZE = 2_000_000

@@ -15,8 +15,7 @@ from ._numerics.types import Flag, Scalar, Values
 from .cutoffs import AbstractCutoff
 from .grid import AbstractGrid, LogFunction
 from .measures.base import AbstractMeasure
-from .measures.matched import Matched, unmatched
-from .measures.primitives import Primitives
+from .measures.primitives import Matched, Primitives, unmatched
 
 NO_INTEGRAL = (
     "the integral of this kernel against this measure does not exist, so no cutoff has finite "

@@ -195,7 +195,7 @@ def test_a_batch_for_an_accelerator_counts_its_temporaries():
             return jnp.sort(jax.random.uniform(key, (2**18,)))[7]
 
     sampler = Wasteful()._checked_sampler()
-    plan = batches.Plan(batches.Options.checked(None, None, None).mesh, 4096, 1)
+    plan = batches.Schedule(batches.Options.checked(None, None, None).mesh, 4096, 1)
     fitted = batches._within_memory(plan, sampler, KEY, 2**31)
     # A path holds at least the megabyte that it sorts.
     assert 16 <= fitted.batch_size <= 256
@@ -236,7 +236,7 @@ def test_progress_is_silent_in_a_pipe_unless_asked_for(capsys, monkeypatch):
 
 def test_a_long_run_shows_a_bar_in_a_terminal(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr("jaxcut._numerics.progress._DELAY", 0)
+    monkeypatch.setattr("jaxcut._numerics.printing._DELAY", 0)
     jc.simulate(KEY, Normals(), 10_001)
     assert "100%" in capsys.readouterr().err
 

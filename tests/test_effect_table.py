@@ -6,7 +6,7 @@ from scipy import integrate, special
 from test_randomness import probabilities
 
 import jaxcut as jc
-from jaxcut.sampling.effects import _FRACTION_BITS
+from jaxcut.sampling.terminal import _FRACTION_BITS
 
 
 def poisson_mean(poisson):

@@ -9,7 +9,7 @@ from montecarlo import assert_characteristic_function, assert_mean
 from scipy import special
 
 import jaxcut as jc
-from jaxcut.sampling.ordered_walk import normal
+from jaxcut.sampling.randomness import normal
 
 pytestmark = pytest.mark.quick
 

@@ -234,7 +234,7 @@ def test_a_second_family_compiles_nothing():
 
 def test_a_long_search_shows_progress_and_a_stalled_one_stops(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr("jaxcut._numerics.progress._DELAY", 0)
+    monkeypatch.setattr("jaxcut._numerics.printing._DELAY", 0)
     with pytest.warns(RuntimeWarning, match="did not converge"):
         found = jc.optimize_cutoff(GRID, STABLE, optimizer=optax.sgd(1e-7))
     assert not found.converged and found.iterations < 1000

@@ -15,7 +15,7 @@ from scipy import integrate, stats
 
 import jaxcut as jc
 from jaxcut.sampling.noise import Noise
-from jaxcut.sampling.stream import streams_of
+from jaxcut.sampling.unordered import streams_of
 
 KEY = jax.random.key(2026)
 GRID = jc.Grid(jc.PowerKernel(0.3))

@@ -8,8 +8,8 @@ from scipy.special import hyp2f1
 
 import jaxcut as jc
 from jaxcut import VolterraGrid
-from jaxcut.volterra.covariance import exact_covariance, exact_mean
 from jaxcut.volterra.drift_and_gaussian import covariance_root
+from jaxcut.volterra.moments import exact_covariance, exact_mean
 from jaxcut.volterra.tree import plan_tree
 
 pytestmark = pytest.mark.quick

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import signal, special, stats
 
 import jaxcut as jc
-from jaxcut.volterra.recursion import _all_at_once
+from jaxcut.volterra.tree import _all_at_once
 
 KEY = jax.random.key(0)
 UNEVEN = np.sort(np.random.default_rng(2).uniform(0, 2, 30))

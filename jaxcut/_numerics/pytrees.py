@@ -1,8 +1,6 @@
-"""Pytree helpers: one-line printing, and values hidden from optimisers."""
+"""Pytrees as one vector, as constants hidden from optimisers, and as the keys of a cache."""
 
-import dataclasses
 import functools
-import html
 import math
 from collections.abc import Callable
 from types import MethodType
@@ -19,36 +17,6 @@ from .types import Data, Float, Vector
 T = TypeVar("T")
 
 
-def short(value: Any) -> str:
-    """A value as it appears in a one-line `repr`."""
-    if isinstance(value, jax.tree_util.Partial):
-        return getattr(value.func, "__name__", "function")
-    if eqx.is_array(value) or isinstance(value, float):
-        if is_traced(value):
-            return "<traced>"
-        return f"{value:.6g}" if np.ndim(value) == 0 else f"<{np.size(value)} values>"
-    if isinstance(value, tuple) and len(value) > 4:
-        return f"<{len(value)} values>"
-    if isinstance(value, eqx.Module) and not isinstance(value, Printable):
-        # A snapshot stands for its function, and a plain function has a name.
-        function = getattr(value, "function", value)
-        return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
-    return repr(value)
-
-
-def html_table(title: str, rows: list[list[Any]], header: tuple[str, ...] = ()) -> str:
-    """For a notebook. The first entry of each row names it."""
-
-    def cells(tag: str, entries: Any) -> str:
-        texts = (each if isinstance(each, str) else short(each) for each in entries)
-        return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-    lines = [cells("th", header)] * bool(header)
-    lines += [cells("th", row[:1]) + cells("td", row[1:]) for row in rows]
-    body = "".join(f"<tr>{line}</tr>" for line in lines)
-    return f"<table><caption>{html.escape(title)}</caption>{body}</table>"
-
-
 class InternalModule(eqx.Module):
     """A module that users never see, and whose methods the host calls many times.
 
@@ -63,22 +31,6 @@ class InternalModule(eqx.Module):
             if type(found) is MethodType and found.__self__ is self and name[:2] != "__":
                 return jax.tree_util.Partial(found.__func__, self)
             return found
-
-
-class Printable(eqx.Module):
-    """A module that prints as one short line."""
-
-    def _shown(self) -> dict[str, Any]:
-        names = (field.name for field in dataclasses.fields(self))
-        return {name: getattr(self, name) for name in names if not name.startswith("_")}
-
-    def __hash__(self) -> int:
-        # `jax.jit(process.sample)` hashes the object, and Equinox's hash fails on arrays.
-        return id(self)
-
-    def __repr__(self) -> str:
-        shown = ", ".join(f"{name}={short(value)}" for name, value in self._shown().items())
-        return f"{type(self).__name__}({shown})"
 
 
 class Layout(eqx.Module):

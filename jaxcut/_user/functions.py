@@ -13,7 +13,7 @@ import numpy as np
 from .._numerics.backend import NeedsFloat64
 from .._numerics.compilation import compiled_for_host
 from .._numerics.internals import eval_context, is_tracing
-from .._numerics.pytrees import Printable
+from .._numerics.printing import Printable
 from .._numerics.types import Values
 from .._numerics.validation import real_array
 from . import snapshots

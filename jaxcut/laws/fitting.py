@@ -17,13 +17,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.pytrees import Printable, html_table
+from .._numerics.printing import Printable, html_table
 from .._numerics.types import Data, Float, Values, Vector
 from ..measures.base import AbstractMeasure, check_measure
-from .contour import DENSITY, Analytic
 from .families import ACTIVITIES, FAMILIES, Coordinates
 from .law import host_only
 from .marginal import MANY_POINTS, logarithm
+from .saddles import DENSITY, Analytic
 
 MAX_PARAMETERS = 30
 _POINTS_PER_PARAMETER = 5

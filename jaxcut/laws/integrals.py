@@ -1,17 +1,20 @@
 """The integrals over time that define one law, each with its error."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
 
 from .._numerics import scaled, validation
 from .._numerics.backend import stop_gradient, xp
 from .._numerics.internals import is_traced
-from .._numerics.logspace import LOG_LIMIT, Scaled
+from .._numerics.logspace import LOG_LIMIT, Scaled, log_sum
 from .._numerics.quadrature import integrate
-from .._numerics.timeaxis import Nodes
+from .._numerics.timeaxis import Nodes, Spans
 from .._numerics.types import Bool, Data, Flag, Float, Scalar, Values, Vector
 from ..cutoffs import AbstractCutoff, refuse_invalid
 from ..functionals import panels_per_arm, refuse_nan, unless_inexact
@@ -20,12 +23,16 @@ from ..measures.base import AbstractMeasure
 from ..model import model_of
 from ..sampling.resolution import StandIn
 from . import rates
+from .rates import Rate
 from .terms import terms_of
-from .totals import Rate, Totals, steady_totals, totals
 
+# On the host this many arguments share their panels, and this many values are computed at once.
+_GROUP, _BLOCK = 17, 2500
+# The integrator aims at 1e-12 of the scale, which is the noise of a tabulated exponent.
+_SLACK = 100.0
 # Error estimates are bounds, and mostly far above the true error.
 WARNING_ERROR = 1e-6
-_vouched = functools.partial(unless_inexact, notable=WARNING_ERROR)
+_unless_inexact = functools.partial(unless_inexact, notable=WARNING_ERROR)
 # The panels that the host may add to an arm for a few frequencies. Beyond a cutoff the exponent
 # oscillates in time without end, so it gets the smaller number unless its error matters.
 _ALLOWANCE, FIRST_ALLOWANCE = 10_000, 128
@@ -38,6 +45,71 @@ _REFUSALS = (
     "a Gaussian for the small jumps needs them to have a finite variance, and with this cutoff "
     "they do not",
 )
+
+
+class Totals(NamedTuple):
+    """Rows of integrals. Value and error are in units of the integral of the integrand's scale."""
+
+    factor: Values
+    error: Values
+    log_scale: Values
+
+    def row(self, index: int) -> "Totals":
+        return Totals(*(part[index] for part in self))
+
+    @property
+    def value(self) -> Values:
+        return Scaled(self.factor, self.log_scale).value
+
+    @property
+    def absolute_error(self) -> Values:
+        return xp.where(self.log_scale > 700, 0.0, Scaled(self.error, self.log_scale).value)
+
+
+def _joined(parts: list[Totals] | list[Scaled]) -> list[Values]:
+    return [np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)]
+
+
+def _integrand(rate: Rate, arguments: Vector, nodes: Nodes) -> Scaled:
+    if is_traced(nodes):
+        factor, log_scale = rate(arguments[:, None], nodes)
+    else:
+        count = -(-arguments.size * nodes.log_lag.size // _BLOCK)
+        blocks = zip(*(np.array_split(part, count) for part in nodes), strict=True)
+        factor, log_scale = _joined([rate(arguments[:, None], Nodes(*block)) for block in blocks])
+    return Scaled(factor / _SLACK, log_scale + math.log(_SLACK))
+
+
+def totals(rate: Rate, arms: Spans, arguments: Vector, *, panels: int, allowance: int) -> Totals:
+    """The integral for each argument, along the last axis. The host may add `allowance` panels."""
+
+    def together(some: Vector) -> Totals:
+        integrand = Partial(_integrand, rate, some)
+        integral = integrate(integrand, arms, panels=panels, allowance=allowance)
+        factor, log_scale = integral.value.sum()
+        top = stop_gradient(log_sum(integral.log_magnitude, axis=-1))
+        top = xp.where(xp.abs(log_scale) > LOG_LIMIT, log_scale, top) - math.log(_SLACK)
+        error = stop_gradient(integral.relative_error()) * _SLACK
+        return Totals(factor * xp.exp(xp.minimum(log_scale - top, 700.0)), error, top)
+
+    if is_traced(arms):
+        return Totals(*(part[..., 0].T for part in jax.lax.map(together, arguments[:, None])))
+    groups = np.array_split(arguments, -(-len(arguments) // _GROUP))
+    return Totals(*_joined([together(group) for group in groups]))
+
+
+def steady_totals(rate: Rate, arms: Spans, arguments: Vector) -> Totals:
+    """`totals` of a rate that does not depend on time."""
+    node = arms.take(slice(1)).nodes(xp.ones(1))
+
+    def together(some: Vector) -> Totals:
+        factor, log_scale = (part[..., 0] for part in rate(some[:, None], node))
+        return Totals(factor, xp.zeros(factor.shape), log_scale + log_sum(arms.log_length))
+
+    if is_traced(arms):
+        return together(arguments)
+    groups = np.array_split(arguments, -(-len(arguments) // _BLOCK))
+    return Totals(*_joined([together(group) for group in groups]))
 
 
 def _plain(integrand: Callable[[Nodes], Scaled], _: Values, nodes: Nodes) -> Scaled:
@@ -120,7 +192,7 @@ class Integrals:
 
     def _summed(self, row: int, what: str) -> Scalar:
         found = self.summary.row(row)
-        return _vouched(found.value, found.error, what)
+        return _unless_inexact(found.value, found.error, what)
 
     @functools.cached_property
     def gaussian_variance(self) -> Scalar:
@@ -156,13 +228,13 @@ class Integrals:
         value, error = self._characteristic(u, FIRST_ALLOWANCE)
         for index in () if self._is_traced else np.flatnonzero(error > 1e-8)[:, None]:
             value[index], error[index] = self._characteristic(u[index], _ALLOWANCE)
-        return _vouched(value, error, "characteristic function")
+        return _unless_inexact(value, error, "characteristic function")
 
     def cumulant(self, u: Vector) -> Vector:
         found = self._totals([term.cumulant for term in self.terms], u).row(0)
         infinite = xp.stack([term.cumulant_diverges(u) for term in self.terms]).any(axis=0)
         value = found.value + self.gaussian_variance * u * u / 2
-        value = _vouched(value, xp.where(infinite | (u == 0), 0.0, found.error), "cumulant")
+        value = _unless_inexact(value, xp.where(infinite | (u == 0), 0.0, found.error), "cumulant")
         return scaled.held_constant(u == 0, 0.0, xp.where(infinite, np.inf, value))
 
     def _complex_cumulant(self, w: Values) -> tuple[Values, Vector]:
@@ -186,7 +258,7 @@ class Integrals:
             missed = np.abs(self._complex_cumulant(tilts + 0j)[0][index] - bound)
         logs, error = self._complex_cumulant(xp.where(bound == np.inf, 0.0, 1j * u))
         error = stop_gradient(error * xp.exp(logs.real - bound)) + missed
-        value = _vouched(xp.exp(logs), error, "characteristic function")
+        value = _unless_inexact(xp.exp(logs), error, "characteristic function")
         return validation.nan_if(bound == np.inf, value)
 
     def jump_tails(self, log_x: Vector) -> Float[Data, "2 n"]:
@@ -203,12 +275,12 @@ class Integrals:
         up, down = found.value
         value = up + (-1) ** order * down + (self._normal_variance if order == 2 else 0.0)
         error = found.absolute_error.sum() / stop_gradient(up + down + 1e-300)
-        return _vouched(value, error, f"cumulant of order {order}")
+        return _unless_inexact(value, error, f"cumulant of order {order}")
 
     def mean(self) -> Scalar:
         up, down = self.heavy_tails(1)
         mean = self.summary.row(rates.MEAN)
-        value = _vouched(mean.value, xp.where(up | down, 0.0, mean.error), "mean")
+        value = _unless_inexact(mean.value, xp.where(up | down, 0.0, mean.error), "mean")
         return xp.where(up & down, np.nan, xp.where(up, np.inf, xp.where(down, -np.inf, value)))
 
     def variance(self) -> Scalar:

@@ -28,7 +28,7 @@ _REACH, _BAND, _STILL = 256.0, 286 * STEP, 40.0
 _FAR_CUTS = np.append(np.arange(_BAND, 2000, _BAND / 50), np.geomspace(2002, 2**40, 400))
 
 
-class Known(NamedTuple):
+class Subtracted(NamedTuple):
     """What is not inverted: an atom at a drift, and maybe the paths of one jump."""
 
     atom: float
@@ -37,7 +37,7 @@ class Known(NamedTuple):
 
 
 class Waves(NamedTuple):
-    """phi less what is `Known`: `values` at a panel's nodes times e^(i slope (s - middle))."""
+    """phi less what is `Subtracted`: `values` at a panel's nodes times e^(i slope (s - middle))."""
 
     middle: Vector
     half: Vector
@@ -56,8 +56,10 @@ def _log_modulus(table: ExponentPanels, log_s: Values) -> Values:
     return table(np.asarray(log_s)).log_modulus()[0]
 
 
-def _waves_on(table: ExponentPanels, known: Known, edges: Values, log_origin: float) -> Waves:
-    atom, drift, one_jump = known
+def _waves_on(
+    table: ExponentPanels, subtracted: Subtracted, edges: Values, log_origin: float
+) -> Waves:
+    atom, drift, one_jump = subtracted
     middle, half = edges.mean(axis=1), np.diff(edges)[:, 0] / 2
     offset = half[:, None] * NODES
     s = middle[:, None] + offset
@@ -84,7 +86,9 @@ def _waves_on(table: ExponentPanels, known: Known, edges: Values, log_origin: fl
     return Waves._make([middle, half, slope, values, *means, steep])
 
 
-def waves(table: ExponentPanels, known: Known, log_start: float, log_origin: float = 0.0) -> Waves:
+def waves(
+    table: ExponentPanels, subtracted: Subtracted, log_start: float, log_origin: float = 0.0
+) -> Waves:
     """Panels from s = exp(log_start) up, on each of which the values are a polynomial.
 
     With a `log_origin`, s and |phi| are in units of their values there.
@@ -95,9 +99,11 @@ def waves(table: ExponentPanels, known: Known, log_start: float, log_origin: flo
     cuts = np.unique(np.exp(cuts - log_origin))
     edges = np.stack([cuts[:-1], cuts[1:]], axis=1)
     while True:
-        found = _waves_on(table, known, edges, log_origin)
+        found = _waves_on(table, subtracted, edges, log_origin)
         misfit = np.abs(found.values @ TO_LEGENDRE[:, -2:]).sum(axis=1)
-        rounding = 1e-11 * np.abs(found.values).max(axis=1) + 1e-15 * known.atom * (known.atom < 1)
+        rounding = 1e-11 * np.abs(found.values).max(axis=1) + 1e-15 * subtracted.atom * (
+            subtracted.atom < 1
+        )
         rough = (misfit > found.error + rounding) & (misfit * (1 + found.middle) > 1e-14)
         rough |= found.steep
         rough &= found.half > 1e-5 * found.middle
@@ -168,11 +174,11 @@ def _still_integrals(table: ExponentPanels, power: float, log_gain: float) -> tu
 class Inverse:
     """Integrals of phi, on a table that is accurate where `sensitivity` says that it must be."""
 
-    def __init__(self, spectrum: Spectrum, sensitivity: Sensitivity, **known: Any):
+    def __init__(self, spectrum: Spectrum, sensitivity: Sensitivity, **subtracted: Any):
         self.spectrum, self._sensitivity = spectrum, sensitivity
         self.table = spectrum.table(sensitivity, spectrum.has_settled)
         drift = spectrum.drift * np.exp(spectrum.log_unit)
-        self._known = Known(spectrum.atom, drift)._replace(**known)
+        self._subtracted = Subtracted(spectrum.atom, drift)._replace(**subtracted)
         self.decays_slowly = spectrum.atom == 0 and self.table.edges[-1] >= _REACH
 
     @functools.cached_property
@@ -180,7 +186,7 @@ class Inverse:
         return self.spectrum.table(self._sensitivity, self.spectrum.has_settled, far=True)
 
     def waves_from(self, log_start: float) -> Waves:
-        return waves(self.table, self._known, log_start)
+        return waves(self.table, self._subtracted, log_start)
 
     def integral(
         self, found: Waves, power: float, x: Vector, log_gain: float = 0.0
@@ -206,7 +212,7 @@ class Inverse:
             cut = np.argmin(np.abs(_FAR_CUTS - min(log_origin, _FAR_CUTS[-1])))
             value[own], error[own] = first + stills[cut], first_error + still_errors[cut]
             if log_origin + STEP < self.far.edges[-1]:
-                last = waves(self.far, self._known, log_origin, log_origin)
+                last = waves(self.far, self._subtracted, log_origin, log_origin)
                 points = np.sign(x[own]) * np.exp(log_x[own] + log_origin)
                 rest, rest_error = _wave_integral(last, power, points)
                 log_size = _log_modulus(self.far, log_origin) + (1 - power) * log_origin

@@ -24,7 +24,8 @@ from .._numerics.backend import (
 )
 from .._numerics.differences import differentiable
 from .._numerics.internals import eval_context, is_traced, primal
-from .._numerics.pytrees import Printable, cached_by_value
+from .._numerics.printing import Printable
+from .._numerics.pytrees import cached_by_value
 from .._numerics.types import Values, Vector
 from .._user.breakpoints import locate, real_line
 from .._user.functions import call_elementwise, snapshot
@@ -36,10 +37,10 @@ from ..measures.base import AbstractMeasure, check_measure
 from ..sampling.resolution import StandIn, default_small_jumps
 from . import marginal
 from .absolute_moments import MAX_POWER, absolute_moment, raw_moments
-from .contour import DENSITY, TAIL, Analytic
 from .distribution import Distribution
 from .expectation import expectation
 from .integrals import WARNING_ERROR, Integrals
+from .saddles import DENSITY, TAIL, Analytic
 from .spectrum import Spectrum
 
 T = TypeVar("T")

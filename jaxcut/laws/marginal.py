@@ -14,7 +14,8 @@ from .._numerics.piecewise import evaluate, interpolate
 from .._numerics.roots import decreasing_root, implicit
 from .._numerics.rules import chebyshev_rule
 from .._numerics.types import Scalar, Values, Vector
-from .contour import DENSITY, TAIL, Analytic, Poles, log_values
+from .contour import log_values
+from .saddles import DENSITY, TAIL, Analytic, Poles
 
 # From this many points on, a table of the logarithm is quicker than a contour for each.
 MANY_POINTS = 600

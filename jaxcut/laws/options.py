@@ -18,9 +18,10 @@ from .._numerics.internals import is_traced
 from .._numerics.roots import decreasing_root, implicit
 from .._numerics.types import Values, Vector
 from ..measures.base import AbstractMeasure, check_measure
-from .contour import OPTION, Analytic, log_values
+from .contour import log_values
 from .law import host_only, reliable
 from .normal_mixture import log_time_value
+from .saddles import OPTION, Analytic
 
 
 def _contracts(

@@ -23,11 +23,11 @@ from .._numerics.logspace import (
     safe_log,
 )
 from .._numerics.timeaxis import DEEP, Nodes, diverges
-from .._numerics.types import Bool, Data, Scalar, Values, Vector
+from .._numerics.types import Bool, Data, Float, Scalar, Values, Vector
 from ..measures.base import Cumulant, Exponent
 from ..measures.fourier import LOG_REACH, Transform
 from ..measures.laplace import Laplace
-from ..measures.matched import Matched, unmatched
+from ..measures.primitives import Matched, unmatched
 from ..model import Model
 
 # The rows of `exponent`. Without a cutoff there are only the first two.
@@ -37,6 +37,10 @@ RISES, FALLS, DRIFT, RESIDUAL, MEAN, DIFFUSION = range(6)
 
 # A size at which the drift b has reached E Z_1, however slowly it converges.
 _LOG_ALL_JUMPS = 1e50
+
+
+# A pytree that maps a column of arguments and n nodes to values of shape (rows, arguments, n).
+Rate = Callable[[Float[Data, "arguments 1"], Nodes], Scaled]
 
 
 def _instants(model: Model, nodes: Nodes) -> tuple[Values, Values, Values]:

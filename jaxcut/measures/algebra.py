@@ -12,7 +12,7 @@ from .._numerics import scaled
 from .._numerics.backend import xp
 from .._numerics.internals import is_traced
 from .._numerics.logspace import LOG_ZERO, Scaled, log_sum, safe_log
-from .._numerics.pytrees import short
+from .._numerics.printing import short
 from .._numerics.types import Scalar, Values
 from .base import AbstractMeasure, Cumulant, Exponent, Parts, Strip, is_zero
 from .density import Convention

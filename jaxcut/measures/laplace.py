@@ -22,8 +22,7 @@ from .._numerics.oscillatory import NODES, WEIGHTS, expansion, filon
 from .._numerics.roots import bisect
 from .._numerics.rules import horner
 from .._numerics.types import Bool, Data, Float, Values
-from .fourier import LOG_LAST_PHASE, LOG_REACH, WORST_MISFIT, Transform, log_masses, take
-from .mesh import own_side
+from .fourier import LOG_LAST_PHASE, LOG_REACH, WORST_MISFIT, Transform, log_masses, own_side, take
 
 # A density is followed down to the first level. If it vanishes from above the second, its support
 # has ended; otherwise its formula has underflowed.

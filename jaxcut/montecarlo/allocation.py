@@ -51,7 +51,7 @@ def work_needed(terms: list[LevelTerm]) -> float:
     return paths_needed(terms) @ [term.work for term in terms]
 
 
-class Levels(NamedTuple):
+class LevelSum(NamedTuple):
     """For each level, its own mean and its correction to the level before."""
 
     means: list[LevelTerm]
@@ -89,7 +89,7 @@ class Levels(NamedTuple):
 
     def turn_in_doubt(self) -> bool:
         """Whether the corrections were growing, and noise hides whether the last has fallen."""
-        earlier = Levels(self.means[:-1], self.corrections[:-1])
+        earlier = LevelSum(self.means[:-1], self.corrections[:-1])
         if len(self.means) < 4 or not earlier.still_growing():
             return False
         before, last = self.corrections[-2:]

@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from .._numerics import validation
 from .._numerics.compilation import compiled
-from .._numerics.progress import progress_bar
+from .._numerics.printing import progress_bar
 from .._numerics.types import Data, Int
 from ..processes.base import AbstractProcess, Workload
 from ..processes.samplers import Sampler, draw, path_shapes
@@ -28,7 +28,7 @@ MAX_BATCH_SIZE = 2**22
 
 # The share of an accelerator's free memory that one call may take. Several are under way at once.
 _MEMORY_SHARE = 1 / 8
-# Hosts must make the same plan, so they take each card to have this much free.
+# Hosts must make the same schedule, so they take each card to have this much free.
 _COMMON_MEMORY = 2**33
 # Whole calls are spread over the cores, so XLA must not also split each of their small steps.
 _CPU_OPTIONS = (
@@ -66,7 +66,7 @@ class Options(NamedTuple):
         )
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     """One call computes up to `blocks` blocks of `batch_size` paths on each device of `mesh`."""
 
     mesh: Mesh
@@ -111,7 +111,7 @@ def path_bytes(shapes: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
-def make_plan(workload: Workload, row_bytes: int, n_paths: int, options: Options) -> Plan:
+def make_schedule(workload: Workload, row_bytes: int, n_paths: int, options: Options) -> Schedule:
     """Depends on nothing local to a host, so that all hosts make the same calls."""
     elements, call_work, call_bytes = _limits(options.mesh)
     share = -(-n_paths // options.mesh.size)
@@ -127,7 +127,7 @@ def make_plan(workload: Workload, row_bytes: int, n_paths: int, options: Options
     else:
         size = min(options.batch_size, share)
     rows = min(call_work / workload.work, call_bytes / max(row_bytes, 8))
-    return Plan(options.mesh, size, _power_of_two_below(rows / size))
+    return Schedule(options.mesh, size, _power_of_two_below(rows / size))
 
 
 def checked_key(key: Any) -> Array:
@@ -155,24 +155,26 @@ def draw_rows(sampler: Sampler, key: Array, rows: Int[Data, " paths"]) -> Any:
 
 
 @functools.partial(compiled, options=_CPU_OPTIONS)
-def _call(plan: Plan, sampler: Sampler, key: Array, first: Count, wanted: Count) -> Any:
+def _call(schedule: Schedule, sampler: Sampler, key: Array, first: Count, wanted: Count) -> Any:
     """Each device's share of `wanted` rows from `first` on, followed by padding."""
-    size, shapes = plan.batch_size, path_shapes(sampler, key)
+    size, shapes = schedule.batch_size, path_shapes(sampler, key)
 
     def on_device(device: Count, shared: Any, _: None) -> Any:
         sampler, key, first, wanted = shared
-        offsets = device * plan.share(wanted) + jnp.arange(size, dtype=np.int32)
+        offsets = device * schedule.share(wanted) + jnp.arange(size, dtype=np.int32)
 
         def store(number: Array, found: Any) -> Any:
             block = draw_rows(sampler, key, first + (number * size + offsets).astype(np.uint32))
             put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
             return jax.tree.map(put, found, block)
 
-        empty = jax.tree.map(lambda x: jnp.zeros((plan.blocks, size, *x.shape), x.dtype), shapes)
-        found = jax.lax.fori_loop(np.int32(0), plan.share(wanted) // size, store, empty)
-        return jax.tree.map(lambda x: x.reshape(plan.blocks * size, *x.shape[2:]), found)
+        empty = jax.tree.map(
+            lambda x: jnp.zeros((schedule.blocks, size, *x.shape), x.dtype), shapes
+        )
+        found = jax.lax.fori_loop(np.int32(0), schedule.share(wanted) // size, store, empty)
+        return jax.tree.map(lambda x: x.reshape(schedule.blocks * size, *x.shape[2:]), found)
 
-    return where.on_each(plan.mesh, on_device, (sampler, key, first, wanted))
+    return where.on_each(schedule.mesh, on_device, (sampler, key, first, wanted))
 
 
 @functools.partial(compiled, options=_CPU_OPTIONS)
@@ -186,22 +188,22 @@ def _summarise(mesh: Mesh, summary: Summary, rows: Any, counts: Int[Data, " devi
     return where.on_each(mesh, on_device, (summary, counts), rows)
 
 
-def _within_memory(plan: Plan, sampler: Sampler, key: Array, free: float) -> Plan:
+def _within_memory(schedule: Schedule, sampler: Sampler, key: Array, free: float) -> Schedule:
     """Only the compiler knows what a path holds at once. Its last program is the one to run."""
-    while plan.batch_size > 1:
-        program = _call.lower(plan, sampler, key, np.uint32(0), np.int32(0)).compile()  # type: ignore[attr-defined]
+    while schedule.batch_size > 1:
+        program = _call.lower(schedule, sampler, key, np.uint32(0), np.int32(0)).compile()  # type: ignore[attr-defined]
         sizes = program.compiled.memory_analysis()
         share = _MEMORY_SHARE * free / (sizes.temp_size_in_bytes + sizes.output_size_in_bytes)
         if share >= 1:
             break
-        plan = Plan(plan.mesh, _power_of_two_below(plan.batch_size * share), 1)
-    return plan
+        schedule = Schedule(schedule.mesh, _power_of_two_below(schedule.batch_size * share), 1)
+    return schedule
 
 
 class Batches:
     """A sampler on its devices, ready to draw any range of rows.
 
-    `like` is a plan to keep if it will do, which saves a compilation.
+    `like` is a schedule to keep if it will do, which saves a compilation.
     """
 
     def __init__(
@@ -213,39 +215,41 @@ class Batches:
         options: Options,
         summary: Summary | None = None,
         summary_bytes: int = 0,
-        like: Plan | None = None,
+        like: Schedule | None = None,
     ):
         shapes, mesh = path_shapes(sampler, key), options.mesh
         self._sampler, self._key, self._summary = where.replicated(mesh, (sampler, key, summary))
         if like is not None and like.blocks_per_call(workload.work) >= 1 / 16:
-            self.plan = like
+            self.schedule = like
         else:
-            self.plan = make_plan(workload, path_bytes(shapes) + summary_bytes, n_paths, options)
+            self.schedule = make_schedule(
+                workload, path_bytes(shapes) + summary_bytes, n_paths, options
+            )
             if options.batch_size is None and not where.is_cpu(mesh):
                 free = (
                     _COMMON_MEMORY
                     if mesh.is_multi_process
                     else min(map(where.memory, mesh.local_devices))
                 )
-                self.plan = _within_memory(self.plan, self._sampler, self._key, free)
-        blocks = np.clip(self.plan.blocks_per_call(workload.work), 1, self.plan.blocks)
-        self._step, self._x64 = int(blocks) * self.plan.stride, jax.enable_x64.value
+                self.schedule = _within_memory(self.schedule, self._sampler, self._key, free)
+        blocks = np.clip(self.schedule.blocks_per_call(workload.work), 1, self.schedule.blocks)
+        self._step, self._x64 = int(blocks) * self.schedule.stride, jax.enable_x64.value
         if mesh.is_multi_process:
             # A function's constants may be in its program, and not among its leaves.
             def program(key: Array) -> Any:
                 rows = draw_rows(sampler, key, np.zeros(1, np.uint32))
                 return rows if summary is None else summary(rows, np.int32(1))
 
-            task = key, sampler, summary, n_paths, self.plan[1:], self._step
+            task = key, sampler, summary, n_paths, self.schedule[1:], self._step
             where.check_hosts_agree(mesh, (task, jax.make_jaxpr(program)(key)))
 
     def _compute(self, rows: range) -> list[Part]:
         first, count = rows.start, len(rows)
-        mesh, wanted, share = self.plan.mesh, np.int32(count), self.plan.share(count)
+        mesh, wanted, share = self.schedule.mesh, np.int32(count), self.schedule.share(count)
         starts = share * np.arange(mesh.size)
         counts = np.clip(count - starts, 0, share).astype(np.int32)
         with jax.enable_x64(self._x64):  # The setting is local to a thread.
-            result = _call(self.plan, self._sampler, self._key, np.uint32(first), wanted)
+            result = _call(self.schedule, self._sampler, self._key, np.uint32(first), wanted)
             if self._summary is not None:
                 result = _summarise(mesh, self._summary, result, counts)
             parts = where.parts(mesh, result)
@@ -265,7 +269,7 @@ class Batches:
         """
         # One CPU device runs a call's small steps on one core, so several calls run at once.
         # Otherwise a call returns at once, and may hold a collective, so calls are made in order.
-        lone_cpu = self.plan.mesh.size == 1 and where.is_cpu(self.plan.mesh)
+        lone_cpu = self.schedule.mesh.size == 1 and where.is_cpu(self.schedule.mesh)
         workers = min(where.cores(), 16 if lone_cpu else 3)
         pool = ThreadPoolExecutor(workers)
         pending: collections.deque[Future] = collections.deque()

@@ -15,8 +15,7 @@ from .._numerics.types import Data, Float, Vector
 from ..processes.base import AbstractProcess
 from ..processes.samplers import Composed, path_shapes
 from .batches import Batches, Options
-from .columns import Columns
-from .tasks import Task
+from .tasks import Columns, Task
 
 MAX_CONTROLS = 100
 _PILOT_PATHS, _PILOT_WORK = (1024, 16384), 5e7

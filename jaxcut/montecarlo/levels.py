@@ -14,14 +14,13 @@ from .._numerics import validation
 from .._numerics.pytrees import Layout
 from .._numerics.types import Flag, Vector
 from ..processes.base import EXACT, REFINEMENT, AbstractProcess
-from .allocation import BIAS, Levels, LevelTerm, paths_needed
+from .allocation import BIAS, LevelSum, LevelTerm, paths_needed
 from .batches import MAX_PATHS, Batches, Options
-from .columns import Columns
 from .devices import is_cpu
 from .heavy_tails import has_infinite_variance
 from .results import Estimate, Level
 from .tally import Summary, Tally, average, report_non_finite
-from .tasks import Task
+from .tasks import Columns, Task
 
 _PILOT_PATHS, _PILOT_WORK = (256, 2048), 2e7
 # One round multiplies a level's paths by at most this, so that a better variance can correct it.
@@ -111,9 +110,9 @@ class Run:
             key, process = jax.random.fold_in(key, level), self._refine(level)
             task = task._replace(sampler=process._checked_sampler(key))
             summary = Summary(_Pair(task.columns, np.bool_(level > 0)))
-        # On a CPU one plan serves the levels with one compilation. A card wants each one full.
+        # On a CPU one schedule serves the levels with one compilation. A card wants each one full.
         workload, is_kept = process._workload(), level and is_cpu(self._options.mesh)
-        like = self._batches[-1].plan if is_kept else None
+        like = self._batches[-1].schedule if is_kept else None
         pilot = int(np.clip(_PILOT_WORK / workload.work, *_PILOT_PATHS))
         self._batches.append(
             task.batches(key, workload, _PILOT_PATHS[1], self._options, summary, like)
@@ -140,7 +139,7 @@ class Run:
     def _correction(self, level: int) -> Tally:
         return self._tallies[level].columns(slice(-len(self._tolerance), None))
 
-    def _levels(self) -> Levels:
+    def _levels(self) -> LevelSum:
         """Those from the floor on, numbered from 0."""
         numbers = range(self._floor, len(self._tallies))
         unseen = np.max([self._mean(level).peak for level in numbers], axis=0)
@@ -151,7 +150,7 @@ class Run:
             ]
             for tally in (self._mean, self._correction)
         )
-        return Levels(means, corrections)
+        return LevelSum(means, corrections)
 
     def _refuse(self, reason: str, scale: float) -> NoReturn:
         tolerance, uniform = self._tolerance.max(), np.ptp(self._tolerance) == 0

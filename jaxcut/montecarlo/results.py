@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._numerics.internals import is_traced
-from .._numerics.pytrees import Printable, html_table, short
+from .._numerics.printing import Printable, html_table, short
 
 _PRINTED_VALUES, _TABLE_ROWS = 12, 20
 

@@ -12,7 +12,8 @@ from .._numerics import validation
 from .._numerics.backend import on_the_host, refuse_tracing
 from .._numerics.differences import Movable
 from .._numerics.internals import primal
-from .._numerics.pytrees import Layout, Printable
+from .._numerics.printing import Printable
+from .._numerics.pytrees import Layout
 from .._numerics.types import Float, Vector
 from ..processes.base import AbstractProcess
 from .batches import MAX_PATHS, Options, checked_key

@@ -24,7 +24,7 @@ from .batches import (
     check_process,
     checked_key,
     draw_rows,
-    make_plan,
+    make_schedule,
     path_bytes,
 )
 from .tally import warn_of_nan_paths
@@ -58,8 +58,10 @@ def _traced_rows(sampler: Sampler, key: Array, n_paths: int, batch_size: int) ->
 
 def _traced(key: Array, process: AbstractProcess, n_paths: int, options: Options) -> Any:
     sampler = process._pathwise_sampler(key)
-    plan = make_plan(process._workload(), path_bytes(path_shapes(sampler, key)), n_paths, options)
-    return _traced_rows(sampler, key, n_paths, min(plan.batch_size, n_paths))
+    schedule = make_schedule(
+        process._workload(), path_bytes(path_shapes(sampler, key)), n_paths, options
+    )
+    return _traced_rows(sampler, key, n_paths, min(schedule.batch_size, n_paths))
 
 
 def _direct(

@@ -16,9 +16,8 @@ from .._numerics import validation
 from .._numerics.backend import numpy_or_jit, stop_gradient, while_loop, xp
 from .._numerics.compilation import compiled_for_host
 from .._numerics.internals import is_traced
-from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import LOG_ZERO, Scaled, cap_at, log_size, log_sum, safe_log
-from .._numerics.nodal import NodeRule
+from .._numerics.nodal import Interpolant, NodeRule
 from .._numerics.pytrees import InternalModule
 from .._numerics.roots import decreasing_root, held_if, implicit
 from .._numerics.timeaxis import Nodes
@@ -26,8 +25,7 @@ from .._numerics.types import Count, Data, Flag, Float, Scalar, Vector
 from ..functionals import unless_inexact
 from ..grid import LogFunction, node_rule
 from ..model import Model, model_of
-from .node_gaps import NodeGaps, log_integrals
-from .objectives import RateIntegral, at_these_nodes, integrals
+from .objectives import NodeGaps, RateIntegral, at_these_nodes, integrals, log_integrals
 from .problem import Request, void_unless
 from .solution import MAX_OUTER_STEPS, Found, Row, Solution, Trail
 

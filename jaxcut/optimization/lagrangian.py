@@ -25,16 +25,22 @@ import optax
 
 from .._numerics.backend import stop_gradient, while_loop, xp
 from .._numerics.compilation import compiled_for_host
-from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import LOG_INFINITY, LOG_LIMIT, Scaled, cap_at
-from .._numerics.nodal import NodeRule, Rows
+from .._numerics.nodal import Interpolant, NodeRule, Rows
 from .._numerics.pytrees import InternalModule
 from .._numerics.roots import decreasing_root
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Bool, Count, Data, Flag, Float, Scalar, Vector
 from ..measures.density import for_steering
-from .node_gaps import NodeGaps, log_integrals
-from .objectives import Objective, RateIntegral, UserFunctional, at_these_nodes, integrals
+from .objectives import (
+    NodeGaps,
+    Objective,
+    RateIntegral,
+    UserFunctional,
+    at_these_nodes,
+    integrals,
+    log_integrals,
+)
 from .problem import Problem
 from .solution import MAX_OUTER_STEPS, Row, Trail
 

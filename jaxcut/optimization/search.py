@@ -22,10 +22,9 @@ from .._numerics.backend import (
     xp,
 )
 from .._numerics.internals import is_traced
-from .._numerics.interpolation import Interpolant
 from .._numerics.logspace import LOG_ZERO, cap_at
-from .._numerics.nodal import NodeRule
-from .._numerics.progress import progress_bar
+from .._numerics.nodal import Interpolant, NodeRule
+from .._numerics.printing import progress_bar
 from .._numerics.roots import decreasing_root, held_if, implicit
 from .._numerics.types import Count, Flag, Scalar, Vector
 from ..cutoffs import AbstractCutoff, CutoffLike, as_cutoff, refuse_invalid

@@ -9,7 +9,7 @@ import numpy as np
 from .._numerics.backend import double_precision, xp
 from .._numerics.internals import is_traced
 from .._numerics.logspace import reported
-from .._numerics.pytrees import Printable, html_table
+from .._numerics.printing import Printable, html_table
 from .._numerics.types import Count, Scalar, Values, Vector
 from ..cutoffs import AbstractCutoff, GridCutoff
 from ..grid import AbstractGrid

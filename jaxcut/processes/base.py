@@ -21,7 +21,7 @@ from .._numerics.backend import (
     without_mesh,
 )
 from .._numerics.internals import is_traced
-from .._numerics.pytrees import Printable, short
+from .._numerics.printing import Printable, short
 from .._user.functions import snapshot
 from ..sampling.randomness import typed_key
 from .record import Record, matches

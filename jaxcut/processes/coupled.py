@@ -1,6 +1,5 @@
 """Two approximations of one process, on the same jumps and the same Brownian motion."""
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -10,21 +9,11 @@ import numpy as np
 from .._numerics.internals import is_traced
 from ..sampling.noise import Noise
 from ..sampling.ordered import OrderedStream
-from ..sampling.ordered_stops import Pace
-from ..sampling.ordered_walk import Walk
+from ..sampling.walk import Walk
 from .base import building
-from .equation import Equation
 from .integral import AbstractIntegral
-from .sde import SDE
+from .sde import SDE, AsEquation
 from .walks import AbstractWalk, make_walk
-
-
-def _sides(process: Any) -> tuple[Any, Any, Equation, Pace]:
-    """Its noises, their cutoffs, its scheme and its steps."""
-    if isinstance(process, SDE):
-        return process._noises(), process._cutoffs, process._equation, process._pace
-    plain = Equation(np.zeros((), process.dtype))
-    return (process,), (process.cutoff,), plain, Pace(math.inf, "even")
 
 
 def _same_model(first: AbstractIntegral, second: AbstractIntegral) -> bool:
@@ -62,7 +51,7 @@ class Coupled(AbstractWalk):
         if not any(isinstance(a, kind) and isinstance(b, kind) for kind in (AbstractIntegral, SDE)):
             raise TypeError(f"Coupled takes two integrals or two SDEs, got {a!r:.80} and {b!r:.80}")
         self.a, self.b, self.dtype = a, b, a.dtype
-        sides: Any = zip(_sides(a), _sides(b), strict=True)
+        sides: Any = zip(AsEquation.of(a), AsEquation.of(b), strict=True)
         noises, cutoffs, schemes, paces = sides
         if is_traced(noises):
             raise TypeError("Coupled has no gradient in its noise, and that cannot be traced")
@@ -71,7 +60,7 @@ class Coupled(AbstractWalk):
         if len({(scheme.brownian, scheme.has_speed()) for scheme in schemes}) > 1:
             raise ValueError("a and b must have diffusions of one shape, and an intensity or none")
         with building("Coupled"):
-            sides = [
+            each = [
                 [
                     Noise(x.grid, x.measure, r, scheme.method_for(x))
                     for x, r in zip(*own, strict=True)
@@ -79,5 +68,5 @@ class Coupled(AbstractWalk):
                 for scheme, *own in zip(schemes, noises, cutoffs, strict=True)
             ]
             first = noises[0][0]
-            stream = OrderedStream(list(zip(*sides, strict=True)), first._ends(), self.dtype)
+            stream = OrderedStream(list(zip(*each, strict=True)), first._ends(), self.dtype)
         self._tables = make_walk(first._observed(), self.dtype, stream, schemes, paces)

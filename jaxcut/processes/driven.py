@@ -24,8 +24,8 @@ from ..sampling.chunks import AbstractStream, Jumps
 from ..sampling.paths import Score
 from ..sampling.randomness import typed_key
 from ..sampling.resolution import default_small_jumps, is_finite, quickest_small_jumps
-from ..sampling.stream import Arrivals
 from ..sampling.tangents import Tangents, separate
+from ..sampling.unordered import Arrivals
 from .base import AbstractJumpProcess, LargeJumps, building, checked_dtype, checked_small_jumps
 from .samplers import Sampler
 

@@ -16,7 +16,7 @@ import numpy as np
 from .._numerics.types import Data, Float, Scalar, Values
 from ..measures.base import AbstractMeasure
 from ..sampling.ordered import Track
-from ..sampling.ordered_walk import Move, root
+from ..sampling.walk import Move, root
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 # In e-folds below the cutoff. The last two set the power law.

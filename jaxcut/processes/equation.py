@@ -12,7 +12,7 @@ from jax import Array
 from .._numerics.backend import refuse_gradient
 from .._numerics.types import Scalar, Values
 from ..sampling.ordered import OrderedStream, Stage
-from ..sampling.ordered_walk import AbstractScheme, Move, root, select
+from ..sampling.walk import AbstractScheme, Move, root, select
 from .effect import SmallJumps
 
 Coefficient = Callable[..., Any]

@@ -23,27 +23,16 @@ from .._numerics.types import Scalar, Values
 from .._user.switches import coarsened
 from ..cutoffs import AbstractCutoff
 from ..sampling.ordered import EvenClock, OrderedStream, Stage
-from ..sampling.ordered_stops import MAX_STEPS, Pace
-from ..sampling.ordered_walk import (
-    NO_EVENT,
-    AbstractScheme,
-    Move,
-    Walk,
-    draws,
-    exponential,
-    normal,
-    root,
-    select,
-)
-from ..sampling.randomness import uniform
+from ..sampling.randomness import draws, exponential, normal, uniform
 from ..sampling.resolution import with_effects_below
+from ..sampling.walk import MAX_STEPS, NO_EVENT, AbstractScheme, Move, Pace, Walk, root, select
 from .base import EXACT, LargeJumps, Levels, building
 from .coefficients import variance_at_start
 from .equation import Equation, PathState
 from .integral import LevyIntegral
 from .levy import LevyProcess
 from .samplers import Composed, Sampler
-from .sde import SDE
+from .sde import SDE, AsEquation
 from .step_size import RULE_OF_THUMB
 from .walks import (
     AbstractWalk,
@@ -222,8 +211,7 @@ def _beside_barriers(noise: Any, cutoff: Any, distance: float) -> AbstractCutoff
 
 def _walk(process: Any, scheme: _Watch, barriers: Values) -> Walk:
     """Extremes feel small jumps and long steps more than a smooth function does."""
-    is_sde, equation = isinstance(process, SDE), scheme.equation
-    noises = process._noises() if is_sde else (process,)
+    is_sde, (noises, own, equation, pace) = isinstance(process, SDE), AsEquation.of(process)
     horizon, known = horizon_of(noises[0]), to_numpy(primal(equation))
 
     def variance(of_noises: Values) -> Values:
@@ -234,8 +222,8 @@ def _walk(process: Any, scheme: _Watch, barriers: Values) -> Walk:
 
     cutoffs, start = [], 0 if is_traced(known) else known.x0
     room = np.ravel(np.minimum(start - barriers[0], barriers[1] - start))
-    has_effect = equation.small_jumps is not None
-    own = process._cutoffs if has_effect else [noise.cutoff for noise in noises]
+    if equation.small_jumps is None:
+        own = tuple(noise.cutoff for noise in noises)
     for noise, cutoff, alone in zip(noises, own, np.eye(len(noises)), strict=True):
         gain = np.sqrt(np.maximum(variance(alone) - variance(0 * alone), 1e-300))
         cutoffs.append(
@@ -245,7 +233,7 @@ def _walk(process: Any, scheme: _Watch, barriers: Values) -> Walk:
     is_even = isinstance(stream.clock, EvenClock) and not is_sde
     steps = _EVEN_STEPS if is_even else RULE_OF_THUMB * (max(horizon, 1) if is_sde else 1)
     step = _step_between(barriers, variance(stream.total_variances), horizon, min(steps, 2**16))
-    pace = process._pace if is_sde else Pace(step, "loose")
+    pace = pace if is_sde else Pace(step, "loose")
     if is_sde and not process._step_is_given:
         pace = pace._replace(max_step=min(step, pace.max_step))
     return make_walk(noises[0]._observed(), process.dtype, stream, [scheme], [pace])
@@ -297,8 +285,7 @@ class Extremes(AbstractWalk):
         self.process, self.dtype = process, process.dtype
         self.lower = validation.in_range("lower", lower, ends="[)")
         self.upper = validation.in_range("upper", upper, ends="(]")
-        is_sde = isinstance(process, SDE)
-        equation = process._equation if is_sde else Equation(np.zeros((), self.dtype))
+        equation = AsEquation.of(process).equation
         for name, barrier in (("lower", self.lower), ("upper", self.upper)):
             if barrier.shape not in ((), equation.x0.shape):
                 raise ValueError(
@@ -321,16 +308,13 @@ class Extremes(AbstractWalk):
         sampler, scheme = super()._checked_sampler(key), self._tables.schemes[0]
         if not is_traced(self) or getattr(scheme, "barriers", None) is None:
             return sampler
-        noise = self.process._noises()[0] if isinstance(self.process, SDE) else self.process
+        noise = AsEquation.of(self.process).noises[0]
         return Composed(_Survival(self.lower, self.upper, noise._observed()), sampler)
 
     def _large_jumps(self) -> list[LargeJumps]:
-        if isinstance(process := self.process, SDE):
-            equation, noises, step = process._equation, process._noises(), process.max_step
-        else:
-            equation, noises, step = Equation(np.zeros((), self.dtype)), (process,), math.inf
+        noises, _, equation, pace = AsEquation.of(self.process)
         watch = Partial(_watched, equation.x0, self.lower, self.upper)
-        return [jumps.mapped(watch) for jumps in large_jumps(noises, equation, step)]
+        return [jumps.mapped(watch) for jumps in large_jumps(noises, equation, pace.max_step)]
 
     def _levels(self) -> Levels:
         process, walk = self.process, self._tables

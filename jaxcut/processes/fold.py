@@ -19,14 +19,13 @@ from .._numerics.internals import is_traced, primal
 from .._numerics.types import Scalar, Vector
 from .._user.functions import snapshot
 from ..sampling.ordered import OrderedStream, Stage
-from ..sampling.ordered_stops import Pace
-from ..sampling.ordered_walk import AbstractScheme, Move, Walk
 from ..sampling.randomness import Stream, stream_key
+from ..sampling.walk import AbstractScheme, Move, Pace, Walk
 from .base import EXACT, REFINEMENT, Levels, building
 from .coefficients import refuse_cliffs
 from .walks import (
     AbstractWalk,
-    Integral,
+    AnyIntegral,
     checked_step,
     coupled_levels,
     horizon_of,
@@ -140,14 +139,14 @@ class _OneStep(eqx.Module):
 class Folded(AbstractWalk):
     """What `fold` returns."""
 
-    noise: Integral
+    noise: AnyIntegral
     max_step: float = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
     _tables: Walk
 
     def __init__(
         self,
-        noise: Integral,
+        noise: AnyIntegral,
         step: Callable[[Any, Step], Any],
         init: Any,
         max_step: ArrayLike | None,

@@ -17,14 +17,13 @@ from ..cutoffs import AbstractCutoff, CutoffLike
 from ..functionals import interval_integrals, refuse_nan
 from ..grid import Grid, check_plain_grid
 from ..measures.base import AbstractMeasure
-from ..sampling.effect_law import TooIntricate
-from ..sampling.effects import EffectSum
 from ..sampling.increments import Increments, Quantiles
 from ..sampling.noise import Integrator, Noise
 from ..sampling.paths import MonotonePath, PathSampler
 from ..sampling.resolution import direction, resolving_effects
-from ..sampling.stream import streams_of
 from ..sampling.tangents import moving_columns
+from ..sampling.terminal import EffectSum, TooIntricate
+from ..sampling.unordered import streams_of
 from .base import (
     EXACT,
     AbstractProcess,

@@ -17,8 +17,7 @@ from ..cutoffs import AbstractCutoff, ConstantCutoff
 from ..grid import Grid
 from ..kernels import PowerKernel
 from ..measures.base import AbstractMeasure, check_measure
-from ..sampling.increment_law import Unresolved
-from ..sampling.increments import Increments, step_lengths
+from ..sampling.increments import Increments, Unresolved, step_lengths
 from ..sampling.resolution import cutoff_for, is_finite, quickest_small_jumps, resolving_cutoff
 from .base import EXACT, Levels, building, checked_small_jumps
 from .integral import MAX_TIMES, AbstractIntegral

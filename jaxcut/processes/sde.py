@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,9 +18,8 @@ from .._numerics.internals import is_traced, primal
 from .._numerics.types import Values
 from ..cutoffs import AbstractCutoff
 from ..sampling.ordered import OrderedStream
-from ..sampling.ordered_stops import Pace
-from ..sampling.ordered_walk import AbstractScheme, Walk
 from ..sampling.resolution import cutoff_for, direction
+from ..sampling.walk import AbstractScheme, Pace, Walk
 from .base import REFINEMENT, LargeJumps, Levels, building
 from .coefficients import check_gradient, checked_equation, marks_in_time
 from .effect import SmallJumps
@@ -31,7 +30,7 @@ from .step_size import RULE_OF_THUMB, check_intensity, measured_steps
 from .walks import (
     AbstractWalk,
     AfterJump,
-    Integral,
+    AnyIntegral,
     check_concrete,
     checked_step,
     coupled_levels,
@@ -47,7 +46,7 @@ _LEAST_JUMPS, _STEPS_PER_JUMP = 32, 8
 _PILOT_JUMPS = 4096
 
 
-def _checked_noises(noise: Any) -> tuple[Integral, ...]:
+def _checked_noises(noise: Any) -> tuple[AnyIntegral, ...]:
     noises = tuple(noise) if isinstance(noise, tuple | list) else (noise,)
     if not noises or not all(isinstance(each, LevyIntegral | LevyProcess) for each in noises):
         raise TypeError(
@@ -123,7 +122,7 @@ class SDE(AbstractWalk):
 
     def __init__(
         self,
-        noise: Integral | Sequence[Integral],
+        noise: AnyIntegral | Sequence[AnyIntegral],
         x0: ArrayLike,
         *,
         drift: Coefficient | None = None,
@@ -192,7 +191,7 @@ class SDE(AbstractWalk):
     def _equation(self) -> Any:
         return self._tables.schemes[0]
 
-    def _noises(self) -> tuple[Integral, ...]:
+    def _noises(self) -> tuple[AnyIntegral, ...]:
         return self.noise if isinstance(self.noise, tuple) else (self.noise,)
 
     def _shown(self) -> dict[str, Any]:
@@ -228,8 +227,24 @@ class SDE(AbstractWalk):
         return coupled_levels(noises, scheme or equation, first, equation)
 
 
+class AsEquation(NamedTuple):
+    """An SDE, or an integral as the equation X = N."""
+
+    noises: tuple[AnyIntegral, ...]
+    cutoffs: tuple[AbstractCutoff | None, ...]
+    equation: Equation
+    pace: Pace
+
+    @staticmethod
+    def of(process: Any) -> "AsEquation":
+        if isinstance(process, SDE):
+            return AsEquation(process._noises(), process._cutoffs, process._equation, process._pace)
+        plain = Equation(np.zeros((), process.dtype))
+        return AsEquation((process,), (process.cutoff,), plain, Pace(math.inf, "even"))
+
+
 def _measured(
-    noises: Sequence[Integral], own: Any, equation: Equation, pace: Pace, steps: int
+    noises: Sequence[AnyIntegral], own: Any, equation: Equation, pace: Pace, steps: int
 ) -> tuple[Pace, tuple[AbstractCutoff | None, ...]]:
     """The default steps, from `steps` up, and the cutoffs that suit them."""
     (noises, own, equation), fewest = to_numpy(primal((noises, own, equation))), steps

@@ -10,8 +10,7 @@ import numpy as np
 from .._numerics.compilation import compiled_for_host
 from .._numerics.types import Data, Float, Values, Vector
 from ..sampling.ordered import OrderedStream
-from ..sampling.ordered_stops import Pace
-from ..sampling.ordered_walk import Walk
+from ..sampling.walk import Pace, Walk
 from .equation import MOST_JUMPS_BY_INTENSITY, Equation
 from .walks import make_walk
 

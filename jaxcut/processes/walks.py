@@ -15,11 +15,10 @@ from .._numerics.internals import is_traced
 from .._numerics.types import Scalar, Values
 from ..sampling.noise import Noise
 from ..sampling.ordered import OrderedStream, Stage
-from ..sampling.ordered_stops import Pace, plan_stops
-from ..sampling.ordered_walk import AbstractScheme, Move, Walk
 from ..sampling.resolution import cutoff_for, direction
 from ..sampling.tables import on_device
 from ..sampling.tangents import separate
+from ..sampling.walk import AbstractScheme, Move, Pace, Walk, plan_stops
 from .base import REFINEMENT, AbstractJumpProcess, LargeJumps, Levels, Workload, building
 from .equation import Equation
 from .samplers import Sampler
@@ -30,10 +29,10 @@ _FIRST_JUMPS = 8
 MAX_FLOAT32_STEPS = 200_000
 
 # A LevyProcess or a LevyIntegral. Their own methods come here, so this file cannot name them.
-Integral = Any
+AnyIntegral = Any
 
 
-def horizon_of(noise: Integral) -> float:
+def horizon_of(noise: AnyIntegral) -> float:
     """The length to divide into steps. For a path that is seen at 0 only, any will do."""
     return float(noise._ends()[-1]) or 1.0
 
@@ -44,7 +43,7 @@ def checked_step(max_step: Any) -> float:
     return float(validation.scalar("max_step", max_step, 0, math.inf, "(]"))
 
 
-def check_concrete(noises: Sequence[Integral]) -> None:
+def check_concrete(noises: Sequence[AnyIntegral]) -> None:
     if is_traced([noise.grid.horizon for noise in noises]):
         raise TypeError(
             "a path's steps are planned from the values of its noise, so the noise cannot be an "
@@ -53,7 +52,7 @@ def check_concrete(noises: Sequence[Integral]) -> None:
 
 
 def ordered_stream(
-    noises: Sequence[Integral], cutoffs: Sequence[Any], equation: Equation | None = None
+    noises: Sequence[AnyIntegral], cutoffs: Sequence[Any], equation: Equation | None = None
 ) -> OrderedStream:
     check_concrete(noises)
     equation = equation or Equation(np.zeros(()))
@@ -151,7 +150,7 @@ def _after_jump(
     return AfterJump(jnp.where(is_after, rest, equation.x0), peak, rest)
 
 
-def large_jumps(noises: Sequence[Integral], equation: Equation, step: float) -> list[LargeJumps]:
+def large_jumps(noises: Sequence[AnyIntegral], equation: Equation, step: float) -> list[LargeJumps]:
     """Those of each noise, early and late in their intervals, with an `AfterJump` for a path."""
     dtype = noises[0].dtype
     times, lag = noises[0]._observed().astype(dtype), min(step, horizon_of(noises[0])) / 1000
@@ -194,7 +193,7 @@ class Walked(AbstractWalk):
 
 
 def coupled_levels(
-    noises: Sequence[Integral],
+    noises: Sequence[AnyIntegral],
     scheme: AbstractScheme | Callable[[OrderedStream], AbstractScheme],
     pace: Pace,
     equation: Equation | None = None,
@@ -206,7 +205,7 @@ def coupled_levels(
     """
     has_effect, first = equation is not None and equation.small_jumps is not None, noises[0]
 
-    def refined(noise: Integral, factors: list[int]) -> list[Noise]:
+    def refined(noise: AnyIntegral, factors: list[int]) -> list[Noise]:
         cutoffs = [cutoff_for(noise.grid, noise.measure, _FIRST_JUMPS * k) for k in factors]
         method = "gaussian" if has_effect or not direction(noise.measure) else "drop"
         return [Noise(noise.grid, noise.measure, cutoff, method) for cutoff in cutoffs]
@@ -226,6 +225,6 @@ def coupled_levels(
     return level
 
 
-def noise_levels(noise: Integral) -> Levels:
+def noise_levels(noise: AnyIntegral) -> Levels:
     """Those of a `LevyProcess` or a `LevyIntegral` by itself."""
     return coupled_levels([noise], Equation(np.zeros((), noise.dtype)), Pace(math.inf, "even"))

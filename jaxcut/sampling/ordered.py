@@ -21,7 +21,7 @@ from .._numerics.internals import is_traced
 from .._numerics.types import Data, Flag, Float, Int, Scalar, Values, Vector
 from .inverse_tails import InverseTail
 from .noise import GAUSSIAN, Noise
-from .plan import Cells, Fit, Plan, plan_cells, whole_shares
+from .plan import Cells, Plan, Polynomials, plan_cells, whole_shares
 from .randomness import log_uniform, uniform
 from .tables import Curve, lookup, padded, polynomial, read_curve
 from .tangents import moving_columns
@@ -57,7 +57,7 @@ class _Layout(NamedTuple):
     def rows(self, table: Data) -> Data:
         return table if len(table) == 1 else padded(table, 2048)
 
-    def polynomials(self, cubics: Sequence[Fit]) -> tuple[Curve, ...]:
+    def polynomials(self, cubics: Sequence[Polynomials]) -> tuple[Curve, ...]:
         """Curves of one shape in the position past a cell's start, from cubics on [0, 1]."""
         cubic = np.clip(cubics, -1e30, 1e30)
         used = np.abs(cubic) > 1e-12 * np.abs(cubic).max(axis=2, keepdims=True)
@@ -68,7 +68,7 @@ class _Layout(NamedTuple):
     def steps(self, values: Vector) -> Curve:
         return self.rows(values[:, None]) if values.any() else None
 
-    def logarithm(self, fit: Fit) -> Curve:
+    def logarithm(self, fit: Polynomials) -> Curve:
         if (line := self.cells.common_line(fit)) is None:
             return self.polynomials([_FROM_START @ fit])[0]
         return moving_columns(np.clip(line, -1e30, 1e30), self.dtype)

@@ -10,8 +10,8 @@ from jax.scipy.special import ndtri
 
 from .chunks import AbstractStream, Chunk
 from .randomness import gaussians
-from .stream import Arrivals
 from .summation import Compensated, add, add_at, running_sum
+from .unordered import Arrivals
 
 
 class PathSampler(eqx.Module):

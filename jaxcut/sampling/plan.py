@@ -19,7 +19,7 @@ from .._numerics.rules import POINTS, TO_CHEBYSHEV, WEIGHTS
 from .._numerics.timeaxis import Geometry, Nodes, Spans, split_arms
 from .._numerics.types import Bool, Data, Float, Int, Values, Vector
 from ..grid import Grid
-from ..measures.matched import Matched
+from ..measures.primitives import Matched
 from .noise import DROPPED, Noise
 from .tangents import fit_derivatives
 
@@ -44,7 +44,7 @@ _CUBIC = chebyshev.chebval(2 * _KNOTS - 1, TO_CHEBYSHEV) @ np.linalg.inv(
     np.vander(_KNOTS, increasing=True).T
 )
 # Polynomials with their derivatives in the parameters, if they have any, in the later columns.
-Fit = Float[Data, "cells powers columns"]
+Polynomials = Float[Data, "cells powers columns"]
 
 
 class Cells(NamedTuple):
@@ -82,7 +82,7 @@ class Cells(NamedTuple):
         margin = np.minimum(1e-14 * (1 + lag) / self.width, 1e-3)[:, None]
         return self.at(np.clip(POINTS, margin, 1 - margin) - 0.5)
 
-    def common_line(self, fit: Fit) -> Float[Data, "2 columns"] | None:
+    def common_line(self, fit: Polynomials) -> Float[Data, "2 columns"] | None:
         """The intercept and slope in the log lag, if one line gives `fit` on every cell."""
         if not self.change.all():
             return None
@@ -111,8 +111,8 @@ class Plan(NamedTuple):
     mass: Float[Data, "cells sources"]
     ceiling: Float[Data, "cells sources"]
     kernel_sign: Vector
-    log_kernel: Fit
-    log_level: Fit
+    log_kernel: Polynomials
+    log_level: Polynomials
     stand_ins: Float[Data, "cells kinds powers"]
     running: Float[Data, "cells kinds 4"]
     activity: Float[Data, "cells kinds"]
@@ -132,7 +132,7 @@ class Plan(NamedTuple):
     def least_level(self) -> float:
         return float(self.take(_within_reach(self.sides)).levels().min())
 
-    def stand_in_fits(self) -> list[Fit]:
+    def stand_in_fits(self) -> list[Polynomials]:
         """With the derivatives of their sizes. Their rates stand still."""
         fits, tangents = list(self.stand_ins.swapaxes(0, 1)[..., None]), self.noise.tangents
         if tangents is not None and fits:

@@ -1,7 +1,9 @@
 """Random words, discrete draws and Poisson counts, in 32-bit integer arithmetic."""
 
 import enum
+import functools
 import math
+import statistics
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +15,9 @@ from jax.typing import DTypeLike
 
 from .._numerics.internals import is_traced
 from .._numerics.rules import horner
-from .._numerics.types import Data, Vector
+from .._numerics.types import Data, Float, Values, Vector
 from .summation import any_number, staged
-from .tables import lookup, on_device, padded
+from .tables import lookup, on_device, padded, polynomial
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -166,6 +168,35 @@ def _vectorised_log(x: Array) -> Array:
     # log m = 2 artanh((m - 1) / (m + 1)), for m within a factor sqrt(2) of 1.
     ratio = (mantissa - 1) / (mantissa + 1)
     return exponent.astype(np.int32) * math.log(2) + ratio * horner(_ARTANH, ratio * ratio)
+
+
+@functools.cache
+def _normal_quantiles() -> Float[Data, "pieces 4"]:
+    """Cubics for the normal quantile at n / 2^32, on 32 pieces of each octave of n from 1/2."""
+    octave, piece = np.divmod(np.arange(32 * 32 + 1)[:, None], 32)
+    knots = np.array([0, 0.25, 0.75, 1])
+    levels = 2.0 ** (octave - 33) * (1 + (piece + knots) / 32)
+    quantiles = np.vectorize(statistics.NormalDist().inv_cdf)(levels)
+    return np.linalg.solve(np.vander(knots * 2**18, increasing=True), quantiles.T).T.copy()
+
+
+def normal(word: Values, dtype: Any) -> Values:
+    """A normal draw from 32 bits. On a CPU the table is four times as quick as `erf_inv`."""
+    level = (word >> 1).astype(np.int32).astype(np.float32) + 0.5
+    bits = jax.lax.bitcast_convert_type(level, np.int32) - np.float32(0.5).view(np.int32)
+    table = _normal_quantiles().astype(dtype)
+    value = polynomial(table, bits >> 18, range(4), (bits & (2**18 - 1)).astype(dtype))
+    return jnp.where(word & 1 == 0, value, -value)
+
+
+def exponential(word: Values, dtype: Any) -> Values:
+    return -log_uniform(uniform(word, jnp.full_like(word, 2**31), dtype))
+
+
+def draws(key: Array, first: int, event: Data, shape: tuple[int, ...] = ()) -> Values:
+    """An array of random words for one event, from the streams that count up from `first`."""
+    streams: Any = first + np.arange(math.prod(shape)).reshape(shape)
+    return words(key, streams.astype(np.uint32), event)[0]
 
 
 class AliasTable(eqx.Module):

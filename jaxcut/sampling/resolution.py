@@ -15,7 +15,7 @@ from .._numerics.types import Values, Vector
 from ..cutoffs import AbstractCutoff, ConstantCutoff, KernelCutoff, level_of_effect
 from ..grid import AbstractGrid, LogFunction
 from ..measures.base import AbstractMeasure
-from ..measures.matched import Matched
+from ..measures.primitives import Matched
 from ..optimization import closed_form_cutoff
 
 # The Kolmogorov distance aimed at. It takes about 1e8 draws to see.

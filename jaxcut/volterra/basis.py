@@ -14,8 +14,7 @@ from .._numerics.types import Bool, Data, Float, Values, Vector
 from .expansion import Expansion, expand
 from .grid import FEW_TIMES, VolterraGrid
 from .past_cells import LagCells
-from .recursion import Recursion
-from .tree import Indices, Tree, plan_tree
+from .tree import Indices, Recursion, Tree, plan_tree
 from .weight import Response
 
 _TOLERANCE = 1e-12

@@ -24,9 +24,8 @@ from ..sampling.summation import any_number, staged
 from ..sampling.tables import on_device
 from ..sampling.tangents import moving
 from .basis import Basis, PlainBasis, SeriesBasis, basis_of
-from .covariance import Matrix
 from .grid import VolterraGrid
-from .kernel_integrals import KernelIntegrals
+from .moments import KernelIntegrals, Matrix
 from .slopes import NudgedModel, Slopes
 from .tree import TOLERANCE, TreePlan, products
 

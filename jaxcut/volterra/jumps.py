@@ -13,7 +13,7 @@ from jax import Array
 from .._numerics.logspace import Scaled
 from .._numerics.timeaxis import Geometry, Nodes
 from .._numerics.types import Float, Values
-from .._user.continuation import Continued
+from .._user.time_functions import Continued
 from ..processes.base import Workload
 from ..sampling.chunks import AbstractStream, Chunk
 from ..sampling.summation import Compensated, add, add_at, staged
@@ -22,9 +22,8 @@ from ..sampling.tangents import moving
 from .expansion import polynomials
 from .grid import VolterraGrid
 from .past_cells import LagCells
-from .recursion import Recursion
 from .slopes import NudgedModel, Slopes, functions
-from .tree import Tree, TreePlan
+from .tree import Recursion, Tree, TreePlan
 from .volatility import ByInterval, Volatility
 from .weight import lags_before, rounding
 

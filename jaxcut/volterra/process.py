@@ -35,13 +35,13 @@ from ..sampling.chunks import AbstractStream
 from ..sampling.noise import Noise
 from ..sampling.randomness import Stream, stream_key
 from ..sampling.resolution import cutoff_for, direction, is_finite, resolving_effects
-from ..sampling.stream import streams_of
 from ..sampling.summation import running_sum
 from ..sampling.tables import on_device
-from .covariance import Matrix, exact_covariance, exact_mean
+from ..sampling.unordered import streams_of
 from .drift_and_gaussian import MOST_DENSE, Arrangement, ContinuousRows, continuous_rows
 from .grid import FEW_TIMES, VolterraGrid
 from .jumps import JumpSum
+from .moments import Matrix, exact_covariance, exact_mean
 from .slopes import Slopes
 from .tree import TOLERANCE, plan_tree
 from .volatility import check_by_interval

@@ -13,9 +13,9 @@ from .._numerics.logspace import Scaled, safe_log, snapped
 from .._numerics.pytrees import InternalModule
 from .._numerics.timeaxis import Nodes, interval_at
 from .._numerics.types import Data, Int, Scalar, Vector
-from .._user.continuation import Continued
 from .._user.functions import call_elementwise, scalar_function
 from .._user.tabulation import on_times
+from .._user.time_functions import Continued
 
 
 class ByInterval(InternalModule):

@@ -4,8 +4,8 @@ import abc
 import dataclasses
 import functools
 import math
-import statistics
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,40 +14,125 @@ import numpy as np
 from jax import Array
 
 from .._numerics.internals import unvmap_max
-from .._numerics.types import Data, Flag, Float, Int, Scalar, Values
-from .ordered import Index, OrderedStream, Place, Stage
-from .ordered_stops import Stops
-from .randomness import Stream, log_uniform, staged_words, uniform, words
+from .._numerics.types import Data, Flag, Float, Int, Scalar, Values, Vector
+from .ordered import GradedClock, Index, OrderedStream, Place, Stage
+from .randomness import Stream, draws, exponential, normal, staged_words, uniform, words
 from .summation import staged
-from .tables import lookup, polynomial
+from .tables import lookup, padded
 
+MAX_STEPS = 10**7
 # Candidates count up from 0 and stops down from 2^32, so this number is free.
 NO_EVENT = np.uint32(2**31)
 # The stream that thins the candidates of coupled clocks, far from the Brownian motions'.
 _THINNING = 2**29
 
 
-@functools.cache
-def _normal_quantiles() -> Float[Data, "pieces 4"]:
-    """Cubics for the normal quantile at n / 2^32, on 32 pieces of each octave of n from 1/2."""
-    octave, piece = np.divmod(np.arange(32 * 32 + 1)[:, None], 32)
-    knots = np.array([0, 0.25, 0.75, 1])
-    levels = 2.0 ** (octave - 33) * (1 + (piece + knots) / 32)
-    quantiles = np.vectorize(statistics.NormalDist().inv_cdf)(levels)
-    return np.linalg.solve(np.vander(knots * 2**18, increasing=True), quantiles.T).T.copy()
+class Pace(NamedTuple):
+    """How far apart the stops are. Steps are even between two observation times.
+
+    Attributes:
+        kind: "even" adds nothing to that. "graded" also splits a step that would hold more than its
+            share of a noise's variance or drift, as next to a singularity. "loose" then leaves out
+            the stops where the candidates alone make the steps short enough.
+        marks: more times at which steps end, with at least `per_mark` from each to the next.
+        split: each step is then cut into this many.
+    """
+
+    max_step: float
+    kind: Literal["even", "graded", "loose"]
+    marks: tuple[float, ...] = ()
+    per_mark: int = 1
+    split: int = 1
 
 
-def normal(word: Values, dtype: Any) -> Values:
-    """A normal draw from 32 bits. On a CPU the table is four times as quick as `erf_inv`."""
-    level = (word >> 1).astype(np.int32).astype(np.float32) + 0.5
-    bits = jax.lax.bitcast_convert_type(level, np.int32) - np.float32(0.5).view(np.int32)
-    table = _normal_quantiles().astype(dtype)
-    value = polynomial(table, bits >> 18, range(4), (bits & (2**18 - 1)).astype(dtype))
-    return jnp.where(word & 1 == 0, value, -value)
+class Stops(NamedTuple):
+    """The first `count` are in order. A path that has ended stays at the next, which is no one's.
+
+    Attributes:
+        rows: the next observation, counting this stop's own.
+        owners: bit i says that it is a stop of scheme i.
+        ends: for schemes that look ahead, the position of each one's next stop.
+    """
+
+    positions: Vector
+    rows: Int[Data, " n"]
+    owners: Int[Data, " n"]
+    ends: Float[Data, "n schemes"] | None
+    count: Index
 
 
-def exponential(word: Values, dtype: Any) -> Values:
-    return -log_uniform(uniform(word, jnp.full_like(word, 2**31), dtype))
+def _divided(ends: Vector, parts: Int[Data, " n"]) -> Vector:
+    """The inner points that cut the interval up to each of `ends` into equal parts."""
+    interval = np.repeat(np.arange(len(ends)), parts - 1)
+    back = np.cumsum(parts - 1)[interval] - np.arange(len(interval))
+    return ends[interval] - np.diff(ends, prepend=0)[interval] * (back / parts[interval])
+
+
+def _graded(stream: OrderedStream, cutoff: int, positions: Vector, count: float) -> Vector:
+    """More stops, where a step would hold over 1 / `count` of a noise's variance or drift."""
+    assert isinstance(stream.clock, GradedClock)
+    starts, running = stream.clock.starts, np.append(0.0, np.cumsum(stream.activity[:, cutoff]))
+    ends = np.interp(positions, starts, running)
+    parts = np.maximum(np.round(np.diff(ends, prepend=0) * count), 1).astype(int)
+    return np.interp(_divided(ends, parts), running, starts)
+
+
+def _own_stops(stream: OrderedStream, times: Vector, pace: Pace, cutoff: int) -> Vector:
+    marks = np.array([mark for mark in pace.marks if mark < times[-1]])
+    edges, fixed = np.union1d(times, marks), np.union1d(marks, [0, times[-1]])
+    widths, longest = np.diff(edges, prepend=0), np.full(len(edges), pace.max_step)
+    if len(marks):
+        stretch = np.diff(fixed)[np.maximum(np.searchsorted(fixed, edges) - 1, 0)]
+        longest = np.minimum(longest, stretch / pace.per_mark)
+    # The slack keeps a step that is `max_step` but for rounding in one piece.
+    parts = np.maximum(np.ceil(widths / longest * (1 - 1e-6)), 1) * pace.split
+    if parts.sum() > MAX_STEPS:
+        raise ValueError(
+            f"a path would take {parts.sum():.3g} steps of at most "
+            f"{pace.max_step / pace.split:.3g}; the limit is {MAX_STEPS:.0e}"
+        )
+    own = stream.clock.position(np.append(_divided(edges, parts.astype(int)), marks))
+    if pace.kind != "even" and isinstance(stream.clock, GradedClock):
+        every, count = np.union1d(own, stream.clock.position(times)), times[-1] / pace.max_step
+        own = np.append(own, _graded(stream, cutoff, every, count * pace.split))
+    if pace.kind == "loose":
+        own = np.unique(own)
+        # Exponential steps of mean h / 2 err as much as even ones of h.
+        sparse = (
+            np.diff(own, prepend=0, append=stream.clock.position(times[-1:])) < 2 * stream.spacing
+        )
+        own = own[sparse[:-1] | sparse[1:]]
+    return own
+
+
+def plan_stops(
+    stream: OrderedStream, times: Vector, paces: Sequence[Pace], rows: Sequence[int], ahead: bool
+) -> Stops:
+    """Tables have the least of `rows` that will do, or else a power of two."""
+    observed, last = np.maximum.accumulate(stream.clock.position(times)), len(stream.kept) - 1
+    owned = [_own_stops(stream, times, pace, min(i, last)) for i, pace in enumerate(paces)]
+    inner = np.setdiff1d(np.concatenate(owned), observed)
+    inner = inner[inner < observed[-1]]
+    owners = sum(np.isin(inner, own) << i for i, own in enumerate(owned))
+    order = np.argsort(np.append(inner, observed), kind="stable")
+    least = next((size for size in rows if size > len(order)), rows[0])
+
+    def column(at_inner: Data, at_observed: Data, at_end: float, dtype: type) -> Data:
+        return padded(
+            np.append(np.append(at_inner, at_observed)[order], at_end).astype(dtype), least
+        )
+
+    def next_of(own: Vector) -> Data:
+        every = np.union1d(own, observed)
+        return column(every[np.searchsorted(every, inner)], observed, observed[-1], float)
+
+    return Stops(
+        column(inner, observed, observed[-1], float),
+        column(np.searchsorted(observed, inner), np.arange(len(times)), len(times) - 1, np.int32),
+        column(owners, np.full(len(times), -1), 0, np.int32),
+        np.column_stack([next_of(own) for own in owned]) if ahead else None,
+        np.int32(len(order)),
+    )
 
 
 def root(variance: Values) -> Values:
@@ -121,12 +206,6 @@ class AbstractScheme(eqx.Module):
         At speed 1, jumps come at `rate`, and there are `jumps` of them in all.
         """
         raise NotImplementedError
-
-
-def draws(key: Array, first: int, event: Index, shape: tuple[int, ...] = ()) -> Values:
-    """An array of random words for one event, from the streams that count up from `first`."""
-    streams: Any = first + np.arange(math.prod(shape)).reshape(shape)
-    return words(key, streams.astype(np.uint32), event)[0]
 
 
 class _Cursor(NamedTuple):

@@ -18,7 +18,7 @@ from ..measures.base import AbstractMeasure
 from .chunks import AbstractStream, Chunk, Jumps
 from .inverse_tails import InverseTail
 from .noise import Noise
-from .plan import Cells, Fit, Plan, plan_cells, whole_shares
+from .plan import Cells, Plan, Polynomials, plan_cells, whole_shares
 from .randomness import AliasTable, Poisson, Stream, log_uniform, staged_words, stream_key, uniform
 from .smoothness import check_smoothness
 from .summation import chunk_size, over_chunks, staged
@@ -34,7 +34,7 @@ _LEAST_ROWS = 2048
 _LEAST_SEGMENT = 256
 
 
-def _curve(cells: Cells, fit: Fit, dtype: np.dtype) -> Curve:
+def _curve(cells: Cells, fit: Polynomials, dtype: np.dtype) -> Curve:
     line = cells.common_line(fit)
     table = padded(trimmed(fit), _LEAST_ROWS) if line is None else line
     return moving_columns(np.clip(table, -1e30, 1e30), dtype)
