@@ -1,5 +1,6 @@
 """Controls, Sobol points and tail risk."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -111,3 +112,17 @@ def test_tail_risk_with_atoms_and_power_tails():
     skewed = jc.LevyProcess(jc.Stable.from_scale(1.5, beta=1), 1.0)
     assert jc.tail_risk(0, skewed, lambda z: z, 0.99, 10**5).shortfall.standard_error == np.inf
     assert jc.tail_risk(0, skewed, lambda z: z, 0.01, 10**5).shortfall.standard_error < 0.05
+
+
+@pytest.mark.parametrize("measure", [MEASURE, jc.VarianceGamma(0.2, 0.3, -0.1)])
+def test_sobol_levels_become_the_quantiles_of_each_step(x64, measure):
+    """Variance gamma has hundreds of pieces next to its pole, where the guide is of least help."""
+    steps, tails = [0.02, 0.25], np.geomspace(2.0**-33, 0.5, 200)
+    levels = np.append(tails, 1 - tails[::-1])
+    path = jc.LevyProcess(measure, np.cumsum(steps))._from_uniforms().path
+    increments = np.diff(jax.vmap(path)(np.column_stack([levels, levels])), prepend=0)
+    for step, found in zip(steps, increments.T, strict=True):
+        law = measure.law(step)
+        slack = 1e-6 * np.minimum(levels, 1 - levels) + 1e-12
+        assert np.all(law.cdf(found - 1e-9) <= levels + slack)
+        assert np.all(law.cdf(found + 1e-9) >= levels - slack)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from models import REFERENCE, build
-from montecarlo import assert_estimate
+from montecarlo import assert_estimate, assert_mean
 from scipy import special
 
 import jaxcut as jc
@@ -308,3 +308,12 @@ def test_a_bessel_process_never_crosses_its_pole():
     bessel = jc.SDE(brownian(), 0.1, drift=lambda t, x: 1 / x)
     assert jc.simulate(0, bessel, 10_000).min() > 0
     assert_estimate(jc.estimate(0, bessel, jnp.square, 200_000), 3.01)
+
+
+def test_an_intensity_on_a_noise_whose_cutoff_changes_with_its_steps():
+    measure = jc.CGMY(1, 5, 8, 1.2)
+    noise = jc.LevyProcess(measure, [1e-3, 0.5])
+    assert noise.cutoff(5e-4) < noise.cutoff(0.25)
+    doubled = jc.SDE(noise, 0.0, intensity=lambda t, x: 2 + 0 * x, max_step=0.1)
+    ends = jc.simulate(0, jc.Extremes(doubled), 4000).value[:, -1]
+    assert_mean(np.exp(ends), np.exp(measure.cumulant(1.0)))

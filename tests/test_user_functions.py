@@ -247,3 +247,11 @@ def test_a_cutoff_written_with_numpy():
 def test_a_tabulated_function_refuses_a_gradient(x64):
     with pytest.raises(TypeError, match="no gradient in its own parameters"):
         jax.grad(lambda rate: jc.CustomMeasure(lambda z: np.exp(-rate * np.abs(z))).tail(1.0))(1.0)
+
+
+def test_a_concrete_function_is_checked_under_a_transformation_too(x64):
+    def scaled_tail(x):
+        return x * jc.CustomMeasure(lambda z: abs(z) ** -3.5).tail(1.0)
+
+    with pytest.raises(ValueError, match="not a Lévy density"):
+        jax.jit(scaled_tail)(1.0)

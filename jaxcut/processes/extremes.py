@@ -222,7 +222,7 @@ def _walk(process: Any, scheme: _Watch, barriers: Values) -> Walk:
 
     cutoffs, start = [], 0 if is_traced(known) else known.x0
     room = np.ravel(np.minimum(start - barriers[0], barriers[1] - start))
-    if equation.small_jumps is None:
+    if equation.small_jumps is None and not equation.has_speed():
         own = tuple(noise.cutoff for noise in noises)
     for noise, cutoff, alone in zip(noises, own, np.eye(len(noises)), strict=True):
         gain = np.sqrt(np.maximum(variance(alone) - variance(0 * alone), 1e-300))

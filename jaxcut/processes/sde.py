@@ -16,9 +16,9 @@ from .._numerics import validation
 from .._numerics.backend import to_numpy, without_mesh
 from .._numerics.internals import is_traced, primal
 from .._numerics.types import Values
-from ..cutoffs import AbstractCutoff
+from ..cutoffs import AbstractCutoff, ConstantCutoff
 from ..sampling.ordered import OrderedStream
-from ..sampling.resolution import cutoff_for, direction
+from ..sampling.resolution import StepCutoff, cutoff_for, direction
 from ..sampling.walk import AbstractScheme, Pace, Walk
 from .base import REFINEMENT, LargeJumps, Levels, building
 from .coefficients import check_gradient, checked_equation, marks_in_time
@@ -160,6 +160,10 @@ class SDE(AbstractWalk):
                 if one._is_automatic and method != one.small_jumps:
                     self._cutoffs = (one._cutoff_with(None, method),)
             equation = dataclasses.replace(equation, small_jumps=small)
+
+        if intensity is not None and isinstance(stepped := self._cutoffs[0], StepCutoff):
+            # On a clock of its own the noise must be the same at all times.
+            self._cutoffs = (ConstantCutoff(log_level=np.min(np.asarray(stepped.log_levels))),)
 
         self._step_is_given = max_step is not None
         pace = Pace(math.inf, "even" if scheme == "euler" else "graded", marks)

@@ -1,4 +1,4 @@
-"""A path's jumps in no particular order, which is two or three times as quick as a walk."""
+"""A path's jumps in no particular order, which is quicker than a walk."""
 
 import functools
 from collections.abc import Callable
