@@ -21,7 +21,8 @@ from .._numerics.internals import is_traced
 from .._numerics.types import Data, Flag, Float, Int, Scalar, Values, Vector
 from .inverse_tails import InverseTail
 from .noise import GAUSSIAN, Noise
-from .plan import Cells, Plan, Polynomials, plan_cells, whole_shares
+from .plan import Cells, Plan, Polynomials, whole_shares
+from .planner import plan_cells
 from .randomness import log_uniform, uniform
 from .tables import Curve, lookup, padded, polynomial, read_curve
 from .tangents import moving_columns

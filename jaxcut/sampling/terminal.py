@@ -17,7 +17,8 @@ from .._numerics.rules import POINTS, WEIGHTS, roughness
 from .._numerics.types import Bool, Data, Float, Int, Vector
 from .inverse_tails import tail_table
 from .noise import Noise
-from .plan import Plan, plan_cells
+from .plan import Plan
+from .planner import plan_cells
 from .randomness import AliasTable, Poisson, Stream, staged_words
 from .summation import add, any_number, chunk_size, chunks_needed, over_chunks
 from .tables import lookup, on_device, padded, polynomial

@@ -18,7 +18,8 @@ from ..measures.base import AbstractMeasure
 from .chunks import AbstractStream, Chunk, Jumps
 from .inverse_tails import InverseTail
 from .noise import Noise
-from .plan import Cells, Plan, Polynomials, plan_cells, whole_shares
+from .plan import Cells, Plan, Polynomials, whole_shares
+from .planner import plan_cells
 from .randomness import AliasTable, Poisson, Stream, log_uniform, staged_words, stream_key, uniform
 from .smoothness import check_smoothness
 from .summation import chunk_size, over_chunks, staged
