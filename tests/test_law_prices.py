@@ -127,6 +127,14 @@ def test_greeks(x64):
         assert_allclose(slopes, exact, rtol=1e-6, atol=1e-8)
 
 
+def test_a_strike_that_is_a_python_float(x64):
+    def call(strike):
+        return jc.Brownian().law().expect(lambda x: jnp.maximum(x - strike, 0))
+
+    slopes = jax.grad(call)(0.2), jax.jvp(call, (0.2,), (1.0,))[1]
+    assert_allclose(slopes, -stats.norm.sf(0.2), rtol=1e-6)
+
+
 def test_derivatives_at_awkward_parameters(x64):
     def digital(parameters):
         sigma, drift, rate = parameters

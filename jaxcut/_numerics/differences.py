@@ -105,7 +105,7 @@ def _slope(moved: Callable[[float], Values], value: Values, parameter: float) ->
     return slope
 
 
-def _on_host(function: Callable[[Any], Values], tree: Any, name: str) -> Values:
+def _concretely(function: Callable[[Any], Values], tree: Any, name: str) -> Values:
     if is_traced(tree):
         raise TypeError(
             f"{name} adapts its quadrature on the host, so it cannot run under jit or vmap, and "
@@ -118,14 +118,15 @@ def _on_host(function: Callable[[Any], Values], tree: Any, name: str) -> Values:
 @eqx.filter_custom_jvp
 def differentiable(tree: Any, *, function: Callable[[Any], Values], name: str) -> Values:
     """`function(tree)`, with derivatives in the leaves that `grad` or `jvp` traces."""
-    return jnp.asarray(_on_host(function, tree, name))
+    return jnp.asarray(_concretely(function, tree, name))
 
 
 @differentiable.def_jvp
 def _jvp(primals: Any, tangents: Any, *, function: Callable[[Any], Values], name: str) -> Any:
-    value = _on_host(function, primals[0], name)
+    value = _concretely(function, primals[0], name)
     moves = jax.tree.map(lambda _, slope: slope is not None, primals[0], tangents[0])
-    movable = Movable.of(to_numpy(primals[0]), jax.tree.leaves(moves))
+    arrays = jax.tree.map(lambda x, moved: np.asarray(x)[()] if moved else x, primals[0], moves)
+    movable = Movable.of(to_numpy(arrays), jax.tree.leaves(moves))
     if movable.size > MAX_PARAMETERS:
         raise ValueError(
             f"{name} has derivatives in at most {MAX_PARAMETERS} numbers, got {movable.size}"
@@ -133,7 +134,7 @@ def _jvp(primals: Any, tangents: Any, *, function: Callable[[Any], Values], name
 
     def slope(index: int, parameter: float) -> Values:
         return _slope(
-            lambda x: _on_host(function, movable.nudged(index, x), name), value, parameter
+            lambda x: _concretely(function, movable.nudged(index, x), name), value, parameter
         )
 
     slopes = np.stack([slope(*each) for each in movable.parameters().items()], axis=-1)

@@ -107,7 +107,7 @@ def _edge(span: Spans, share: Values) -> Values:
     return xp.expm1(share * xp.log1p(xp.minimum(stop_gradient(span.depth), _MAX_DEPTH)))
 
 
-def _on_host(integrand: Integrand, spans: Spans, panels: int, allowance: int) -> Integral:
+def _integrate_on_host(integrand: Integrand, spans: Spans, panels: int, allowance: int) -> Integral:
     """A span starts with its share of the `panels` that an endless one gets."""
     counts = np.log1p(_edge(spans, 1.0)) / np.log1p(_MAX_DEPTH) * panels
     counts = np.maximum(np.ceil(counts - 1e-9), 1).astype(int)
@@ -217,4 +217,4 @@ def integrate(
     """
     if is_tracing():
         return _traced(integrand, spans, panels=panels)
-    return _on_host(integrand, spans, panels, allowance)
+    return _integrate_on_host(integrand, spans, panels, allowance)

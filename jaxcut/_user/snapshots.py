@@ -56,7 +56,7 @@ class _Program:
         jaxpr = with_constants_as_inputs(traced)
         self.jaxpr, numbers = with_literals_as_inputs(jaxpr, _is_parameter)
         self.structure: Any = jax.tree.structure(shapes)
-        self.constants = numbers + [np.array(x) if _is_numpy(x) else x for x in traced.consts]
+        self.constants = numbers + [np.array(x) if _is_host_array(x) else x for x in traced.consts]
         self.numbers = b"".join(map(_bytes, numbers))
 
         text, contents = str(self.jaxpr), list(program_contents(self.jaxpr))
@@ -108,7 +108,7 @@ def _derivative_rules(jaxpr: Any, text: str) -> object:
     return object()
 
 
-def _is_numpy(value: Any) -> bool:
+def _is_host_array(value: Any) -> bool:
     return not isinstance(value, jax.Array) and hasattr(value, "__array__")
 
 

@@ -21,7 +21,7 @@ from .._numerics.printing import Printable, html_table
 from .._numerics.types import Data, Float, Values, Vector
 from ..measures.base import AbstractMeasure, check_measure
 from .families import ACTIVITIES, FAMILIES, Coordinates
-from .law import host_only
+from .law import refuse_transformations
 from .marginal import MANY_POINTS, logarithm
 from .saddles import DENSITY, Analytic
 
@@ -267,7 +267,7 @@ def fit(model: Any, increments: ArrayLike, *, dt: ArrayLike = 1.0, init: Any = N
     >>> {name: round(value, 3) for name, value in found.parameters.items()}
     {'sigma': 2.0, 'drift': 4.0}
     """
-    host_only("fit", "write the likelihood with measure.law(dt).logpdf, which can")
+    refuse_transformations("fit", "write the likelihood with measure.law(dt).logpdf, which can")
     is_family = isinstance(model, type) and model in FAMILIES
     if is_family != (init is None) or isinstance(model, AbstractMeasure) or not callable(model):
         raise TypeError(

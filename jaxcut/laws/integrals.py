@@ -130,6 +130,7 @@ class Integrals:
         self.grid, self.measure, self.cutoff = grid, measure, cutoff
         self.stand_in, self.gaussian, self.steady = stand_in, stand_in.gaussian, steady
         self.model = model_of(grid, measure, cutoff)
+        # Under a transformation it is built inside `jit`, which traces every leaf.
         self._is_traced = is_traced(grid)
         self.terms = terms_of(measure, self.model, steady, stand_in.order)
 

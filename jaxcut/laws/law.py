@@ -213,7 +213,7 @@ class Law(Printable):
     @double_precision
     def absolute_moment(self, p: ArrayLike) -> Values:
         """E|X|^p for p in [0, 10], or `inf`."""
-        host_only("Law.absolute_moment")
+        refuse_transformations("Law.absolute_moment")
         powers = validation.in_range("p", p, 0, MAX_POWER, "[]")
         return np.vectorize(self._absolute_moment, otypes=[float])(powers)
 
@@ -240,7 +240,7 @@ def _checked_time(t: ArrayLike, horizon: Values) -> Values:
     return xp.where(time <= horizon, time, xp.nan)
 
 
-def host_only(
+def refuse_transformations(
     user: str,
     instead: str = "measure.law(t) can if the measure has a closed-form exponent, as can any Law's "
     "characteristic_function, cumulant, mean and variance",
@@ -264,7 +264,7 @@ def reliable(values: Vector, errors: Vector, otherwise: Callable[[Any], Vector])
 def _inverted(law: Law, name: str, points: Vector) -> Vector:
     analytic, t = Analytic.of(law.measure) if law._is_marginal() else None, law.grid.horizon
     if analytic is None:
-        host_only(f"Law.{name} of this law")
+        refuse_transformations(f"Law.{name} of this law")
         return _by_filon(law, name, points)
     if name == "quantile":
         values, errors = marginal.quantile(analytic, t, points)

@@ -19,7 +19,7 @@ from .._numerics.roots import decreasing_root, implicit
 from .._numerics.types import Values, Vector
 from ..measures.base import AbstractMeasure, check_measure
 from .contour import log_values
-from .law import host_only, reliable
+from .law import refuse_transformations, reliable
 from .normal_mixture import log_time_value
 from .saddles import OPTION, Analytic
 
@@ -109,7 +109,7 @@ def _by_expectation(
     """A put is bounded, so calls come from parity. An option that has expired gets 0."""
     neutral, prices = measure.risk_neutral(), xp.zeros(len(t))
     if is_traced(t):
-        host_only(
+        refuse_transformations(
             "european, for a measure with no closed-form exponent,",
             "price one maturity, and differentiate in anything else",
         )

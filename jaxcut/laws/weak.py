@@ -16,7 +16,7 @@ from ..measures.base import AbstractMeasure, primitives_of
 from ..measures.primitives import Primitives
 from . import rates
 from .absolute_moments import fourier_constant, geometric_rest
-from .law import Law, host_only, spectrum_of, usable
+from .law import Law, refuse_transformations, spectrum_of, usable
 from .spectrum import ExponentRows, Spectrum
 
 _STEP = 0.25
@@ -93,7 +93,7 @@ def weak_error(
     >>> round(float(weak_error(grid, jc.Stable(1.5), cutoff, p=1.0)), 6)
     0.314858
     """
-    host_only("weak_error")
+    refuse_transformations("weak_error")
     check_plain_grid(grid, "weak_error")
     powers = validation.in_range("p", p, 0, 2)
     if cutoff is None:

@@ -180,7 +180,7 @@ class Tabulated(Primitives):
     intensity: _Continued
     tails: Moments
     second_moments: Moments
-    drifts: _Drift
+    drifts: _Drift | None
 
     def __init__(self, within: Intensity, meshes: Float[Data, "2 n"], convention: Convention):
         self.intensity = intensity = _Continued(within)
@@ -201,11 +201,12 @@ class Tabulated(Primitives):
         return self.second_moments(log_rho)
 
     def drift(self, log_rho: Values) -> Scaled:
+        assert self.drifts is not None
         return self.drifts(log_rho)
 
 
 @cached_by_value
-def for_steering(primitives: Primitives) -> Primitives:
+def with_tabulated_moments(primitives: Primitives) -> Primitives:
     """For a search, which reads the tails and the variances many times, and never the drift."""
 
     def quickened(part: Any) -> Any:

@@ -31,7 +31,7 @@ from .._numerics.pytrees import InternalModule
 from .._numerics.roots import decreasing_root
 from .._numerics.timeaxis import Nodes
 from .._numerics.types import Bool, Count, Data, Flag, Float, Scalar, Vector
-from ..measures.density import for_steering
+from ..measures.density import with_tabulated_moments
 from .objectives import (
     NodeGaps,
     Objective,
@@ -104,7 +104,7 @@ class NodalProblem(InternalModule):
     def for_steering(self) -> "NodalProblem":
         """With no gradient, and quicker to evaluate."""
         fixed = stop_gradient(self)
-        quick = for_steering(fixed.problem.model.primitives)
+        quick = with_tabulated_moments(fixed.problem.model.primitives)
         return eqx.tree_at(lambda old: old.problem.model.primitives, fixed, quick)
 
     def objectives(self) -> tuple[Objective, Objective, RateIntegral]:

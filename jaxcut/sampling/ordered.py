@@ -21,7 +21,7 @@ from .._numerics.internals import is_traced
 from .._numerics.types import Data, Flag, Float, Int, Scalar, Values, Vector
 from .inverse_tails import InverseTail
 from .noise import GAUSSIAN, Noise
-from .plan import Cells, Plan, Polynomials, whole_shares
+from .plan import LEAST_ROWS, Cells, Plan, Polynomials, whole_shares
 from .planner import plan_cells
 from .randomness import log_uniform, uniform
 from .tables import Curve, lookup, padded, polynomial, read_curve
@@ -48,7 +48,7 @@ class Place(NamedTuple):
         return read_curve(curve, *self)
 
 
-class _Layout(NamedTuple):
+class _Positions(NamedTuple):
     """Cells, and the whole number of positions that each takes. It turns values into curves."""
 
     cells: Cells
@@ -56,7 +56,7 @@ class _Layout(NamedTuple):
     dtype: np.dtype
 
     def rows(self, table: Data) -> Data:
-        return table if len(table) == 1 else padded(table, 2048)
+        return table if len(table) == 1 else padded(table, LEAST_ROWS)
 
     def polynomials(self, cubics: Sequence[Polynomials]) -> tuple[Curve, ...]:
         """Curves of one shape in the position past a cell's start, from cubics on [0, 1]."""
@@ -88,7 +88,7 @@ class Track(eqx.Module):
     arrivals: tuple[Any, ...]
     sizes: InverseTail | None
 
-    def __init__(self, plans: Sequence[Plan], arrivals: tuple[Any, ...], layout: _Layout):
+    def __init__(self, plans: Sequence[Plan], arrivals: tuple[Any, ...], layout: _Positions):
         """`arrivals` are the compound Poisson parts, which under `grad` are traced."""
         noise, self.arrivals, self.sizes = plans[0].noise, arrivals, None
         self.sign_less_one = layout.steps(plans[0].kernel_sign - 1)
@@ -169,7 +169,7 @@ class GradedClock(eqx.Module):
     anchors: Curve
     direction_less_one: Curve
 
-    def __init__(self, layout: _Layout):
+    def __init__(self, layout: _Positions):
         (anchor, direction, middle, change, _), shares, dtype = layout
         log_lag = middle - change / 2
         self.slots = np.repeat(np.arange(len(shares), dtype=np.int32), shares)
@@ -238,11 +238,11 @@ class OrderedStream(eqx.Module):
         total = np.concatenate(bounds).sum(axis=0)
         if cells.change.any():
             shares, unit = whole_shares(total)
-            layout, width = _Layout(cells, shares, dtype), cells.width
+            layout, width = _Positions(cells, shares, dtype), cells.width
             self.clock = GradedClock(layout)
         else:
             shares, unit = np.ones(1, int), max(total[0], 1e-290)
-            layout, width = _Layout(cells, shares, dtype), np.exp(cells.middle)
+            layout, width = _Positions(cells, shares, dtype), np.exp(cells.middle)
             self.clock = EvenClock(width[0])
         tracks = [Track(*each, layout) for each in zip(plans, arrivals, strict=True)]
         self.tracks = tuple(

@@ -22,6 +22,8 @@ from .tangents import fit_derivatives
 
 # The errors allowed in log |g| and in log r.
 TOLERANCES = 1e-10, 1e-9
+# Tables of cells are padded to this many rows, so that most plans share one compiled sampler.
+LEAST_ROWS = 2048
 # This share of a path's jumps is beyond the reach of 64 random bits.
 _NEGLIGIBLE = 1e-22
 # A run of a billion paths should expect an overflow of this probability.

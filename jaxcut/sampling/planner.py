@@ -20,9 +20,9 @@ MAX_JUMPS = 1e9
 # The cells that may be added to twice those that the times and the breakpoints need.
 MAX_CELLS = 100_000
 _MOST_PROBES, _POINTS_AT_ONCE = 512, 2**16
-# Those in the kernel's derivative, and in a stand-in, which is small and less smooth than a kernel.
+# The errors allowed in the kernel's derivative, and in a stand-in, which is small and less smooth.
 _SLOPE_TOLERANCE, _STAND_IN_TOLERANCE = 1e-7, 1e-5
-# That in a drift or a variance at any time, as a share of a path's total.
+# The error in a drift or a variance at any time, as a share of a path's total.
 _RUNNING_TOLERANCE = 1e-10
 # From values at POINTS to their interpolant at even points.
 _EVENLY = chebyshev.chebval(np.linspace(-1, 1, 11), TO_CHEBYSHEV)

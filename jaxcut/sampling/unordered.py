@@ -18,7 +18,7 @@ from ..measures.base import AbstractMeasure
 from .chunks import AbstractStream, Chunk, Jumps
 from .inverse_tails import InverseTail
 from .noise import Noise
-from .plan import Cells, Plan, Polynomials, whole_shares
+from .plan import LEAST_ROWS, Cells, Plan, Polynomials, whole_shares
 from .planner import plan_cells
 from .randomness import AliasTable, Poisson, Stream, log_uniform, staged_words, stream_key, uniform
 from .smoothness import check_smoothness
@@ -30,14 +30,13 @@ T = TypeVar("T")
 _MIDDLE, _CHANGE, _LOG_TAIL, _ANCHOR = range(4)
 # A row's flags: the jump is negative, its effect is, the kernel is 0, the lag runs backwards.
 _NEGATIVE_SIZE, _NEGATIVE_EFFECT, _NO_EFFECT, _BACKWARDS, _FLAG_BITS = 1, 2, 4, 8, 4
-_LEAST_ROWS = 2048
 # A segment has at least this many times, and this many jumps.
 _LEAST_SEGMENT = 256
 
 
 def _curve(cells: Cells, fit: Polynomials, dtype: np.dtype) -> Curve:
     line = cells.common_line(fit)
-    table = padded(trimmed(fit), _LEAST_ROWS) if line is None else line
+    table = padded(trimmed(fit), LEAST_ROWS) if line is None else line
     return moving_columns(np.clip(table, -1e30, 1e30), dtype)
 
 
@@ -79,8 +78,8 @@ class JumpStream(AbstractStream):
 
         log_tail = np.log(shares * unit / cells.width) - cells.middle
         table = np.column_stack([cells.middle, cells.change, log_tail, cells.anchor])
-        self.cells = on_device(padded(np.clip(table, -1e30, 1e30), _LEAST_ROWS), dtype)
-        self.intervals = on_device(padded(cells.interval, _LEAST_ROWS), np.int32)
+        self.cells = on_device(padded(np.clip(table, -1e30, 1e30), LEAST_ROWS), dtype)
+        self.intervals = on_device(padded(cells.interval, LEAST_ROWS), np.int32)
         self.log_kernel = _curve(cells, plan.log_kernel[cell], dtype)
         self.log_level, self.raised = _curve(cells, plan.log_level[cell], dtype), None
         fits = plan.stand_in_fits()
@@ -196,10 +195,10 @@ class Arrivals(AbstractStream):
         self.length, self.mean_count = on_device(length, dtype), on_device(mean, dtype)
         far_end, reach = cells.middle + cells.width / 2, -np.expm1(-cells.width)
         self.count = Poisson(mean, dtype)
-        self.choice = AliasTable(padded(np.exp(far_end) * reach, _LEAST_ROWS), dtype)
+        self.choice = AliasTable(padded(np.exp(far_end) * reach, LEAST_ROWS), dtype)
         columns = cells.anchor, cells.direction, far_end, cells.width, reach, plan.kernel_sign
-        self.cells = on_device(padded(np.column_stack(columns), _LEAST_ROWS), dtype)
-        self.intervals = on_device(padded(cells.interval, _LEAST_ROWS), np.int32)
+        self.cells = on_device(padded(np.column_stack(columns), LEAST_ROWS), dtype)
+        self.intervals = on_device(padded(cells.interval, LEAST_ROWS), np.int32)
         self.log_kernel = _curve(cells, plan.log_kernel, dtype)
 
         def place(leaf: Any, slope: Any = None) -> Any:
