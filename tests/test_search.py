@@ -191,7 +191,8 @@ def test_the_search_follows_a_change_of_the_integrand(monkeypatch):
         return Scaled(factor, log_scale + 2 * model.log_weight(nodes))
 
     monkeypatch.setattr(Model, "variance", fourth_power)
-    grid, measure = jc.Grid(jc.PowerKernel(0.2)), jc.Stable(1.0)
+    # A size of its own, since a compiled step does not notice a patched method.
+    grid, measure = jc.Grid(jc.PowerKernel(0.2), size=509), jc.Stable(1.0)
     found = jc.optimize_cutoff(grid, measure, budget=1000)
     assert found.converged
     assert jc.log_distance(grid, found.cutoff, jc.PowerCutoff(1 / 300, 0.4)) < 1e-10

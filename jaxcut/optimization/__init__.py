@@ -1,7 +1,8 @@
 """Choosing a cutoff: the free-form search, the closed form and the classical baselines.
 All pose a `problem.Problem` and return a `Solution`."""
 
-from .matching import closed_form_cutoff, dynamic_cutoff, fixed_cutoff
+from .dynamic import dynamic_cutoff
+from .matching import closed_form_cutoff, fixed_cutoff
 from .search import optimize_cutoff
 from .solution import Solution
 

@@ -59,7 +59,7 @@ def _draft(noise: Noise, cells: Cells, degree: int, in_order: bool) -> _Draft:
     (nodes, log_time), count = cells.points(), len(cells.anchor)
     sign, *logs = (x.reshape(count, -1) for x in noise.kernel_and_level(nodes))
     log_rates = noise.log_jump_rates(logs[1].ravel())
-    if (log_rates + nodes.log_lag).max() > 650:
+    if (log_rates + nodes.log_lag).max() > 700:
         raise _too_many(np.inf)
     rates = np.exp(log_rates + log_time).reshape(-1, *sign.shape)
     # Between two of POINTS a rate exceeds them by less than its second difference.
