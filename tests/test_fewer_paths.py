@@ -118,11 +118,11 @@ def test_tail_risk_with_atoms_and_power_tails():
 def test_sobol_levels_become_the_quantiles_of_each_step(x64, measure):
     """Variance gamma has hundreds of pieces next to its pole, where the guide is of least help."""
     steps, tails = [0.02, 0.25], np.geomspace(2.0**-33, 0.5, 200)
-    levels = np.append(tails, 1 - tails[::-1])
+    levels = np.concatenate([tails, 1 - tails, np.linspace(0.3, 0.7, 400)])
     path = jc.LevyProcess(measure, np.cumsum(steps))._from_uniforms().path
     increments = np.diff(jax.vmap(path)(np.column_stack([levels, levels])), prepend=0)
-    for step, found in zip(steps, increments.T, strict=True):
-        law = measure.law(step)
+    for step, found, rounding in zip(steps, increments.T, [1e-80, 1e-14], strict=True):
+        law, near = measure.law(step), 1e-7 * np.abs(found) + rounding
         slack = 1e-6 * np.minimum(levels, 1 - levels) + 1e-12
-        assert np.all(law.cdf(found - 1e-9) <= levels + slack)
-        assert np.all(law.cdf(found + 1e-9) >= levels - slack)
+        assert np.all(law.cdf(found - near) <= levels + slack)
+        assert np.all(law.cdf(found + near) >= levels - slack)

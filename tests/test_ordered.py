@@ -134,9 +134,9 @@ def test_a_bad_scheme_is_refused(step, init, error, message):
 
 def test_a_walk_sees_a_dip_of_the_cutoff_between_the_points_of_a_cell():
     """No trace shows a dip in a free-form cutoff, and this one holds a tenth of the jumps."""
-    grid, measure = jc.Grid(jc.PowerKernel(0), size=20_000), jc.Stable(1.0)
-    dip = np.abs(np.asarray(grid.times) - 0.7725) < 0.001
-    cutoff = jc.GridCutoff(grid, np.where(dip, np.log(0.002), np.log(0.1)))
+    grid, measure = jc.Grid(jc.PowerKernel(0), size=200_000), jc.Stable(1.0)
+    dip = np.abs(np.asarray(grid.times) - 0.7731) < 0.0001
+    cutoff = jc.GridCutoff(grid, np.where(dip, np.log(0.0002), np.log(0.1)))
     noise = jc.LevyIntegral(grid, measure, cutoff, small_jumps="drop")
     count = noise.fold(lambda n, step: n + (step.jump != 0), 0.0)
     cost = jc.cost(grid, measure, cutoff)
