@@ -23,7 +23,7 @@ from ..measures.stable import Stable
 from ..measures.tempered import AbstractTemperedStable, TemperedStable
 from .terms import assembled
 
-# The poles of g.
+# The poles of the factor that turns a density into a tail or a price.
 Poles = tuple[float, ...]
 DENSITY: Poles = ()
 TAIL: Poles = (0.0,)

@@ -311,10 +311,8 @@ class Quantiles(eqx.Module):
     def __call__(self, levels: Array) -> Array:
         table, stage = self.increments, functools.partial(on_cpu, jax.lax.optimization_barrier)
         levels = stage(levels)
-        place, piece = (
-            levels + table.which,
-            lookup(self.guide, table.which, _guide_row(levels, jnp)),
-        )
+        place = levels + table.which
+        piece = lookup(self.guide, table.which, _guide_row(levels, jnp))
         for power in reversed(range(self.search_steps)):
             piece = stage(
                 piece + 2**power * (lookup(self.starts, piece + 2**power) <= place).astype(np.int32)
