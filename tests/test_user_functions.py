@@ -255,3 +255,21 @@ def test_a_concrete_function_is_checked_under_a_transformation_too(x64):
 
     with pytest.raises(ValueError, match="not a Lévy density"):
         jax.jit(scaled_tail)(1.0)
+
+
+class Helped(jc.AbstractMeasure):
+    rate: float
+
+    def _decay(self, z):
+        return self.rate * abs(z)
+
+    def log_density(self, z):
+        return -self._decay(z)
+
+
+def test_bound_methods_are_pytrees_and_public_ones_keep_their_help(x64):
+    measure = Helped(4.0)
+    assert jax.tree.leaves(measure._decay) == jax.tree.leaves(measure.tail) == [4.0]
+    assert measure.tail.__doc__.startswith("N(rho)")
+    assert pickle.loads(pickle.dumps(measure._decay))(-0.5) == 2
+    assert jax.grad(lambda rate: Helped(rate).tail(0.0))(4.0) == pytest.approx(-2 / 16)

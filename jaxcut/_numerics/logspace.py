@@ -101,7 +101,7 @@ def log_exprel(x: Values) -> Values:
     """log((e^x - 1) / x), smooth through 0 and safe for any size of x."""
     small = xp.abs(x) < 1e-2
     near, far = xp.where(small, x, 0.0), xp.where(small, 1.0, xp.abs(x))
-    series = near / 2 + near**2 / 24 - near**4 / 2880
+    series = near / 2 + near**2 * (1 / 24 - near**2 / 2880)
     return xp.where(small, series, xp.maximum(x, 0) + xp.log(-xp.expm1(-far)) - xp.log(far))
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import html
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .internals import is_traced
+from .pytrees import InternalModule
 
 _DELAY = 2.0
 
@@ -47,6 +48,12 @@ def html_table(title: str, rows: list[list[Any]], header: tuple[str, ...] = ()) 
 
 class Printable(eqx.Module):
     """A module that prints as one short line."""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            # Only public methods need Equinox's slow binding, which keeps their docstrings.
+            return (InternalModule if name[:1] == "_" else eqx.Module).__getattribute__(self, name)
 
     def _shown(self) -> dict[str, Any]:
         names = (field.name for field in dataclasses.fields(self))
