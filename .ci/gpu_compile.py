@@ -15,6 +15,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxcut as jc
+from jaxcut._numerics.differences import Movable
 from jaxcut.montecarlo import batches, gradients, tally
 from jaxcut.montecarlo.tasks import Task
 
@@ -103,16 +104,16 @@ def answers(dtype: type) -> Iterator[bool]:
     def model(alpha: Any) -> Any:
         process = jc.LevyProcess(jc.NIG(alpha, -5, 0.5), 1.0, budget=100, dtype=dtype)
         task = Task.of(KEY, process, lambda z: z > 0)
-        built.append((gradients.Moving(task), process._workload()))
+        built.append((Movable.of(task), process._workload()))
         return alpha
 
     with jax.enable_x64(True):
         jax.jvp(model, (15.0,), (1.0,))
-        [(moving, workload)] = built
+        [(movable, workload)] = built
         yield sampled(
-            "estimate", dtype, moving.task.sampler, workload, tally.Summary(moving.task.columns)
+            "estimate", dtype, movable.tree.sampler, workload, tally.Summary(movable.tree.columns)
         )
-        slopes = gradients._Derivatives(moving, None, np.zeros(1), np.ones(1))
+        slopes = gradients._Derivatives(movable, None, np.zeros(1), np.ones(1))
         yield sampled("gradient", dtype, slopes, workload, tally.Summary(gradients._columns))
 
 
