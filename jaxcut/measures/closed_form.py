@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._numerics import scaled
-from .._numerics.backend import xp
+from .._numerics.backend import may_hold, xp
 from .._numerics.logspace import LOG_INFINITY, Scaled, log_exprel, snapped
 from .._numerics.pytrees import InternalModule
 from .._numerics.rules import horner
@@ -30,6 +30,8 @@ _LOG_REACH, _STEP = 100.0, 20.0
 def exprel(z: Values) -> Values:
     """(e^z - 1) / z for complex z, with its derivatives right at 0."""
     small = xp.abs(z) < 1e-3
+    if not may_hold(small):
+        return xp.expm1(z) / z
     far = xp.where(small, 1.0, z)
     return xp.where(small, horner([1, 1 / 2, 1 / 6, 1 / 24, 1 / 120], z), xp.expm1(far) / far)
 
@@ -98,17 +100,22 @@ class ClosedForm(InternalModule):
     def _continued(self, value: Values, row: Data, log_size: Values) -> Scaled:
         slope, power = self.growth[:, row]
         past = log_size - self.log_radius - _LOG_REACH
-        log_scale = xp.where(past > 0, log_exprel(power * xp.maximum(past, 0.0)), 0.0).clip(0)
-        added = slope * xp.maximum(past, 0.0) * xp.exp(log_exprel(power * past.clip(0)) - log_scale)
+        if not may_hold(past > 0):
+            return Scaled(value, xp.zeros(value.shape))
+        log_growth = log_exprel(power * xp.maximum(past, 0.0))
+        log_scale = xp.where(past > 0, log_growth, 0.0).clip(0)
+        added = slope * xp.maximum(past, 0.0) * xp.exp(log_growth - log_scale)
         return Scaled(value * xp.exp(-log_scale) + added, log_scale)
 
     def exponent(self, log_v: Values) -> Scaled:
         value, log_x = self._within_reach(Scaled(np.array(1j), log_v)), log_v - self.log_radius
-        square = -xp.exp(2 * xp.minimum(log_x, 0.0))
-        real = Scaled(-horner(self.series[1::2], square), 2 * log_x)
-        imaginary = Scaled(horner(self.series[::2], square), log_x)
         far = self._continued(value.real, 0, log_v), self._continued(value.imag, 1, log_v)
-        rows = scaled.choose(log_x < _LOG_NEAR, scaled.stack(real, imaginary), scaled.stack(*far))
+        rows = scaled.stack(*far)
+        if may_hold(log_x < _LOG_NEAR):
+            square = -xp.exp(2 * xp.minimum(log_x, 0.0))
+            real = Scaled(-horner(self.series[1::2], square), 2 * log_x)
+            imaginary = Scaled(horner(self.series[::2], square), log_x)
+            rows = scaled.choose(log_x < _LOG_NEAR, scaled.stack(real, imaginary), rows)
         size = xp.where(rows.factor == 0, 1.0, xp.abs(rows.factor))
         return Scaled(rows.factor / size, rows.log_scale + xp.log(size))
 

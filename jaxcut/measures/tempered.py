@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics import validation
-from .._numerics.backend import special, xp
+from .._numerics.backend import may_hold, special, xp
 from .._numerics.logspace import log_exprel, log_weight, safe_log
 from .._numerics.types import Data, Flag, Float, Scalar, Values, Vector
 from .base import AbstractMeasure
@@ -33,7 +33,8 @@ def _one_side(constant: Scalar, index: Scalar, rate: Scalar, summed: Flag, w: Va
     power = log_rest * exprel(xp.where(low, index, index - 1) * log_rest)
     shape = power * xp.where(low, 1.0, rest) + xp.where(summed & ~apart, 0.0, x)
     shape /= xp.where(low, index - 1, index)
-    shape += xp.where(apart, x / xp.where(apart, 1 - index, 1.0), 0.0)
+    if may_hold(apart):
+        shape += xp.where(apart, x / xp.where(apart, 1 - index, 1.0), 0.0)
     on_edge = 1 / xp.where(index == 0, 1.0, index * xp.where(summed, 1 - index, 1.0))
     value = constant * xp.exp(special().gammaln(2 - index)) * rate**index
     return xp.where(edge & (index == 0), np.inf, value * xp.where(edge, on_edge, shape))
@@ -73,24 +74,27 @@ class TwoSides(AbstractMeasure):
     def unit_mean(self) -> Scalar:
         return self.mean
 
-    def jumps_exponent(self, summed: Flag, u: Values) -> Values:
+    def _jumps_exponent(self, summed: Flag, u: Values) -> Values:
         """That of the plain sum of the jumps, or else of the jumps less their mean."""
         sides = (SIDES, self.constants, self.indices, self.rates)
         sign, constants, indices, rates = (xp.reshape(x, (2,) + (1,) * xp.ndim(u)) for x in sides)
         return _one_side(constants, indices, rates, summed, 1j * u * sign).sum(axis=0)
 
     def log_characteristic(self, u: Values) -> Values:
-        convention = self._convention()
-        return self.jumps_exponent(convention.summed, u) + 1j * convention.value * u
+        drift, summed = self._drift_and_summed()
+        return self._jumps_exponent(summed, u) + 1j * drift * u
 
     def tilted_rates(self, theta: Scalar) -> Vector:
         return xp.where(self.constants > 0, self.rates - theta * SIDES, self.rates)
 
-    def _convention(self) -> Convention:
+    def _drift_and_summed(self) -> tuple[Scalar, Flag]:
         # Next to an index of 1 the sums of the two sides are huge, and their difference is not.
         index = xp.where(self.constants > 0, self.indices, 0.0).max()
         summed = index < xp.where(self.constants.min() > 0, 0.99, 1.0)
-        return Convention(xp.where(summed, 0.0, self.mean), summed, True)
+        return xp.where(summed, 0.0, self.mean), summed
+
+    def _convention(self) -> Convention:
+        return Convention(*self._drift_and_summed(), True)
 
 
 class AbstractTemperedStable(AbstractMeasure):
@@ -111,9 +115,9 @@ class AbstractTemperedStable(AbstractMeasure):
 
     def _closed_form(self) -> ClosedForm:
         sides = self._sides()
-        centred = functools.partial(sides.jumps_exponent, np.False_)
+        centred = functools.partial(sides._jumps_exponent, np.False_)
         radius = sides.rates.min() / 2
-        return ClosedForm(self.log_characteristic, self._reach(), radius, sides.mean, centred)
+        return ClosedForm(sides.log_characteristic, sides._reach(), radius, sides.mean, centred)
 
     def _primitives(self) -> Primitives:
         return self._sides()._primitives()
